@@ -1,0 +1,100 @@
+"""Cells in spatial order, and a search among their bounding boxes."""
+
+import numpy as np
+
+from .simd import compiled, inlined
+
+_GROUP = 128
+
+
+class Boxes:
+    """Bounding boxes of shape (cells, 2, dim), best in Morton order."""
+
+    def __init__(self, boxes: np.ndarray):
+        self.boxes = boxes
+        self._groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
+        self._found = np.empty(len(boxes), np.int64)
+
+    def near(self, queries: np.ndarray, distance: float) -> np.ndarray:
+        """The sorted indices of the boxes within a distance, along each axis, of any query box."""
+        padded = queries + np.array([[-distance], [distance]])
+        return self._found[: _search(self.boxes, self._groups, padded, self._found)].copy()
+
+
+@compiled
+def _search(boxes: np.ndarray, groups: np.ndarray, queries: np.ndarray, found: np.ndarray) -> int:
+    count = 0
+    for group in range(len(groups)):
+        first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
+        for cell in range(first, last):
+            found[cell] = 0
+        for query in range(len(queries)):
+            if _meet(groups, group, queries, query):
+                for cell in range(first, last):
+                    found[cell] |= _meet(boxes, cell, queries, query)
+        for cell in range(first, last):
+            hit = found[cell]
+            found[count] = cell
+            count += hit
+    return count
+
+
+@inlined
+def _meet(first: np.ndarray, i: int, second: np.ndarray, j: int) -> bool:
+    meet = True
+    for a in range(first.shape[2]):
+        meet &= (first[i, 0, a] <= second[j, 1, a]) & (second[j, 0, a] <= first[i, 1, a])
+    return meet
+
+
+def bounding_boxes(corners: np.ndarray) -> np.ndarray:
+    """The boxes around cells of shape (cells, vertices, dim)."""
+    boxes = np.empty((len(corners), 2, corners.shape[2]))
+    _bound(corners, boxes)
+    return boxes
+
+
+@compiled
+def _bound(corners: np.ndarray, boxes: np.ndarray) -> None:
+    for cell in range(len(corners)):
+        for a in range(corners.shape[2]):
+            lower = upper = corners[cell, 0, a]
+            for v in range(1, corners.shape[1]):
+                lower, upper = min(lower, corners[cell, v, a]), max(upper, corners[cell, v, a])
+            boxes[cell, 0, a], boxes[cell, 1, a] = lower, upper
+
+
+def hulls(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The box around each run of boxes."""
+    lower, upper = np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)
+    return np.stack([lower, upper], axis=1)
+
+
+def morton_codes(points: np.ndarray) -> np.ndarray:
+    """Keys that sort points of shape (points, dim) along a Z-shaped curve."""
+    codes, dim = np.zeros(len(points), np.int64), points.shape[1]
+    if len(points) > 0:
+        shifted = [x - x.min() for x in points.T]
+        scale = (2**20 - 1) / (max(x.max() for x in shifted) or 1)
+        spread = sum((np.arange(1024) >> bit & 1) << dim * bit for bit in range(10))
+        for axis, x in enumerate(shifted):
+            index = (x * scale).astype(np.int64)
+            codes |= (np.take(spread, index & 1023) | np.take(spread, index >> 10) << 10 * dim) << axis
+    return codes
+
+
+def compact_runs(codes: np.ndarray, most: int) -> np.ndarray:
+    """The starts of runs of at most `most` sorted Morton codes, each within one compact box."""
+    starts, pending = [], [(0, len(codes))] if len(codes) else []
+    while pending:
+        first, last = pending.pop()
+        if last - first <= most:
+            starts.append(first)
+            continue
+        bit = int(codes[first] ^ codes[last - 1]).bit_length() - 1
+        if bit < 0:
+            middle = (first + last) // 2
+        else:
+            middle = int(np.searchsorted(codes, codes[last - 1] >> bit << bit))
+        pending += [(middle, last), (first, middle)]
+    return np.array(starts, dtype=np.int64)

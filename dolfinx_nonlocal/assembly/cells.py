@@ -1,0 +1,158 @@
+"""Reference cells from Basix, and the checks that a mesh's cells must pass."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..parallel import anywhere, require_finite
+from .simd import Vector
+
+
+class Widths(NamedTuple):
+    """Zero vectors whose lengths tell a compiled loop its cell type."""
+
+    axes: Vector
+    vertices: Vector
+    lanes: Vector  # A power of two, with room for a value per vertex or per facet.
+
+
+class ReferenceCell:
+    """A cell type and its degree-1 basis.
+
+    A point is held in facet coordinates, one per facet and all positive inside the cell. On a
+    simplex they are the basis values; on a quadrilateral or hexahedron, ξ and then 1 - ξ.
+
+    Attributes:
+        facets: The facet coordinates' coefficients of 1, ξ_0, ξ_1, ...; spare lanes hold 1.
+        monomials: The basis' coefficients of 1, ξ_0, ξ_1, ξ_0 ξ_1, ξ_2, ... if not a simplex.
+    """
+
+    def __init__(self, cell_type: basix.CellType):
+        self.type = cell_type
+        self.element = basix.create_element(basix.ElementFamily.P, cell_type, 1)
+        self.vertices = basix.geometry(cell_type)
+        self.edges = np.array(basix.topology(cell_type)[1])
+        self.size, self.dim = size, dim = self.vertices.shape
+        self.is_simplex = size == dim + 1
+        self.volume = basix.cell.volume(cell_type)
+        self.lanes = 2 ** (size - 1).bit_length()
+        self.widths = Widths((0.0,) * dim, (0.0,) * size, (0.0,) * self.lanes)
+
+        self.facets = np.zeros((dim + 1, self.lanes))
+        self.facets[0] = 1
+        if self.is_simplex:
+            self.facets[:, :size] = self.tabulate(np.zeros((1, dim)))[:, 0].round(12)
+        else:
+            self.facets[0, :dim] = 0
+            self.facets[1:, : 2 * dim] = np.hstack([np.eye(dim), -np.eye(dim)])
+            # The vertices' coordinates, all 0 or 1, double as the monomials' exponents.
+            vandermonde = np.prod(self.vertices[:, None] ** self.vertices, axis=2)
+            self.monomials = np.linalg.solve(vandermonde, self.tabulate(self.vertices)[0]).round(12)
+
+    def tabulate(self, points: np.ndarray) -> np.ndarray:
+        """The basis and its first derivatives, of shape (1 + dim, points, vertices)."""
+        return self.element.tabulate(1, np.ascontiguousarray(points))[..., 0]
+
+
+@functools.cache
+def reference_cell(name: str) -> ReferenceCell:
+    """The reference cell with this Basix name."""
+    if name not in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        raise ValueError(
+            f"{name} cells are not supported. Use intervals, triangles, quadrilaterals, "
+            "tetrahedra or hexahedra."
+        )
+    return ReferenceCell(basix.CellType[name])
+
+
+def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """det J of shape (points, cells).
+
+    Args:
+        derivatives: The basis' derivatives, of shape (dim, points, vertices).
+        corners: Of shape (dim, vertices, cells).
+    """
+    J = [[along @ coordinate for along in derivatives] for coordinate in corners]
+    if len(J) == 1:
+        return J[0][0]
+    if len(J) == 2:
+        return J[0][0] * J[1][1] - J[0][1] * J[1][0]
+    return sum(
+        J[0][k] * (J[1][k - 2] * J[2][k - 1] - J[1][k - 1] * J[2][k - 2]) for k in range(3)
+    )
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What the assembler knows of a mesh. All but the last three are the same on every rank."""
+
+    cell: ReferenceCell
+    axes: np.ndarray  # Those of the mesh's coordinates that vary.
+    origin: np.ndarray  # Subtracted from the nodes, which keeps a distant mesh precise.
+    is_affine: bool
+    tolerance: float  # The round-off in a facet coordinate.
+    nodes: np.ndarray
+    sizes: np.ndarray  # Each owned cell's shortest edge.
+    volumes: np.ndarray
+
+
+def survey(mesh: Mesh) -> Geometry:
+    """Measures the mesh, and raises on every rank if its cells cannot be integrated over."""
+    comm, gdim = mesh.comm, mesh.geometry.dim
+    cell = reference_cell(mesh.topology.cell_name())
+    if mesh.geometry.cmaps[0].degree != 1:
+        raise ValueError(
+            f"The mesh has curved cells, of geometric degree {mesh.geometry.cmaps[0].degree}. "
+            "Use a first-order mesh, whose cells have straight sides."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh has single-precision coordinates. Create it with float64.")
+    x = mesh.geometry.x.T[:gdim].copy()
+    require_finite(comm, x, "The mesh's geometry")
+    bounds = np.array([-x.min(axis=1, initial=math.inf), x.max(axis=1, initial=-math.inf)])
+    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    lower, upper = -bounds[0], bounds[1]
+    axes = np.sort(np.argsort(lower - upper)[: cell.dim])
+    if np.delete(upper - lower, axes).max(initial=0) > 1e-10 * (upper - lower).max():
+        raise ValueError(
+            f"The mesh is a {cell.dim}D surface or curve in {gdim}D space, which is not "
+            "supported. A flat mesh works if its spare coordinates are constant."
+        )
+    origin = np.clip(0, lower, upper)
+    nodes = (x - origin[:, None])[axes]
+
+    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(cell.dim).size_local]
+    corners = nodes.take(owned.T, axis=1)
+    corners -= corners[:, :1].copy()
+    lengths = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in cell.edges])
+    longest = np.sqrt(lengths.max(axis=0))
+    derivatives = cell.tabulate(cell.vertices[:1] if cell.is_simplex else cell.vertices)[1:]
+    jacobians = determinants(derivatives, corners)
+    least = (jacobians * np.sign(jacobians[0])).min(axis=0)
+    if anywhere(comm, (least <= 1e-12 * longest**cell.dim).any()):
+        raise ValueError("The mesh has flat, folded or non-convex cells. Repair or remesh it.")
+
+    round_off = 16 * np.finfo(float).eps * np.abs(bounds[:, axes]).max()
+    heights = least / longest ** (cell.dim - 1)
+    is_affine = True
+    if not cell.is_simplex:
+        twists = cell.monomials[cell.vertices.sum(axis=1) > 1] @ corners
+        # Mesh generators place the nodes of a regular grid to about twelve digits.
+        is_affine = not anywhere(comm, (np.abs(twists) > 1e-9 * heights + round_off).any())
+    return Geometry(
+        cell,
+        axes,
+        origin,
+        is_affine,
+        tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
+        nodes=np.ascontiguousarray(nodes.T),
+        sizes=np.sqrt(lengths.min(axis=0)),
+        volumes=np.abs(jacobians).mean(axis=0) * cell.volume,
+    )

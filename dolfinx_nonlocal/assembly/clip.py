@@ -1,0 +1,222 @@
+"""Gauss points on the overlap of two affine cells of any type.
+
+A point is a pair of vectors here: its facet coordinates in the source cell, and those of the
+shifted point in the target. Both are affine, so cutting and averaging apply to them directly.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from .cells import ReferenceCell, Widths
+from .coordinates import POINT, affine, shifted, to_basis
+from .integrate import Bonds
+from .search import Neighbourhood
+from .simd import add_to, aligned_zeros, axpy, compiled, inlined, load, store
+
+
+def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
+    """Room for a batch of bonds."""
+    target, offset = np.empty((2, size), np.uint32)
+    outer, psi = np.arange(size, dtype=np.uint32), aligned_zeros(size, cell.lanes)
+    return Bonds(0, np.zeros(1, np.int64), False, target, np.empty(size), offset, outer, phi, psi)
+
+
+def _rule(cell_type: basix.CellType, degree: int) -> np.ndarray:
+    """Rows of a point's weights on the origin and the unit points, then its share of the volume."""
+    points, weights = basix.make_quadrature(cell_type, degree)
+    return np.column_stack([1 - points.sum(axis=1), points, weights / weights.sum()])
+
+
+class Clipper:
+    """Turns overlaps into bonds, given each offset's weight."""
+
+    def __init__(self, cell: ReferenceCell, offsets: np.ndarray, weights: np.ndarray):
+        self._cell, self._offsets, self._weights = cell, offsets, weights
+        dim, simplex = cell.dim, ("interval", "triangle", "tetrahedron")[cell.dim - 1]
+        self._rules = (
+            _rule(basix.CellType[simplex], 2 if cell.is_simplex else 2 * dim),
+            _rule(cell.type, 2),
+        )
+        # A cube splits into one simplex for each order of its axes.
+        paths = [np.cumsum([0, *order]) for order in itertools.permutations(2 ** np.arange(dim))]
+        self._simplices = np.array([range(dim + 1)] if cell.is_simplex else paths)
+        self._vertices = cell.facets[0] + cell.vertices @ cell.facets[1:]
+        self._allocate(2**15)
+        # Each of up to six facets cuts a simplex at most four times before a piece is finished.
+        self._work = (np.empty((32, dim + 1, 2, cell.lanes)), np.empty(32), np.empty_like(self._vertices))
+
+    def _allocate(self, size: int) -> None:
+        self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
+
+    def bonds(
+        self, near: Neighbourhood, first: int, starts: np.ndarray, overlaps: np.ndarray
+    ) -> Iterator[Bonds]:
+        """The bonds of the (target, offset) pairs of the source cells from `first` on."""
+        cell, done = self._cell, 0
+        while len(starts) > 1:
+            bonds = self._bonds._replace(first=first, starts=np.zeros_like(starts))
+            cells, reached = _clip(
+                cell.widths,
+                (near.planes, near.corners, near.jacobians * cell.volume, near.uncovered),
+                (self._vertices, self._simplices, *self._rules),
+                near.geometry.tolerance,
+                (self._offsets, self._weights),
+                (starts, overlaps, done),
+                bonds,
+                self._work,
+            )
+            unfinished = bool(reached < starts[cells])
+            if unfinished and reached == done and cells == 1:
+                self._allocate(2 * len(bonds.target))
+                continue
+            if not cell.is_simplex:
+                for values in (bonds.phi, bonds.psi):
+                    to_basis(cell.widths, cell.monomials, values, bonds.starts[cells])
+            yield bonds._replace(starts=bonds.starts[: cells + 1], unfinished=unfinished)
+            first, starts, done = first + cells - unfinished, starts[cells - unfinished :], reached
+
+
+@compiled
+def _clip(
+    widths: Widths,
+    cells: tuple[np.ndarray, ...],
+    reference: tuple[np.ndarray, ...],
+    tolerance: float,
+    ball: tuple[np.ndarray, np.ndarray],
+    todo: tuple[np.ndarray, np.ndarray, int],
+    bonds: Bonds,
+    work: tuple[np.ndarray, ...],
+) -> tuple[int, int]:
+    """Fills `bonds`, and returns the source cells begun and the first overlap that did not fit."""
+    planes, corners, volumes, uncovered = cells
+    vertices, simplices, simplex_rule, box_rule = reference
+    (offsets, weights), (starts, overlaps, done), (pieces, shares, moved) = ball, todo, work
+    dim, size, lanes, count = len(widths.axes), len(widths.vertices), widths.lanes, 0
+    for index in range(len(starts) - 1):
+        source = bonds.first + index
+        for overlap in range(max(done, starts[index]), starts[index + 1]):
+            target, p, before = overlaps[0, overlap], overlaps[1, overlap], count
+            for v in range(size):
+                values = affine(widths, planes, target, load(corners, source * size + v, POINT))
+                store(moved, v, shifted(widths, planes, target, values, load(offsets, p, POINT)))
+
+            is_box = size > dim + 1 and _box(widths, vertices, moved, tolerance, pieces, shares)
+            if is_box:
+                count = _emit(widths, box_rule, pieces, 0, shares[0], bonds, count)
+            for s in range(0 if is_box else len(simplices)):
+                for v in range(dim + 1):
+                    store(pieces, 2 * v, load(vertices, simplices[s, v], lanes))
+                    store(pieces, 2 * v + 1, load(moved, simplices[s, v], lanes))
+                shares[0], top = 1 / len(simplices), 0
+                while top >= 0:
+                    step = _cut(widths, pieces, shares, top, tolerance)
+                    if step == 0:
+                        count = _emit(widths, simplex_rule, pieces, top, shares[top], bonds, count)
+                    top += 1 if step > 0 else -1
+
+            if count > len(bonds.target):
+                bonds.starts[index + 1] = before
+                return index + 1, overlap
+            share = 0.0
+            for k in range(before, count):
+                share += bonds.weight[k]
+                bonds.weight[k] *= volumes[source] * weights[p]
+                bonds.target[k], bonds.offset[k] = target, p
+            uncovered[source] -= share * volumes[source]
+            uncovered[target] -= share * volumes[source]
+        bonds.starts[index + 1] = count
+    return len(starts) - 1, starts[len(starts) - 1]
+
+
+@inlined
+def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, tolerance: float) -> int:
+    """Splits the top simplex where an edge crosses one of the target's facets.
+
+    Returns:
+        1 if it was split in two, 0 if it lies inside the target, and -1 if outside.
+    """
+    count, lanes = len(widths.axes) + 1, widths.lanes
+    for facet in range(len(lanes)):
+        low = high = 0
+        for v in range(1, count):
+            low = v if pieces[top, v, 1, facet] < pieces[top, low, 1, facet] else low
+            high = v if pieces[top, v, 1, facet] > pieces[top, high, 1, facet] else high
+        below, above = pieces[top, low, 1, facet], pieces[top, high, 1, facet]
+        if below >= -tolerance and above > tolerance:
+            continue
+        if above <= tolerance:
+            return -1
+        t, row = above / (above - below), 2 * count * top
+        for r in range(row, row + 2 * count):
+            store(pieces, r + 2 * count, load(pieces, r, lanes))
+        for side in range(2):
+            start = load(pieces, row + 2 * high + side, lanes)
+            edge = axpy(-1.0, start, load(pieces, row + 2 * low + side, lanes))
+            store(pieces, row + 2 * high + side, axpy(t, edge, start))
+            store(pieces, row + 2 * (count + low) + side, axpy(t, edge, start))
+        pieces[top, high, 1, facet] = pieces[top + 1, low, 1, facet] = 0.0
+        shares[top], shares[top + 1] = shares[top] * (1 - t), shares[top] * t
+        return 1
+    return 0
+
+
+@inlined
+def _box(
+    widths: Widths,
+    vertices: np.ndarray,
+    moved: np.ndarray,
+    tolerance: float,
+    pieces: np.ndarray,
+    shares: np.ndarray,
+) -> bool:
+    """Whether the cells' edges are parallel. If so the overlap is a box, stored as piece 0."""
+    dim, lanes = len(widths.axes), widths.lanes
+    phi, psi, facets = load(vertices, 0, lanes), load(moved, 0, lanes), 0
+    shares[0] = 1.0
+    for a in range(dim):
+        lower, upper = 0.0, 1.0
+        for facet in range(2 * dim):
+            slope = moved[1 << a, facet] - moved[0, facet]
+            if abs(slope) > 4 * tolerance:
+                facets += 1
+                root = -moved[0, facet] / slope
+                lower, upper = (max(lower, root), upper) if slope > 0 else (lower, min(upper, root))
+        phi_edge = axpy(-1.0, load(vertices, 0, lanes), load(vertices, 1 << a, lanes))
+        psi_edge = axpy(-1.0, load(moved, 0, lanes), load(moved, 1 << a, lanes))
+        phi, psi = axpy(lower, phi_edge, phi), axpy(lower, psi_edge, psi)
+        store(pieces, 2 * a + 2, axpy(upper - lower, phi_edge, lanes))
+        store(pieces, 2 * a + 3, axpy(upper - lower, psi_edge, lanes))
+        shares[0] *= max(upper - lower, 0.0)
+    store(pieces, 0, phi)
+    store(pieces, 1, psi)
+    for a in range(dim):
+        add_to(pieces, 2 * a + 2, 1.0, phi)
+        add_to(pieces, 2 * a + 3, 1.0, psi)
+    return facets == 2 * dim
+
+
+@inlined
+def _emit(
+    widths: Widths,
+    rule: np.ndarray,
+    pieces: np.ndarray,
+    piece: int,
+    share: float,
+    bonds: Bonds,
+    count: int,
+) -> int:
+    """Writes a piece's Gauss points if there is room, and counts them in any case."""
+    corners, lanes = len(widths.axes) + 1, widths.lanes
+    if count + len(rule) <= len(bonds.target):
+        for q in range(len(rule)):
+            phi = psi = lanes
+            for v in range(corners):
+                phi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v), lanes), phi)
+                psi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v) + 1, lanes), psi)
+            store(bonds.phi, count + q, phi)
+            store(bonds.psi, count + q, psi)
+            bonds.weight[count + q] = share * rule[q, corners]
+    return count + len(rule)

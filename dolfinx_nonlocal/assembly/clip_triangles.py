@@ -1,0 +1,157 @@
+"""Integrals over the overlap of two triangles, without a branch.
+
+In the source's reference coordinates, the target is a signed sum of three fans from the origin,
+one to each edge. Cutting a fan to the reference triangle needs only clamps, which are continuous
+in the data, so coinciding edges are no special case and the loop vectorises. The overlap's moments
+then become weights on the source's six quadratic nodes, which integrate any quadratic exactly.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .cells import ReferenceCell, Widths
+from .clip import empty_bonds
+from .coordinates import POINT, affine
+from .integrate import Bonds
+from .search import Neighbourhood
+from .simd import Vector, axpy, compiled, inlined, load, store
+
+# The work array's rows have a fixed length, which shows the compiler that they are disjoint.
+_ROW = 264
+_NODES = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
+
+
+class TriangleClipper:
+    """Turns overlaps into bonds, given each offset's weight."""
+
+    def __init__(self, cell: ReferenceCell, offsets: np.ndarray, weights: np.ndarray):
+        self._cell, self._ball = cell, (offsets, weights)
+        self._phi = np.hstack([_NODES, np.zeros((6, 1))])
+        self._bonds = empty_bonds(cell, 0, self._phi)
+        self._work = np.empty(12 * _ROW)
+
+    def bonds(
+        self, near: Neighbourhood, first: int, starts: np.ndarray, overlaps: np.ndarray
+    ) -> Iterator[Bonds]:
+        """The bonds of the (target, offset) pairs of the source cells from `first` on."""
+        if len(self._bonds.target) < 6 * starts[-1]:
+            self._bonds = empty_bonds(self._cell, 6 * overlaps.shape[1], self._phi)
+        bonds = Bonds(first, 6 * starts, *self._bonds[2:])
+        cells = near.planes, near.corners, near.jacobians, near.uncovered
+        _clip(self._cell.widths, cells, self._ball, starts, overlaps, bonds, self._work)
+        yield bonds
+
+
+@inlined
+def _between(p: Vector, q: Vector, t: float) -> Vector:
+    return p[0] + t * (q[0] - p[0]), p[1] + t * (q[1] - p[1])
+
+
+@inlined
+def _larger(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@inlined
+def _crossing(a: float, b: float) -> float:
+    """Where in [0, 1] the linear function from a to b comes closest to zero."""
+    t = _larger(a / (a - b), 0.0)  # 0/0 gives 0.
+    return t if t < 1 else 1.0
+
+
+@inlined
+def _projected(p: Vector) -> Vector:
+    """A point of the first quadrant, drawn towards the origin until it is in the triangle."""
+    scale = 1 / _larger(p[0] + p[1], 1.0)
+    return p[0] * scale, p[1] * scale
+
+
+@inlined
+def _add_fan(p: Vector, q: Vector, m: Vector) -> Vector:
+    """Adds 2 ∫1, 6 ∫x, 6 ∫y, 12 ∫x², 12 ∫y² and 24 ∫xy over the signed triangle (0, p, q)."""
+    area, x, y = p[0] * q[1] - p[1] * q[0], p[0] + q[0], p[1] + q[1]
+    return (
+        m[0] + area,
+        m[1] + area * x,
+        m[2] + area * y,
+        m[3] + area * (x * x - p[0] * q[0]),
+        m[4] + area * (y * y - p[1] * q[1]),
+        m[5] + area * (x * y + p[0] * p[1] + q[0] * q[1]),
+    )
+
+
+@inlined
+def _add_edge(a: Vector, b: Vector, moments: Vector) -> Vector:
+    """Adds the part of the fan (0, a, b) that lies in the reference triangle."""
+    across_x, across_y = _crossing(a[0], b[0]), _crossing(a[1], b[1])
+    enter = _larger(across_x if a[0] < 0 else 0.0, across_y if a[1] < 0 else 0.0)
+    leave = -_larger(-across_x if b[0] < 0 else -1.0, -across_y if b[1] < 0 else -1.0)
+    missed = (leave <= enter) | ((a[0] < 0) & (b[0] < 0)) | ((a[1] < 0) & (b[1] < 0))
+    p, q = _between(a, b, enter), _between(a, b, leave)
+    p, q = ((0.0, 0.0), (0.0, 0.0)) if missed else (p, q)
+    bend = _projected(_between(p, q, _crossing(p[0] + p[1] - 1, q[0] + q[1] - 1)))
+    return _add_fan(bend, _projected(q), _add_fan(_projected(p), bend, moments))
+
+
+@compiled
+def _node_weights(work: np.ndarray, count: int) -> None:
+    """From a target's three vertices in rows 0 to 5, the six nodes' weights in rows 6 to 11."""
+    for i in range(count):
+        a, b = (work[i], work[i + _ROW]), (work[i + 2 * _ROW], work[i + 3 * _ROW])
+        c = work[i + 4 * _ROW], work[i + 5 * _ROW]
+        m = _add_edge(c, a, _add_edge(b, c, _add_edge(a, b, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0))))
+        sixth = 1 / 6 if (b[0] - a[0]) * (c[1] - a[1]) > (b[1] - a[1]) * (c[0] - a[0]) else -1 / 6
+        work[i + 6 * _ROW] = sixth * (3 * (m[0] - m[1] - m[2]) + m[3] + m[4] + m[5])
+        work[i + 7 * _ROW] = sixth * (m[3] - m[1])
+        work[i + 8 * _ROW] = sixth * (m[4] - m[2])
+        work[i + 9 * _ROW] = sixth * m[5]
+        work[i + 10 * _ROW] = sixth * (4 * m[2] - 2 * m[4] - m[5])
+        work[i + 11 * _ROW] = sixth * (4 * m[1] - 2 * m[3] - m[5])
+
+
+@compiled
+def _clip(
+    widths: Widths,
+    cells: tuple[np.ndarray, ...],
+    ball: tuple[np.ndarray, np.ndarray],
+    starts: np.ndarray,
+    overlaps: np.ndarray,
+    bonds: Bonds,
+    work: np.ndarray,
+) -> None:
+    (planes, corners, jacobians, uncovered), (offsets, weights) = cells, ball
+    for index in range(len(starts) - 1):
+        source, covered = bonds.first + index, 0.0
+        x0, x1 = load(corners, 3 * source, POINT), load(corners, 3 * source + 1, POINT)
+        x2 = load(corners, 3 * source + 2, POINT)
+        for first in range(starts[index], starts[index + 1], _ROW - 8):
+            count = min(_ROW - 8, starts[index + 1] - first)
+            for i in range(count):
+                target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
+                z = load(offsets, p, POINT)
+                for v in range(3):
+                    y = axpy(-1.0, z, load(corners, 3 * target + v, POINT))
+                    values = affine(widths, planes, source, y)
+                    work[i + 2 * v * _ROW], work[i + (2 * v + 1) * _ROW] = values[1], values[2]
+            _node_weights(work, (count + 7) // 8 * 8)
+            for i in range(count):
+                target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
+                z = load(offsets, p, POINT)
+                a = affine(widths, planes, target, axpy(1.0, z, x0))
+                b = affine(widths, planes, target, axpy(1.0, z, x1))
+                c = affine(widths, planes, target, axpy(1.0, z, x2))
+                half_a, half_b = axpy(0.5, a, widths.lanes), axpy(0.5, b, widths.lanes)
+                psi = a, b, c, axpy(0.5, c, half_b), axpy(0.5, c, half_a), axpy(0.5, b, half_a)
+                volume = 0.0
+                for node in range(6):
+                    # Node by node, so that successive bonds seldom wait for the same target's sums.
+                    k = np.uint64(6 * first + node * count + i)
+                    weight = work[i + (6 + node) * _ROW] * jacobians[source]
+                    bonds.target[k], bonds.offset[k], bonds.outer[k] = target, p, node
+                    bonds.weight[k] = weight * weights[p]
+                    store(bonds.psi, k, psi[node])
+                    volume += weight
+                covered += volume
+                uncovered[target] -= volume
+        uncovered[source] -= covered

@@ -1,0 +1,97 @@
+"""Coefficients that differ from bond to bond."""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from .cells import Geometry
+from .integrate import Bonds
+from .simd import compiled
+
+
+@compiled
+def apply_harmonic_mean(values: np.ndarray, bonds: Bonds) -> None:
+    """Scales each bond by the harmonic mean of its two cells' values."""
+    for index in range(len(bonds.starts) - 1):
+        a = values[bonds.first + index, 0]
+        for k in range(bonds.starts[index], bonds.starts[index + 1]):
+            b = values[min(bonds.target[k], len(values) - 1), 0]
+            bonds.weight[k] *= 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+
+
+def captured(function: Callable) -> list[Any]:
+    """The outer variables that a function reads. Numba freezes them when it compiles."""
+    if not isinstance(function, types.FunctionType):
+        return []
+    values = [cell.cell_contents for cell in function.__closure__ or ()]
+    codes = [function.__code__]
+    for code in codes:
+        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+        values += [function.__globals__.get(name) for name in code.co_names]
+    return [v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in values]
+
+
+class BondFunction:
+    """A symmetric function k(x, y) of a bond's two ends, compiled with Numba."""
+
+    def __init__(self, function: Callable):
+        point = numba.types.Array(numba.float64, 1, "C", readonly=True)
+        try:
+            plain = getattr(function, "py_func", function)
+            k = numba.njit(numba.float64(point, point), boundscheck=True, error_model="numpy")(plain)
+        except Exception as error:
+            raise TypeError(
+                "The coefficient k(x, y) does not compile with Numba. It must be a plain function "
+                "that takes two arrays of coordinates and returns a number, written with "
+                f"arithmetic, math and NumPy; decorate its helpers with numba.njit.\n{error}"
+            ) from error
+
+        @numba.njit
+        def scale(centres: Any, offsets: Any, weights: Any, nudge: Any, x: Any, y: Any) -> bool:
+            for q in range(len(centres)):
+                for p in range(len(offsets)):
+                    if weights[q, p] == 0:
+                        continue
+                    for a in range(len(x)):
+                        x[a], y[a] = centres[q, a], centres[q, a] + offsets[p, a]
+                    value = k(x, y)
+                    if not 0 <= value < np.inf:
+                        return False
+                    if not abs(value - k(y, x)) <= 1e-10 * value:
+                        # Where k jumps, round-off may tip the two orders to different sides.
+                        for a in range(len(x)):
+                            x[a], y[a] = x[a] + nudge[0, a], y[a] + nudge[1, a]
+                        if not abs(k(x, y) - k(y, x)) <= 1e-10 * k(x, y) + 1e-14:
+                            return False
+                    weights[q, p] *= value
+            return True
+
+        self._k, self._scale = k, scale
+
+    def apply(
+        self, geometry: Geometry, centres: np.ndarray, offsets: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """Scales the weight of the bond from each centre along each offset."""
+        embedding = np.eye(len(geometry.origin))[geometry.axes]
+        dim = len(embedding)
+        nudge = np.array([[0.75, 0.57, 0.43], [-0.31, 0.83, -0.69]]) * 1e-6 * np.abs(offsets).max()
+        x, y = np.empty((2, len(geometry.origin)))
+        centres = centres[:, :dim] @ embedding + geometry.origin
+        try:
+            if self._scale(centres, offsets @ embedding, weights, nudge[:, :dim] @ embedding, x, y):
+                return
+        except IndexError as error:
+            raise IndexError(
+                f"The coefficient k(x, y) indexes out of bounds; x and y have {len(x)} entries."
+            ) from error
+        there, back = self._k(x, y), self._k(y, x)
+        where = f"k(x, y) = {there:.12g} at x = {x}, y = {y}"
+        if not 0 <= there < np.inf:
+            raise ValueError(f"The coefficient must be finite, not NaN or negative, but {where}.")
+        raise ValueError(
+            f"The coefficient is not symmetric: {where}, but k(y, x) = {back:.12g}. "
+            "Use the mean of the two orders."
+        )

@@ -1,0 +1,156 @@
+"""Compiled maps from a point in space to a cell's facet coordinates and basis values.
+
+Points have three coordinates here, padded with zeros, so one loop serves every dimension.
+"""
+
+import numpy as np
+
+from .cells import Widths
+from .simd import Vector, all_above, axpy, compiled, inlined, load, maximum, store
+
+POINT = (0.0, 0.0, 0.0)
+
+
+@inlined
+def cross(u: Vector, v: Vector) -> Vector:
+    """The vector product of two points."""
+    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+
+
+@inlined
+def dot(u: Vector, v: Vector) -> float:
+    """The scalar product of two points."""
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+@inlined
+def _inverse(u: Vector, v: Vector, w: Vector) -> tuple[tuple[Vector, ...], float]:
+    """The rows of the inverse of the matrix with these columns, times the determinant; and that."""
+    first = cross(v, w)
+    return (first, cross(w, u), cross(u, v)), dot(first, u)
+
+
+@inlined
+def shifted(widths: Widths, planes: np.ndarray, cell: int, values: Vector, z: Vector) -> Vector:
+    """A cell's facet coordinates at x + z, given their values at x."""
+    dim = len(widths.axes)
+    for a in range(dim):
+        values = axpy(z[a], load(planes, cell * (dim + 1) + a + 1, values), values)
+    return values
+
+
+@inlined
+def affine(widths: Widths, planes: np.ndarray, cell: int, x: Vector) -> Vector:
+    """A cell's facet coordinates at x, which are exact if the cell is affine."""
+    at_origin = load(planes, cell * (len(widths.axes) + 1), widths.lanes)
+    return shifted(widths, planes, cell, at_origin, x)
+
+
+@compiled
+def fill_planes(
+    widths: Widths,
+    derivatives: np.ndarray,
+    facets: np.ndarray,
+    corners: np.ndarray,
+    planes: np.ndarray,
+    jacobians: np.ndarray,
+) -> None:
+    """Each cell's facet coordinates as affine functions of x, and |det J| at its centre.
+
+    The planes of a cell that is not affine enclose its vertices, and so the whole cell.
+    """
+    dim, size, zero = len(widths.axes), len(widths.vertices), widths.lanes
+    for cell in range(len(corners)):
+        base = load(corners, cell * size, POINT)
+        u, v, w = POINT, (0.0, 1.0 * (dim < 2), 0.0), (0.0, 0.0, 1.0 * (dim < 3))
+        for j in range(1, size):
+            edge = axpy(-1.0, base, load(corners, cell * size + j, POINT))
+            u, v = axpy(derivatives[0, j], edge, u), axpy(derivatives[1, j], edge, v)
+            w = axpy(derivatives[2, j], edge, w)
+        rows, det = _inverse(u, v, w)
+        jacobians[cell] = abs(det)
+        constant = load(facets, 0, zero)
+        for a in range(dim):
+            slope = zero
+            for b in range(dim):
+                slope = axpy(rows[b][a] / det, load(facets, b + 1, zero), slope)
+            store(planes, cell * (dim + 1) + a + 1, slope)
+            constant = axpy(-base[a], slope, constant)
+        store(planes, cell * (dim + 1), constant)
+        if size > dim + 1:
+            outside = zero
+            for j in range(size):
+                values = affine(widths, planes, cell, load(corners, cell * size + j, POINT))
+                outside = maximum(outside, axpy(-1.0, values, zero))
+            store(planes, cell * (dim + 1), axpy(1.0, outside, constant))
+
+
+@inlined
+def facet_coordinates(
+    widths: Widths,
+    planes: np.ndarray,
+    maps: np.ndarray | None,
+    facets: np.ndarray,
+    cell: int,
+    x: Vector,
+) -> Vector:
+    """A cell's facet coordinates at x. Far outside the cell, only their signs hold."""
+    values = affine(widths, planes, cell, x)
+    if maps is not None:  # noqa: SIM102  (Numba removes this branch only if it stands alone)
+        if cell < len(maps) and all_above(values, -1e-3):
+            dim = len(widths.axes)
+            # Halfway between the guesses of two opposite planes.
+            xi = (
+                (1 + values[0] - values[dim]) / 2,
+                (1 + values[1] - values[dim + 1]) / 2,
+                (1 + values[2] - values[2 * dim - 1]) / 2 * (dim == 3),
+            )
+            xi = _newton(maps, cell, x, xi)
+            values = load(facets, 0, values)
+            for a in range(dim):
+                values = axpy(xi[a], load(facets, a + 1, values), values)
+    return values
+
+
+@inlined
+def _clamped(xi: Vector) -> Vector:
+    return min(max(xi[0], 0.0), 1.0), min(max(xi[1], 0.0), 1.0), min(max(xi[2], 0.0), 1.0)
+
+
+@inlined
+def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
+    """Inverts a trilinear map. The iterates stay in the cell, where the Jacobian is regular."""
+    m = 8 * cell
+    target = axpy(-1.0, load(maps, m, x), x)
+    r, s, t = load(maps, m + 1, x), load(maps, m + 2, x), load(maps, m + 4, x)
+    rs, rt, st = load(maps, m + 3, x), load(maps, m + 5, x), load(maps, m + 6, x)
+    rst = load(maps, m + 7, x)
+    start = _clamped(xi)
+    for _ in range(40):
+        a, b, c = start
+        mixed = axpy(c, rst, rs)
+        along_s = axpy(c, st, s)
+        u = axpy(b, mixed, axpy(c, rt, r))
+        w = axpy(a, axpy(b, rst, rt), axpy(b, st, t))
+        residual = axpy(-a, u, axpy(-b, along_s, axpy(-c, t, target)))
+        rows, det = _inverse(u, axpy(a, mixed, along_s), w)
+        step = dot(rows[0], residual), dot(rows[1], residual), dot(rows[2], residual)
+        xi = axpy(1 / det, step, start)
+        moved = axpy(-1.0, start, _clamped(xi))
+        if dot(moved, moved) < 1e-17:  # The error is about the square of the last move.
+            break
+        start = _clamped(xi)
+    return xi
+
+
+@compiled
+def to_basis(widths: Widths, monomials: np.ndarray, values: np.ndarray, count: int) -> None:
+    """Turns a quadrilateral's or hexahedron's facet coordinates into basis values, in place."""
+    for k in range(count):
+        xi, basis = load(values, k, widths.lanes), widths.lanes
+        for m in range(len(widths.vertices)):
+            monomial = 1.0
+            for a in range(len(widths.axes)):
+                monomial *= xi[a] if m >> a & 1 else 1.0
+            basis = axpy(monomial, load(monomials, m, basis), basis)
+        store(values, k, basis)

@@ -1,0 +1,136 @@
+"""The exact outer rule: for each offset z, a source cell is clipped against the shifted targets.
+
+On each such overlap the integrand is a polynomial. Opposite offsets give the same integral, so
+only those with z_0 > 0 are used, at twice the weight.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..quadrature import Ball
+from .cells import ReferenceCell, Widths
+from .clip import Clipper
+from .clip_triangles import TriangleClipper
+from .coordinates import POINT, affine, shifted
+from .integrate import Bonds
+from .search import Neighbourhood, Raster, padded, pixel_range
+from .simd import all_above, compiled, load, maximum
+
+_BATCH = 2**12
+
+
+class ExactRule:
+    """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells."""
+
+    resolution = 1.0
+
+    def __init__(self, cell: ReferenceCell, ball: Ball):
+        half = ball.offsets[:, 0] > 0
+        self._cell, self._spacing, self.offsets = cell, ball.spacing, ball.offsets[half]
+        self._offsets = padded(self.offsets)
+        # The first offset at or beyond each plane z_0 = constant of the grid.
+        self._layers = np.searchsorted(self.offsets[:, 0], np.arange(ball.inner + 1) * ball.spacing)
+        weights = 2 * (ball.weights * ball.gamma)[half]
+        clipper = TriangleClipper if (cell.dim, cell.size) == (2, 3) else Clipper
+        self._clipper = clipper(cell, self._offsets, weights)
+        self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
+
+    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
+        """The bonds, in batches."""
+        # Each overlap takes its volume off both of its cells, which leaves nothing of a cell whose
+        # balls stay in the mesh.
+        whole = 2 * len(self.offsets) * self._cell.volume
+        near.uncovered[: near.sources] = whole * near.jacobians[: near.sources]
+        seen, starts = np.empty(near.outside + 1, np.int64), np.zeros(near.sources + 1, np.int64)
+        candidates = np.empty(near.outside + 1, np.uint32)
+        seen[:], first = -1, 0
+        while first < near.sources:
+            count = _find_overlaps(
+                self._cell.widths,
+                near.planes,
+                near.corners,
+                near.boxes,
+                near.raster,
+                near.geometry.tolerance,
+                (self._offsets, self._layers, self._spacing),
+                first,
+                near.sources,
+                starts,
+                self._found,
+                (seen, candidates),
+            )
+            if count == 0:
+                self._found = np.empty((2, 2 * self._found.shape[1]), np.uint32)
+                continue
+            yield from self._clipper.bonds(near, first, starts[: count + 1], self._found)
+            first += count
+
+
+@compiled
+def _find_overlaps(
+    widths: Widths,
+    planes: np.ndarray,
+    corners: np.ndarray,
+    boxes: np.ndarray,
+    raster: Raster,
+    tolerance: float,
+    grid: tuple[np.ndarray, np.ndarray, float],
+    first: int,
+    last: int,
+    starts: np.ndarray,
+    found: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray],
+) -> int:
+    """Lists each (target, offset) that no facet of either cell separates from the shifted source.
+
+    Returns:
+        The number of source cells, from `first` on, whose lists fit in `found`.
+    """
+    offsets, layers, spacing = grid
+    seen, candidates = work
+    size, inner, count = len(widths.vertices), len(layers) - 1, np.uint64(0)
+    reach = (inner - 0.5) * spacing
+    for source in range(first, last):
+        lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
+        listed = np.uint64(0)
+        for k in pixel_range(raster, 2, lower[2] - reach, upper[2] + reach):
+            for j in pixel_range(raster, 1, lower[1] - reach, upper[1] + reach):
+                for i in pixel_range(raster, 0, lower[0] + spacing / 2, upper[0] + reach):
+                    entry = np.uint32((k * raster.shape[1] + j) * raster.shape[0] + i)
+                    while raster.cell[entry] != len(boxes):
+                        cell, entry = raster.cell[entry], raster.next[entry]
+                        candidates[listed] = cell
+                        listed += np.uint64(seen[cell] != source)
+                        seen[cell] = source
+        for c in range(listed):
+            seen[candidates[c]] = -1
+
+        for c in range(listed):
+            target = candidates[c]
+            gap = 0.0
+            for a in range(1, len(widths.axes)):
+                gap = max(gap, boxes[target, 0, a] - upper[a], lower[a] - boxes[target, 1, a])
+            begin = layers[int(min(max((boxes[target, 0, 0] - upper[0]) / spacing + 0.5, 0), inner))]
+            end = layers[int(min(max((boxes[target, 1, 0] - lower[0]) / spacing + 0.5, 0), inner))]
+            if gap >= reach or begin == end:
+                continue
+            if np.int64(count) + end - begin >= found.shape[1]:
+                return source - first
+            # How far each cell reaches past each facet of the other, before the shift.
+            into_target = affine(widths, planes, target, load(corners, source * size, POINT))
+            into_source = affine(widths, planes, source, load(corners, target * size, POINT))
+            for v in range(1, size):
+                x, y = load(corners, source * size + v, POINT), load(corners, target * size + v, POINT)
+                into_target = maximum(into_target, affine(widths, planes, target, x))
+                into_source = maximum(into_source, affine(widths, planes, source, y))
+            for p in range(begin, end):
+                z = load(offsets, p, POINT)
+                forward = shifted(widths, planes, target, into_target, z)
+                backward = shifted(widths, planes, source, into_source, (-z[0], -z[1], -z[2]))
+                found[0, count], found[1, count] = target, p
+                count += np.uint64(all_above(forward, tolerance) & all_above(backward, tolerance))
+        starts[source - first + 1] = count
+        if count >= _BATCH:
+            return source - first + 1
+    return last - first

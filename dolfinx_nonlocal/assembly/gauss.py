@@ -1,0 +1,117 @@
+"""The Gauss outer rule: a bond from each Gauss point to each point of its ball."""
+
+import os
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from ..quadrature import Ball
+from .cells import ReferenceCell, determinants
+from .coefficients import BondFunction
+from .coordinates import to_basis
+from .extension import Refit
+from .integrate import Bonds
+from .search import Neighbourhood, locate, padded
+from .simd import aligned_zeros, compiled
+
+# Large enough to hide Python's overhead, and small enough to stay in the cache.
+BATCH = 2**15
+
+
+class GaussRule:
+    """Yields the bonds of a neighbourhood's source cells.
+
+    Args:
+        cell: The cell type.
+        degree: The degree of the Basix rule.
+        ball: The inner rule.
+        extension: t_e/δ.
+        function: A two-point coefficient, if there is one.
+    """
+
+    def __init__(
+        self,
+        cell: ReferenceCell,
+        degree: int,
+        ball: Ball,
+        extension: float,
+        function: BondFunction | None,
+    ):
+        points, self._weights = basix.make_quadrature(cell.type, degree)
+        self._cell, self._table, self._function = cell, cell.tabulate(points), function
+        self._refit = Refit(cell, ball, extension) if extension < 1 else None
+        self.offsets = ball.offsets
+        self._offsets = padded(ball.offsets).T.copy()
+        self._inner_weights = ball.weights * ball.gamma
+
+        outer, inner = len(points), len(ball.offsets)
+        # Finer pixels take longer to draw and leave fewer points for a second pass.
+        per_cell = np.clip((outer * inner / (12 * ball.inner)) ** (1 / cell.dim), 1, 6)
+        self.resolution = float(os.environ.get("RES", per_cell))
+        self._batch = max(1, BATCH // (outer * inner))
+        size = self._batch * outer * inner
+        phi = aligned_zeros(outer, cell.lanes)
+        phi[:, : cell.size] = self._table[0]
+        self._work = np.empty((3, size + 1), np.uint32)
+        self._bonds = Bonds(
+            first=0,
+            starts=np.arange(0, size + 1, outer * inner),
+            unfinished=False,
+            target=np.empty(size, np.uint32),
+            weight=np.empty(size),
+            offset=np.arange(size, dtype=np.uint32) % inner,
+            outer=np.arange(size, dtype=np.uint32) // inner % outer,
+            phi=phi,
+            psi=aligned_zeros(size, cell.lanes),
+        )
+
+    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
+        """The bonds, in batches."""
+        cell, bonds, corners = self._cell, self._bonds, near.corners[: near.sources]
+        points = self._table[0] @ corners
+        if near.geometry.is_affine:
+            volumes = np.outer(near.jacobians[: near.sources], self._weights)
+        else:
+            jacobians = determinants(self._table[1:], corners.T[: cell.dim].copy())
+            volumes = np.ascontiguousarray(np.abs(jacobians.T) * self._weights)
+
+        for first in range(0, near.sources, self._batch):
+            last = min(first + self._batch, near.sources)
+            centres, count = points[first:last].reshape(-1, 3), bonds.starts[last - first]
+            lost = locate(
+                cell.widths,
+                near.planes,
+                near.maps,
+                cell.facets,
+                near.corners,
+                near.raster,
+                near.geometry.tolerance,
+                centres,
+                self._offsets,
+                bonds.target,
+                bonds.psi,
+                self._work,
+            )
+            if not cell.is_simplex:
+                to_basis(cell.widths, cell.monomials, bonds.psi, count)
+            weights = bonds.weight[:count].reshape(len(centres), -1)
+            _outer_product(volumes[first:last].ravel(), self._inner_weights, weights)
+            if lost:
+                outside = (bonds.target[:count] == near.outside).reshape(weights.shape)
+                leaking = outside.reshape(last - first, -1).any(axis=1)
+                near.uncovered[first:last] = leaking * near.jacobians[first:last]
+                if self._refit is not None:
+                    self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
+                weights[outside] = 0
+            if self._function is not None:
+                self._function.apply(near.geometry, centres, self.offsets, weights)
+            yield Bonds(first, bonds.starts[: last - first + 1], *bonds[2:])
+
+
+@compiled
+def _outer_product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
+    for i in range(len(left)):
+        factor = left[i]
+        for j in range(len(right)):
+            result[i, j] = factor * right[j]

@@ -1,0 +1,79 @@
+"""A rank's own cells, and the cells of other ranks that its balls can reach."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..parallel import exchange
+from .boxes import Boxes, bounding_boxes, compact_runs, hulls, morton_codes
+from .cells import Geometry
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The owned cells in Morton order, followed by the halo."""
+
+    codes: np.ndarray  # The owned cells' Morton codes.
+    corners: np.ndarray  # Of shape (cells, vertices, dim).
+    boxes: Boxes
+    dofs: np.ndarray  # Of shape (cells, vertices): indices into global_dofs.
+    global_dofs: np.ndarray  # Sorted, so that columns sorted here are sorted for PETSc.
+    values: np.ndarray  # Of shape (cells, any): what travels with each cell.
+
+
+def build_patch(
+    V: fem.FunctionSpace, geometry: Geometry, reach: float, values: np.ndarray
+) -> Patch:
+    """Fetches every cell within `reach` of an owned one, along with its row of `values`."""
+    mesh, index_map = V.mesh, V.dofmap.index_map
+    nodes = mesh.geometry.dofmaps[0][: len(geometry.sizes)]
+    codes = morton_codes(geometry.nodes.take(nodes[:, 0], axis=0))
+    order = np.argsort(codes)
+    codes, values = codes[order], values.take(order, axis=0)
+    corners = geometry.nodes.take(nodes.take(order, axis=0), axis=0)
+    first, last = index_map.local_range
+    dofs = np.concatenate([np.arange(first, last), index_map.ghosts])
+    dofs = dofs.take(V.dofmap.list.take(order, axis=0))
+    boxes = Boxes(bounding_boxes(corners))
+
+    if mesh.comm.size > 1:
+        wanted = _wanted_by_others(mesh.comm, boxes, codes, reach)
+        sent = np.concatenate(wanted)
+        owned = (corners, dofs, values)
+        _, halo = exchange(mesh.comm, np.array([len(w) for w in wanted]), [a[sent] for a in owned])
+        corners, dofs, values = (np.concatenate(pair) for pair in zip(owned, halo, strict=True))
+        boxes = Boxes(bounding_boxes(corners))
+
+    foreign = (dofs < first) | (dofs >= last)
+    others = np.unique(dofs[foreign])
+    below = np.searchsorted(others, first)
+    global_dofs = np.concatenate([others[:below], np.arange(first, last), others[below:]])
+    numbers = (dofs + (below - first)).astype(np.uint32)
+    numbers[foreign] = np.searchsorted(global_dofs, dofs[foreign])
+    return Patch(codes, corners, boxes, numbers, global_dofs, values)
+
+
+def _wanted_by_others(
+    comm: MPI.Comm, boxes: Boxes, codes: np.ndarray, reach: float
+) -> list[np.ndarray]:
+    """For each rank, the owned cells within its reach.
+
+    One box for each rank tells who might be a neighbour. Only those get a finer outline, so
+    nothing that is gathered grows with the mesh.
+    """
+    outline = hulls(boxes.boxes, compact_runs(codes, max(32, len(codes) // 2048)))
+    hull = hulls(outline, np.arange(len(outline))[:1])
+    search = Boxes(outline)
+    requests = [
+        outline[search.near(other, reach)] if rank != comm.rank else outline[:0]
+        for rank, other in enumerate(comm.allgather(hull))
+    ]
+    counts = np.array([len(request) for request in requests])
+    incoming, (queries,) = exchange(comm, counts, [np.concatenate(requests)])
+    return [
+        boxes.near(query, reach) if len(query) else np.empty(0, np.int64)
+        for query in np.split(queries, np.cumsum(incoming)[:-1])
+    ]

@@ -1,0 +1,174 @@
+"""Numba's settings, and short vectors for the compiled loops.
+
+A vector is a tuple of floats. Its length is part of its type, so a loop is compiled once for each
+cell type, and LLVM turns each operation here into the processor's own vector instructions.
+`load`, `store` and `add_to` see a C-contiguous array as rows of that length, with no bounds check.
+"""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+Vector = tuple[float, ...]
+
+# Numba's cache notices a change to a function's own file, but not to the files of its callees.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+# The loops allocate nothing, so they do without Numba's reference counting.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def compiled(function: Callable) -> Callable:
+    """Compiles a loop that Python calls, and caches it on disk if any folder is writable."""
+    function.__qualname__ += "_" + _DIGEST
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable) -> Callable:
+    """Compiles a helper that only compiled code calls."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no row straddles two needlessly."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+def _vector(builder: Any, value: Any, width: int) -> Any:
+    """An LLVM vector from a tuple, or from a float that is repeated."""
+    result = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
+    for lane in range(width):
+        item = builder.extract_value(value, lane) if isinstance(value.type, ir.ArrayType) else value
+        result = builder.insert_element(result, item, ir.IntType(32)(lane))
+    return result
+
+
+def _tuple(builder: Any, vector: Any) -> Any:
+    result = ir.Constant(ir.ArrayType(ir.DoubleType(), vector.type.count), ir.Undefined)
+    for lane in range(vector.type.count):
+        item = builder.extract_element(vector, ir.IntType(32)(lane))
+        result = builder.insert_value(result, item, lane)
+    return result
+
+
+def _row(context: Any, builder: Any, signature: Any, args: Sequence, width: int) -> Any:
+    """A pointer to row `args[1]` of the array `args[0]`."""
+    array, row = signature.args[:2]
+    assert array.layout == "C" and array.dtype == types.float64
+    data = context.make_array(array)(context, builder, args[0]).data
+    index = context.cast(builder, args[1], row, types.int64)
+    pointer = builder.gep(data, [builder.mul(index, index.type(width))])
+    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), width).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, like: Any) -> Any:
+    """A row as long as `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        pointer = _row(context, builder, signature, args, like.count)
+        return _tuple(builder, builder.load(pointer, align=8))
+
+    return like(array, row, like), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
+    """Overwrites a row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        pointer = _row(context, builder, signature, args, vector.count)
+        builder.store(_vector(builder, args[2], vector.count), pointer, align=8)
+
+    return types.void(array, row, vector), emit
+
+
+@intrinsic
+def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
+    """a x + y, for a number a."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        factor, first, second = (_vector(builder, value, x.count) for value in args)
+        product = builder.fmul(factor, first, flags=["contract"])
+        return _tuple(builder, builder.fadd(product, second, flags=["contract"]))
+
+    return x(types.float64, x, x), emit
+
+
+def _products(builder: Any, x: Any, y: Any, lanes: Sequence[tuple[int, int]]) -> Any:
+    """x[i] y[j] for each (i, j)."""
+    factors = []
+    for value, indices in zip((x, y), zip(*lanes, strict=True), strict=True):
+        vector = _vector(builder, value, value.type.count)
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), list(indices))
+        factors.append(builder.shuffle_vector(vector, vector, mask))
+    return _tuple(builder, builder.fmul(*factors, flags=["contract"]))
+
+
+@intrinsic
+def kron(typing: Any, x: Any, y: Any) -> Any:
+    """The outer product, row by row."""
+    lanes = list(itertools.product(range(x.count), range(y.count)))
+    result = types.UniTuple(types.float64, len(lanes))
+    return result(x, y), lambda context, builder, signature, args: _products(builder, *args, lanes)
+
+
+def pair_lanes(count: int) -> list[tuple[int, int]]:
+    """The pairs i < j below `count`, padded with (0, 0) to a power of two."""
+    lanes = list(itertools.combinations(range(count), 2))
+    return lanes + [(0, 0)] * (2 ** (len(lanes) - 1).bit_length() - len(lanes))
+
+
+@intrinsic
+def pairs(typing: Any, x: Any, like: Any) -> Any:
+    """x[i] x[j] for the `pair_lanes` of the length of `like`."""
+    lanes = pair_lanes(like.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        return _products(builder, args[0], args[0], lanes)
+
+    return types.UniTuple(types.float64, len(lanes))(x, like), emit
+
+
+@intrinsic
+def all_above(typing: Any, x: Any, bound: Any) -> Any:
+    """Whether every entry exceeds a number, without a branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        above = builder.fcmp_ordered(">", *(_vector(builder, value, x.count) for value in args))
+        bits = builder.bitcast(above, ir.IntType(x.count))
+        return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+    return types.boolean(x, types.float64), emit
+
+
+@intrinsic
+def maximum(typing: Any, x: Any, y: Any) -> Any:
+    """The larger of each two entries."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        first, second = (_vector(builder, value, x.count) for value in args)
+        larger = builder.fcmp_ordered(">", first, second)
+        return _tuple(builder, builder.select(larger, first, second))
+
+    return x(x, x), emit
+
+
+@inlined
+def add_to(array: np.ndarray, row: int, a: float, x: Vector) -> None:
+    """Adds a x to a row."""
+    store(array, row, axpy(a, x, load(array, row, x)))

@@ -1,0 +1,128 @@
+"""Chooses the default quadrature, and refuses what cannot fit in memory."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from ..checks import warn
+from ..kernels import GaussianKernel, Kernel
+from ..quadrature import Quadrature
+from .cells import Geometry
+
+# Chosen by measurement; see docs/performance.md.
+_OUTER = {"interval": 19, "triangle": 6, "quadrilateral": 7, "tetrahedron": 4, "hexahedron": 5}
+_LEAST_INNER = 4
+
+_MOST_INNER = 2**30
+
+
+def complete(comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry) -> Quadrature:
+    """The quadrature with its defaults filled in, the same on any number of ranks."""
+    if quadrature.outer == "exact" and not geometry.is_affine:
+        raise ValueError(
+            "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra that "
+            "are not parallelograms or parallelepipeds. Use a Gauss degree, or mesh with simplices."
+        )
+    # Two points a cell suit the typical cell, and one is the least that the small cells need.
+    wanted = np.minimum(np.floor(2 * kernel.horizon / geometry.sizes + 0.4999), _MOST_INNER)
+    typical, small = _quantiles(comm, wanted, [0.5, 0.99])
+    needed = math.ceil(small / 2)
+    inner = quadrature.inner
+    if inner is None:
+        inner = max(typical, needed, _LEAST_INNER)
+        if isinstance(kernel, GaussianKernel):
+            inner = max(inner, math.ceil(kernel.horizon / kernel.width))
+    elif inner < needed:
+        warn(
+            f"The inner grid is coarser than the mesh: its spacing δ/inner is "
+            f"{kernel.horizon / inner:.3g}, and the small cells measure "
+            f"{2 * kernel.horizon / small:.3g}, so the solution may oscillate. "
+            f"Raise Quadrature.inner to {needed} or more, or leave it at None."
+        )
+    outer = _OUTER[geometry.cell.type.name] if quadrature.outer is None else quadrature.outer
+    return dataclasses.replace(quadrature, outer=outer, inner=inner)
+
+
+def _quantiles(comm: MPI.Comm, values: np.ndarray, fractions: list[float]) -> list[int]:
+    """Quantiles of whole numbers that are spread over the ranks."""
+    tallies = comm.allgather(np.unique(values, return_counts=True))
+    distinct, counts = (np.concatenate(part) for part in zip(*tallies, strict=True))
+    return [int(q) for q in np.quantile(distinct, fractions, weights=counts, method="inverted_cdf")]
+
+
+def _ball_volume(kernel: Kernel, dim: int) -> float:
+    """The volume of the kernel's ball, for a radius of one."""
+    return (2 * math.gamma(1 + 1 / kernel.norm)) ** dim / math.gamma(1 + dim / kernel.norm)
+
+
+def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
+    """About how many pairs of dofs this rank's cells couple, if the mesh is even within a ball."""
+    cell, dofs = geometry.cell, V.dofmap.index_map.size_global
+    per_cell = dofs / V.mesh.topology.index_map(cell.dim).size_global
+    h = (geometry.volumes / cell.volume) ** (1 / cell.dim)
+    cells = _ball_volume(kernel, cell.dim) * (kernel.horizon + h) ** cell.dim / geometry.volumes
+    return per_cell * float(np.minimum(per_cell * cells, dofs).sum())
+
+
+def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
+    """A likely upper bound on all ranks' pairs, from a sample. It holds on graded meshes too."""
+    mesh, dim = V.mesh, geometry.cell.dim
+    share = min(1, 1500 / mesh.topology.index_map(dim).size_global)
+    chosen = np.flatnonzero(np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share)
+    centres = geometry.nodes[mesh.geometry.dofmaps[0][chosen]].mean(axis=1)
+    sample = np.vstack(mesh.comm.allgather(np.column_stack([centres, geometry.sizes[chosen]])))
+    distances = np.linalg.norm(sample[:, None, :dim] - sample[:, :dim], kernel.norm, axis=2)
+    hits = np.count_nonzero(distances < kernel.horizon + sample[:, dim]) - len(sample)
+    fraction = min(1, (hits + 4 * math.sqrt(hits) + 10) / len(sample) ** 2)
+    return fraction * V.dofmap.index_map.size_global**2
+
+
+def check_memory(
+    V: fem.FunctionSpace, kernel: Kernel, quadrature: Quadrature, geometry: Geometry
+) -> None:
+    """Raises on every rank if the assembly would outgrow the memory of any machine."""
+    comm, cell = V.mesh.comm, geometry.cell
+    assert quadrature.inner is not None
+    outer = 100 if quadrature.outer == "exact" else len(basix.make_quadrature(cell.type, quadrature.outer)[1])
+    points = (2.0 * quadrature.inner) ** cell.dim
+    rule = points * (2000 + 100 * outer)
+    matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    machine_matrix, machine_rule = machine.allreduce(matrix), machine.allreduce(rule)
+    machine.Free()
+    available, total = memory_limit(), comm.allreduce(matrix)
+
+    def excess(scale: float) -> tuple[float, float]:
+        # The rows, their transpose and their sum exist side by side.
+        needs = comm.allgather((3 * scale * machine_matrix + machine_rule, available))
+        return max(needs, key=lambda pair: pair[0] / pair[1])
+
+    needed, limit = excess(1)
+    if needed > limit:
+        sampled = 12 * V.dofmap.index_map_bs**2 * _sampled_entries(V, kernel, geometry)
+        needed, limit = excess(min(1, sampled / total))
+        if needed > limit:
+            ratio = kernel.horizon / comm.allreduce(geometry.sizes.min(initial=math.inf), MPI.MIN)
+            raise MemoryError(
+                f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
+                f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
+                f"GB of memory on a machine that has {limit / 1e9:.3g} GB. Use a smaller horizon "
+                "or inner, a coarser mesh, or more machines."
+            )
+
+
+def memory_limit() -> float:
+    """This machine's memory in bytes, or its container's limit if that is lower."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)

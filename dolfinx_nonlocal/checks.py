@@ -1,0 +1,37 @@
+"""Checks of arguments that several stages share."""
+
+import math
+import numbers
+import os
+import warnings
+from typing import Any
+
+
+def is_number(value: Any) -> bool:
+    """Whether the value is a real number, Python's or NumPy's, and not a truth value."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def is_integer(value: Any, least: int) -> bool:
+    """Whether the value is an integer of at least `least`."""
+    return is_number(value) and isinstance(value, numbers.Integral) and int(value) >= least
+
+
+def positive(name: str, value: Any) -> float:
+    """The value as a float, if it is a positive and finite number."""
+    if not (is_number(value) and 0 < value < math.inf):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def ball_norm(norm: Any) -> float:
+    """The p of an ℓp ball as a float, if it is supported."""
+    if norm not in (1, 2, math.inf, "inf"):
+        raise ValueError(f"norm must be 1, 2 or math.inf, not {norm!r}.")
+    return float(norm)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns, and points at the user's line."""
+    package = os.path.dirname(__file__) + os.sep
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(package,))

@@ -1,0 +1,1 @@
+"""Meshes split into Ω and a collar, and the constraint on the collar."""

@@ -1,0 +1,95 @@
+"""Sums and multiples of nonlocal and UFL forms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .checks import is_number
+from .parallel import collective
+from .terms import LocalTerm, NonlocalTerm, Term
+
+
+def is_scalar(value: Any) -> bool:
+    """Whether this is a number, a scalar `Constant`, or a UFL expression of those."""
+    if not isinstance(value, ufl.core.expr.Expr):
+        return is_number(value)
+    uniform = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
+    terminals = traverse_unique_terminals(value)
+    return value.ufl_shape == () and all(isinstance(terminal, uniform) for terminal in terminals)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A scalar that is read anew each time it is needed."""
+
+    value: Any
+    name: str = "A factor of the form"
+    least: float = -math.inf
+
+    def __float__(self) -> float:
+        value = float(self.value)
+        if not (math.isfinite(value) and value >= self.least):
+            wanted = "not NaN" if self.least < 0 else "not NaN or negative"
+            raise ValueError(f"{self.name} must be finite and {wanted}, but is {value}.")
+        return value
+
+
+class Form:
+    """A bilinear form with a nonlocal part. `k * a`, `a + b` and `a - b` give new ones.
+
+    Attributes:
+        function_space: The space of its trial and test functions.
+    """
+
+    __array_ufunc__ = None  # NumPy's scalars then leave the product to us.
+
+    def __init__(self, summands: Sequence[tuple[tuple[Factor, ...], Term]]):
+        self._summands = tuple(summands)
+        self.function_space = summands[0][1].V
+        self.terms = [term for _, term in summands]
+        self.nonlocal_terms = [term for term in self.terms if isinstance(term, NonlocalTerm)]
+
+    def weights(self) -> list[float]:
+        """The current factor of each term. Collective."""
+        with collective(self.function_space.mesh.comm):
+            weights = [math.prod(map(float, factors), start=1.0) for factors, _ in self._summands]
+        return weights
+
+    def __mul__(self, k: Any) -> "Form":
+        if not is_scalar(k):
+            raise TypeError(
+                "A nonlocal form can be multiplied only by a number or a scalar fem.Constant, not "
+                f"by {type(k).__name__}. Pass what varies in space as its coefficient."
+            )
+        float(Factor(k))
+        return Form([((*factors, Factor(k)), term) for factors, term in self._summands])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, k: Any) -> "Form":
+        return self * (1 / k)
+
+    def __neg__(self) -> "Form":
+        return self * -1
+
+    def __add__(self, other: Any) -> "Form":
+        if (is_number(other) and other == 0) or (isinstance(other, ufl.Form) and other.empty()):
+            return self
+        if not isinstance(other, Form):
+            other = Form([((), LocalTerm(self.function_space, other))])
+        if other.function_space != self.function_space:
+            raise ValueError("The two forms are on different function spaces. Give both the same V.")
+        return Form(self._summands + other._summands)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Form":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Form":
+        return -self + other

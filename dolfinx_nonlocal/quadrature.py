@@ -1,0 +1,185 @@
+"""GMLS weights, and the rule that they give on a ball."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import is_integer, is_number
+from .kernels import SHELL_RADII, Kernel, sum_shells
+
+Weights = Literal["volume", "minimum-norm"]
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """How a nonlocal form's double integral is evaluated.
+
+    Attributes:
+        outer: Degree of the Basix Gauss rule on each cell, or "exact". By default a Gauss
+            degree is chosen for the cell type.
+        inner: Grid points per radius of the ball. By default it is chosen from δ/h.
+        weights: "volume" stays close to the grid cells' volumes and matches second and fourth
+            moments. "minimum-norm" is the rule of Pasetto et al.
+        extension: t_e/δ. Below 1, a ball that leaves the mesh gets weights of its own, fitted on
+            its points within t_e of the mesh.
+    """
+
+    outer: int | Literal["exact"] | None = None
+    inner: int | None = None
+    weights: Weights = "volume"
+    extension: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (self.outer in (None, "exact") or is_integer(self.outer, 0)):
+            raise ValueError(f"outer must be a Gauss degree, 'exact' or None, not {self.outer!r}.")
+        if not (self.inner is None or is_integer(self.inner, 1)):
+            raise ValueError(f"inner must be a positive integer or None, not {self.inner!r}.")
+        if self.weights not in ("volume", "minimum-norm"):
+            raise ValueError(f"weights must be 'volume' or 'minimum-norm', not {self.weights!r}.")
+        if not (is_number(self.extension) and 0 <= self.extension <= 1):
+            raise ValueError(f"extension must lie between 0 and 1, not {self.extension!r}.")
+        if self.outer == "exact" and self.extension < 1:
+            raise ValueError(
+                "outer='exact' needs extension=1: below 1 the weights jump inside a cell. "
+                "Use a Gauss degree for outer, or leave extension at 1."
+            )
+
+
+def gmls_weights(
+    values: ArrayLike, moments: ArrayLike, prior: ArrayLike | None = None
+) -> np.ndarray:
+    """The weights nearest to a prior that integrate given functions exactly.
+
+    Redundant constraints do no harm. Contradictory ones are met in the least-squares sense.
+
+    Args:
+        values: Each function at each point, of shape (functions, points).
+        moments: Each function's integral.
+        prior: The weights to stay close to; zero by default.
+    """
+    values = np.atleast_2d(np.asarray(values, dtype=float))
+    moments = np.atleast_1d(np.asarray(moments, dtype=float))
+    start = np.zeros(values.shape[-1]) if prior is None else np.asarray(prior, dtype=float)
+    if values.shape != moments.shape + start.shape:
+        raise ValueError(
+            f"values has shape {values.shape}, but needs one row for each of the {moments.size} "
+            f"moments and one column for each of the {start.size} weights."
+        )
+    if not all(np.isfinite(array).all() for array in (values, moments, start)):
+        raise ValueError("values, moments and prior must be free of NaN and infinity.")
+    # Equal row norms keep a constraint in small units from being cut off as redundant.
+    norms = np.linalg.norm(values, axis=1)
+    norms[norms == 0] = 1
+    inverse = np.linalg.pinv(values / norms[:, None], rcond=1e-12)
+    return start + inverse @ ((moments - values @ start) / norms)
+
+
+class Ball:
+    """The grid points in a kernel's ball, and the moments that their weights must match.
+
+    Attributes:
+        offsets: The points z_p, sorted by their first coordinate.
+        gamma: The kernel at each point.
+        weights: The weights ω_p of the full ball.
+    """
+
+    def __init__(self, kernel: Kernel, dim: int, inner: int, weights: Weights, tensor: bool):
+        self.kernel, self.inner, self.tensor = kernel, inner, tensor
+        self.spacing = kernel.horizon / inner
+        # In half spacings the points are odd integers, so the ball's edge is free of round-off.
+        odd = 2 * np.indices([2 * inner] * dim).reshape(dim, -1).T - (2 * inner - 1)
+        odd = odd[np.linalg.norm(odd, kernel.norm, axis=1) <= 2 * inner]
+        self.offsets = odd * (self.spacing / 2)
+        self.gamma = kernel(self.offsets)
+
+        self._constraints = [self._moments(4, power=-2) if tensor else self._moments(2)]
+        self._prior = np.zeros(len(odd))
+        if weights == "volume":
+            values, moments = zip(self._constraints[0], self._moments(4), strict=True)
+            self._constraints.insert(0, (np.vstack(values), np.hstack(moments)))
+            self._prior = self._volumes()
+        fitted = self.fit(np.ones(len(odd), dtype=bool))
+        if fitted is None:
+            raise ValueError(
+                f"With inner={inner}, no positive weights on the ball's {len(odd)} points match "
+                "the kernel's moments. Raise Quadrature.inner."
+            )
+        self.weights = fitted
+
+    def fit(self, usable: np.ndarray) -> np.ndarray | None:
+        """Positive weights on the usable points, or None if no set of moments allows them."""
+        if not usable.any():
+            return None
+        for values, moments in self._constraints:
+            weights = np.zeros(len(usable))
+            weights[usable] = gmls_weights(values[:, usable], moments, self._prior[usable])
+            matched = np.allclose(values @ weights, moments, rtol=0, atol=1e-11 * moments.max())
+            # Minimum-norm weights vanish, to round-off, where the kernel does.
+            matters = usable & (self.gamma > 1e-12 * self.gamma.max())
+            if matched and (weights[matters] > 0).all():
+                return np.maximum(weights, 0)
+        return None
+
+    def _moments(self, degree: int, power: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """γ z^β |z|^power with |β| = degree, at the points and integrated, in units of δ."""
+        dim = self.offsets.shape[1]
+        candidates = itertools.product(range(degree + 1), repeat=dim)
+        exponents = [beta for beta in candidates if sum(beta) == degree]
+        common = self.gamma * np.linalg.norm(self.offsets, axis=1) ** power
+        values = np.array([common * np.prod(self.offsets**beta, axis=1) for beta in exponents])
+        unit = self.kernel.horizon ** (degree + power - 2)
+        return values / unit, self.kernel.moments(exponents, power) / unit
+
+    def _volumes(self) -> np.ndarray:
+        """The grid cells' volumes, corrected where the kernel is strongly singular.
+
+        There a midpoint misses much of its cell's ∫ γ|z|², so each gets that share instead.
+        """
+        count, dim = self.offsets.shape
+        volumes = np.full(count, self.spacing**dim)
+        if count == 0 or self.kernel.is_integrable(dim):
+            return volumes
+
+        def energy(z: np.ndarray) -> np.ndarray:
+            # Cells at the ball's edge count whole, as they do for plain volumes.
+            r = np.linalg.norm(z, self.kernel.norm, axis=-1, keepdims=True)
+            return self.kernel(z / np.maximum(1, r / self.kernel.horizon)) * (z**2).sum(axis=-1)
+
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        index = np.indices([4] * dim).reshape(dim, -1).T
+        nodes, weights = nodes[index] / 2, np.prod(weights[index] / 2, axis=1)
+        share = energy(self.offsets[:, None] + self.spacing * nodes) @ weights * volumes
+
+        # A cell at the origin is a union of shells, each of 2^d - 1 cubes.
+        cubes = np.indices([2] * dim).reshape(dim, -1).T[1:, None] + 0.5 + nodes
+        radii = SHELL_RADII[:60] * self.spacing / 2
+        shells = (energy(np.multiply.outer(radii, cubes)) @ weights).sum(axis=1) * radii**dim
+        share[np.abs(self.offsets).max(axis=1) < self.spacing] = sum_shells(shells)
+        at_points = energy(self.offsets)
+        return np.divide(share, at_points, out=volumes, where=at_points > 0)
+
+
+def ball_rule(
+    kernel: Kernel, dim: int, inner: int, weights: Weights = "volume", *, tensor: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The quadrature rule of a full ball: ∫ γ(z) f(z) dz ≈ Σ ω_p γ(z_p) f(z_p).
+
+    Args:
+        kernel: The kernel γ.
+        dim: The dimension, 1, 2 or 3.
+        inner: Grid points per radius.
+        weights: As in `Quadrature`.
+        tensor: Match the moments of γ ẑ⊗ẑ, as `peridynamics` does.
+
+    Returns:
+        The offsets z_p, of shape (points, dim), and the weights ω_p.
+    """
+    if dim not in (1, 2, 3) or not is_integer(inner, 1):
+        raise ValueError(
+            f"dim must be 1, 2 or 3 and inner a positive integer, not {dim!r} and {inner!r}."
+        )
+    ball = Ball(kernel, dim, inner, Quadrature(weights=weights).weights, tensor)
+    return ball.offsets, ball.weights

@@ -1,0 +1,159 @@
+"""Meshes and small tools for the tests. Every test runs on any number of ranks."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.mesh import CellType
+from scipy import sparse
+
+import dolfinx_nonlocal as nl
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parent.parent
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+CELLS = list(DIMENSION)
+
+
+def box(cell, n, horizon, comm=COMM, **options):
+    dim = DIMENSION[cell]
+    return nl.create_box(comm, [[0] * dim, [1] * dim], n, horizon, CellType[cell], **options)
+
+
+def unit_mesh(cell, n, comm=COMM, **options):
+    if cell == "interval":
+        return mesh.create_unit_interval(comm, n, **options)
+    if DIMENSION[cell] == 2:
+        return mesh.create_unit_square(comm, n, n, CellType[cell], **options)
+    return mesh.create_unit_cube(comm, n, n, n, CellType[cell], **options)
+
+
+def jiggle(msh, amplitude):
+    """Moves each node by a pseudo-random function of its place, so on any partition alike."""
+    dim, x = msh.topology.dim, msh.geometry.x
+    x[:, :dim] += amplitude * np.sin(x @ np.random.default_rng(0).uniform(20, 90, (3, dim)) + 1)
+    return msh
+
+
+def irregular_mesh(cell, comm=COMM, **options):
+    n = {1: 9, 2: 4, 3: 2}[DIMENSION[cell]]
+    return jiggle(unit_mesh(cell, n, comm, **options), 0.15 / n)
+
+
+def mesh_from(cell, points, cells, comm=COMM, partitioner=None):
+    """A mesh from arrays that every rank holds."""
+    points, cells = np.array(points, dtype=float), np.array(cells)
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
+    keep = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[keep], element, points[keep], partitioner)
+
+
+def arrays_of(cell, n):
+    """The nodes and cells of a unit mesh."""
+    msh = unit_mesh(cell, n, MPI.COMM_SELF)
+    return msh.geometry.x[:, : DIMENSION[cell]].copy(), msh.geometry.dofmaps[0].copy()
+
+
+def space(msh, family="Lagrange", vector=False):
+    return fem.functionspace(msh, (family, 1, (msh.topology.dim,)) if vector else (family, 1))
+
+
+def operator(V, kernel, **options):
+    """Diffusion on a scalar space; on a vector space, peridynamics with κ = 1."""
+    if not V.value_shape:
+        return nl.diffusion(V, kernel, **options)
+    dim = V.mesh.topology.dim
+    modulus = 1.0 if dim == 1 else 2.5 / (dim + 2)
+    return nl.peridynamics(V, kernel, modulus, plane="strain" if dim == 2 else None, **options)
+
+
+def dense(A):
+    """A PETSc matrix, whole, on every rank."""
+    starts, columns, values = A.getValuesCSR()
+    rows = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, A.getSize()[1]))
+    return sparse.vstack(A.comm.tompi4py().allgather(rows)).toarray()
+
+
+def gathered(V, local):
+    """The owned rows of an array over V's nodes, from all ranks."""
+    return np.concatenate(V.mesh.comm.allgather(local[: V.dofmap.index_map.size_local]))
+
+
+def coordinates(V):
+    return gathered(V, V.tabulate_dof_coordinates())[:, : V.mesh.topology.dim]
+
+
+def canonical_order(V):
+    """An order of the dofs that depends on neither the partition nor the numbering."""
+    x = V.tabulate_dof_coordinates()
+    if V.ufl_element().discontinuous:
+        x[V.dofmap.list] = 0.9 * x[V.dofmap.list] + 0.1 * x[V.dofmap.list].mean(1, keepdims=True)
+    nodes = np.argsort(gathered(V, x) @ [1, np.pi, np.e**3])
+    return (nodes[:, None] * V.dofmap.bs + np.arange(V.dofmap.bs)).ravel()
+
+
+def canonical_matrix(a):
+    order = canonical_order(a.function_space)
+    return dense(nl.assemble_matrix(a))[np.ix_(order, order)]
+
+
+def relative(actual, expected):
+    return np.abs(actual - expected).max() / np.abs(expected).max()
+
+
+def integral(integrand):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(integrand)))
+
+
+def value_at(uh, point):
+    V = uh.function_space
+    return gathered(V, uh.x.array)[np.linalg.norm(coordinates(V) - point, axis=1).argmin()]
+
+
+def solve(domain, kernel, source, g, V=None, petsc_options=None, **options):
+    V = V or space(domain.mesh)
+    L = ufl.inner(source, ufl.TestFunction(V)) * domain.dx
+    bcs = [nl.volume_constraint(g, V, domain)]
+    a = operator(V, kernel, **options)
+    return nl.LinearProblem(a, L, bcs=bcs, petsc_options=petsc_options).solve()
+
+
+def patch_error(domain, horizon, V=None, petsc_options=DIRECT, **options):
+    """The largest nodal error for a linear solution."""
+    V = V or space(domain.mesh)
+    slopes = np.array([[1, -0.7, 0.4], [0.3, 0.5, -1], [-0.2, 0.9, 0.6]])[: V.dofmap.bs]
+    exact = fem.Function(V)
+    exact.interpolate(lambda x: slopes @ x + 0.25)
+    zero = fem.Constant(domain.mesh, np.zeros(V.value_shape))
+    uh = solve(domain, nl.ConstantKernel(horizon), zero, exact, V, petsc_options, **options)
+    return COMM.allreduce(np.abs(uh.x.array - exact.x.array).max(initial=0), MPI.MAX)
+
+
+def sine_error(domain, kernel, **options):
+    x = ufl.SpatialCoordinate(domain.mesh)
+    exact = np.prod([ufl.sin(2 * np.pi * xi) for xi in x])
+    uh = solve(domain, kernel, 4 * np.pi**2 * len(x) * exact, exact, **options)
+    return nl.error_norm(uh, exact, domain)
+
+
+def rates(errors):
+    """The observed orders when h halves."""
+    return -np.diff(np.log2(errors))
+
+
+def run(*arguments, ranks=1, cwd=None, env=None, check=True):
+    """Runs Python in new processes; a hang fails the test."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
+    env = os.environ | {"PATH": path} | (env or {})
+    result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0 or not check, result.stdout + result.stderr
+    return result
