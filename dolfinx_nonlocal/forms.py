@@ -83,7 +83,9 @@ class Form:
         if not isinstance(other, Form):
             other = Form([((), LocalTerm(self.function_space, other))])
         if other.function_space != self.function_space:
-            raise ValueError("The two forms are on different function spaces. Give both the same V.")
+            raise ValueError(
+                "The two forms are on different function spaces. Give both the same V."
+            )
         return Form(self._summands + other._summands)
 
     __radd__ = __add__

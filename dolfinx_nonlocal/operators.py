@@ -78,7 +78,10 @@ def peridynamics(
         )
     positive("youngs_modulus", float(youngs_modulus))
     shear = 3 / 8 if plane == "stress" else 2 / 5
-    factors = (Factor((dim + 2) * shear if dim > 1 else 1), Factor(youngs_modulus, "youngs_modulus", 0))
+    factors = (
+        Factor((dim + 2) * shear if dim > 1 else 1),
+        Factor(youngs_modulus, "youngs_modulus", 0),
+    )
     return _form(V, kernel, factors, coefficient, quadrature, free_boundary, tensor=True)
 
 
@@ -136,7 +139,9 @@ def _form(
             )
     elif is_scalar(coefficient):
         factors, coefficient = (*factors, Factor(coefficient, "The coefficient", 0)), None
-    elif isinstance(coefficient, ufl.core.expr.Expr) or not (coefficient is None or callable(coefficient)):
+    elif isinstance(coefficient, ufl.core.expr.Expr) or not (
+        coefficient is None or callable(coefficient)
+    ):
         raise TypeError(
             "The coefficient must be a number, a scalar Constant, a ('DG', 0) Function or a "
             f"function k(x, y), not {type(coefficient).__name__}."
@@ -146,6 +151,8 @@ def _form(
             "A two-point coefficient k(x, y) cannot be integrated with outer='exact'. "
             "Use a Gauss degree for outer, or a piecewise-constant Function."
         )
-    form = Form([(factors, NonlocalTerm(V, kernel, coefficient, quadrature, free_boundary, tensor))])
+    form = Form(
+        [(factors, NonlocalTerm(V, kernel, coefficient, quadrature, free_boundary, tensor))]
+    )
     form.weights()  # A bad value is reported where it was given.
     return form

@@ -106,7 +106,11 @@ class LinearProblem:
         x.destroy()
         reason = self.solver.getConvergedReason()
         if anywhere(self._comm, reason < 0 or not np.isfinite(result).all()):
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
             raise RuntimeError(
                 f"The solver did not converge: {names[reason] if reason < 0 else 'NaN or infinity'} "
                 f"after {self.solver.getIterationNumber()} iterations. Check that the constraints "

@@ -121,7 +121,9 @@ def apply_lifting(
     values = g.x.array[: len(fixed)]
     if x0 is not None:
         start = x0[0] if isinstance(x0, list | tuple) else x0
-        values[fixed] -= (start.array_r if isinstance(start, PETSc.Vec) else start)[: len(fixed)][fixed]
+        values[fixed] -= (start.array_r if isinstance(start, PETSc.Vec) else start)[: len(fixed)][
+            fixed
+        ]
     require_finite(comm, values, "A constraint")
     if not anywhere(comm, values.any()):
         return

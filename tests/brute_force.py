@@ -71,7 +71,9 @@ def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None):
     """With `is_near(y)`, minimum-norm weights are fitted on each ball's points where it holds."""
     function = coefficient if callable(coefficient) and not hasattr(coefficient, "x") else None
     whole = WholeMesh(V, None if function else coefficient)
-    z, omega = nl.ball_rule(kernel, whole.dim, quadrature.inner, quadrature.weights, tensor=whole.tensor)
+    z, omega = nl.ball_rule(
+        kernel, whole.dim, quadrature.inner, quadrature.weights, tensor=whole.tensor
+    )
     points, weights = basix.make_quadrature(whole.type, quadrature.outer)
     table = whole.tabulate(points)
     x = table[0] @ whole.corners

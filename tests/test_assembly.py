@@ -143,7 +143,9 @@ def test_invariant_under_renumbering_translation_and_scaling(family, outer):
 def test_flat_mesh_with_three_coordinates():
     points, cells = arrays_of("triangle", 4)
     matrices = [
-        canonical_matrix(nl.diffusion(space(mesh_from("triangle", x, cells)), nl.ConstantKernel(0.3)))
+        canonical_matrix(
+            nl.diffusion(space(mesh_from("triangle", x, cells)), nl.ConstantKernel(0.3))
+        )
         for x in (points, np.insert(points, 2, 0.5, axis=1), np.insert(points, 0, -2, axis=1))
     ]
     assert relative(matrices[1], matrices[0]) < 1e-13
@@ -154,7 +156,9 @@ def test_flat_mesh_with_three_coordinates():
 def test_layout_is_dolfinxs_and_preallocation_is_exact(vector):
     V = space(mesh.create_unit_square(COMM, 9, 7), vector=vector)
     A = nl.assemble_matrix(operator(V, nl.ConstantKernel(0.2)))
-    local = petsc.create_matrix(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
+    local = petsc.create_matrix(
+        fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+    )
     assert A.assembled and A.getSizes() == local.getSizes()
     assert A.getBlockSize() == local.getBlockSize()
     for ours, theirs in zip(A.getLGMap(), local.getLGMap(), strict=True):

@@ -31,7 +31,9 @@ EXACT = nl.Quadrature(outer="exact")
 
 def assert_matches(V, horizon, inner, coefficient=None):
     kernel, quadrature = nl.RationalKernel(horizon), nl.Quadrature("exact", inner)
-    A = dense(nl.assemble_matrix(operator(V, kernel, quadrature=quadrature, coefficient=coefficient)))
+    A = dense(
+        nl.assemble_matrix(operator(V, kernel, quadrature=quadrature, coefficient=coefficient))
+    )
     assert relative(A, exact_matrix(V, kernel, inner, coefficient)) < 1e-11
 
 
@@ -124,7 +126,6 @@ def test_tends_to_the_closed_form_in_1d():
     for inner in (4, 8, 16, 32):
         a = nl.diffusion(V, nl.ConstantKernel(1 / n), quadrature=nl.Quadrature("exact", inner))
         errors.append(relative(dense(nl.assemble_matrix(a))[order[5], order[3:8]], stencil))
-    print(errors)
     assert (rates(errors) > 1.9).all() and errors[-1] < 1e-4
 
 

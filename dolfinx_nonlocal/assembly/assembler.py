@@ -14,7 +14,7 @@ from .coefficients import BondFunction, apply_harmonic_mean
 from .exact import ExactRule
 from .gauss import GaussRule
 from .halo import Patch, build_patch
-from .insertion import create_matrix, owned_rows, transposed
+from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
 from .progress import Phases, progress_bar
 from .rows import RowBuilder, Rows
@@ -49,7 +49,9 @@ def assemble(
     extension = quadrature.extension
     reach = ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
     with Phases() as phases:
-        values = coefficient[:, None] if isinstance(coefficient, np.ndarray) else np.empty((owned, 0))
+        values = (
+            coefficient[:, None] if isinstance(coefficient, np.ndarray) else np.empty((owned, 0))
+        )
         patch = build_patch(V, geometry, reach, values)
         with collective(comm):
             phases.switch("search")
@@ -64,13 +66,18 @@ def assemble(
             cross, blocks, uncovered = _sweep(
                 patch, geometry, rule, tensors, reach, expected, phases, comm.rank
             )
+        leaks = _leaking_nodes(V, patch, uncovered, len(ball.offsets) * 100 * geometry.tolerance)
+
+        # Each of these is about as large as the matrix, so none outlives its use.
+        with collective(comm):
+            own, global_dofs = block_rows(patch, blocks), patch.global_dofs
+            del patch, blocks, uncovered
             # Transposing sorts the columns, so doing it twice gives both halves sorted.
             mirrored = transposed(cross)
             del cross
             cross = transposed(mirrored)
-        csr = owned_rows(V, patch, cross, mirrored, blocks)
-        leaks = _leaking_nodes(V, patch, uncovered, len(ball.offsets) * 100 * geometry.tolerance)
-        del patch, cross, mirrored, blocks
+        csr = owned_rows(V, global_dofs, (own, cross, mirrored))
+        del own, cross, mirrored
         return create_matrix(V, csr), leaks
 
 

@@ -66,7 +66,10 @@ def _bound(corners: np.ndarray, boxes: np.ndarray) -> None:
 
 def hulls(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The box around each run of boxes."""
-    lower, upper = np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)
+    lower, upper = (
+        np.minimum.reduceat(boxes[:, 0], starts),
+        np.maximum.reduceat(boxes[:, 1], starts),
+    )
     return np.stack([lower, upper], axis=1)
 
 
@@ -79,7 +82,9 @@ def morton_codes(points: np.ndarray) -> np.ndarray:
         spread = sum((np.arange(1024) >> bit & 1) << dim * bit for bit in range(10))
         for axis, x in enumerate(shifted):
             index = (x * scale).astype(np.int64)
-            codes |= (np.take(spread, index & 1023) | np.take(spread, index >> 10) << 10 * dim) << axis
+            codes |= (
+                np.take(spread, index & 1023) | np.take(spread, index >> 10) << 10 * dim
+            ) << axis
     return codes
 
 

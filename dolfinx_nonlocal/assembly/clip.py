@@ -46,7 +46,11 @@ class Clipper:
         self._vertices = cell.facets[0] + cell.vertices @ cell.facets[1:]
         self._allocate(2**15)
         # Each of up to six facets cuts a simplex at most four times before a piece is finished.
-        self._work = (np.empty((32, dim + 1, 2, cell.lanes)), np.empty(32), np.empty_like(self._vertices))
+        self._work = (
+            np.empty((32, dim + 1, 2, cell.lanes)),
+            np.empty(32),
+            np.empty_like(self._vertices),
+        )
 
     def _allocate(self, size: int) -> None:
         self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))

@@ -41,7 +41,9 @@ class BondFunction:
         point = numba.types.Array(numba.float64, 1, "C", readonly=True)
         try:
             plain = getattr(function, "py_func", function)
-            k = numba.njit(numba.float64(point, point), boundscheck=True, error_model="numpy")(plain)
+            k = numba.njit(numba.float64(point, point), boundscheck=True, error_model="numpy")(
+                plain
+            )
         except Exception as error:
             raise TypeError(
                 "The coefficient k(x, y) does not compile with Numba. It must be a plain function "

@@ -30,7 +30,9 @@ class ExactRule:
         self._cell, self._spacing, self.offsets = cell, ball.spacing, ball.offsets[half]
         self._offsets = padded(self.offsets)
         # The first offset at or beyond each plane z_0 = constant of the grid.
-        self._layers = np.searchsorted(self.offsets[:, 0], np.arange(ball.inner + 1) * ball.spacing)
+        self._layers = np.searchsorted(
+            self.offsets[:, 0], np.arange(ball.inner + 1) * ball.spacing
+        ).astype(np.uint32)
         weights = 2 * (ball.weights * ball.gamma)[half]
         clipper = TriangleClipper if (cell.dim, cell.size) == (2, 3) else Clipper
         self._clipper = clipper(cell, self._offsets, weights)
@@ -58,8 +60,9 @@ class ExactRule:
                 near.sources,
                 starts,
                 self._found,
-                (seen, candidates),
+                (seen, candidates, np.empty(len(self.offsets), np.uint8)),
             )
+            seen[seen == first + count] = -1  # That cell may have been begun.
             if count == 0:
                 self._found = np.empty((2, 2 * self._found.shape[1]), np.uint32)
                 continue
@@ -80,7 +83,7 @@ def _find_overlaps(
     last: int,
     starts: np.ndarray,
     found: np.ndarray,
-    work: tuple[np.ndarray, np.ndarray],
+    work: tuple[np.ndarray, ...],
 ) -> int:
     """Lists each (target, offset) that no facet of either cell separates from the shifted source.
 
@@ -88,7 +91,7 @@ def _find_overlaps(
         The number of source cells, from `first` on, whose lists fit in `found`.
     """
     offsets, layers, spacing = grid
-    seen, candidates = work
+    seen, candidates, meets = work
     size, inner, count = len(widths.vertices), len(layers) - 1, np.uint64(0)
     reach = (inner - 0.5) * spacing
     for source in range(first, last):
@@ -103,15 +106,15 @@ def _find_overlaps(
                         candidates[listed] = cell
                         listed += np.uint64(seen[cell] != source)
                         seen[cell] = source
-        for c in range(listed):
-            seen[candidates[c]] = -1
 
         for c in range(listed):
             target = candidates[c]
             gap = 0.0
             for a in range(1, len(widths.axes)):
                 gap = max(gap, boxes[target, 0, a] - upper[a], lower[a] - boxes[target, 1, a])
-            begin = layers[int(min(max((boxes[target, 0, 0] - upper[0]) / spacing + 0.5, 0), inner))]
+            begin = layers[
+                int(min(max((boxes[target, 0, 0] - upper[0]) / spacing + 0.5, 0), inner))
+            ]
             end = layers[int(min(max((boxes[target, 1, 0] - lower[0]) / spacing + 0.5, 0), inner))]
             if gap >= reach or begin == end:
                 continue
@@ -121,15 +124,20 @@ def _find_overlaps(
             into_target = affine(widths, planes, target, load(corners, source * size, POINT))
             into_source = affine(widths, planes, source, load(corners, target * size, POINT))
             for v in range(1, size):
-                x, y = load(corners, source * size + v, POINT), load(corners, target * size + v, POINT)
+                x, y = (
+                    load(corners, source * size + v, POINT),
+                    load(corners, target * size + v, POINT),
+                )
                 into_target = maximum(into_target, affine(widths, planes, target, x))
                 into_source = maximum(into_source, affine(widths, planes, source, y))
             for p in range(begin, end):
                 z = load(offsets, p, POINT)
                 forward = shifted(widths, planes, target, into_target, z)
                 backward = shifted(widths, planes, source, into_source, (-z[0], -z[1], -z[2]))
+                meets[p] = all_above(forward, tolerance) & all_above(backward, tolerance)
+            for p in range(begin, end):
                 found[0, count], found[1, count] = target, p
-                count += np.uint64(all_above(forward, tolerance) & all_above(backward, tolerance))
+                count += meets[p]
         starts[source - first + 1] = count
         if count >= _BATCH:
             return source - first + 1

@@ -1,6 +1,5 @@
 """The Gauss outer rule: a bond from each Gauss point to each point of its ball."""
 
-import os
 from collections.abc import Iterator
 
 import basix
@@ -16,7 +15,7 @@ from .search import Neighbourhood, locate, padded
 from .simd import aligned_zeros, compiled
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
-BATCH = 2**15
+_BATCH = 2**16
 
 
 class GaussRule:
@@ -47,13 +46,14 @@ class GaussRule:
 
         outer, inner = len(points), len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
-        per_cell = np.clip((outer * inner / (12 * ball.inner)) ** (1 / cell.dim), 1, 6)
-        self.resolution = float(os.environ.get("RES", per_cell))
-        self._batch = max(1, BATCH // (outer * inner))
+        self.resolution = min(
+            max((outer * inner / 20) ** (1 / cell.dim), 1), 6 if cell.dim < 3 else 4
+        )
+        self._batch = max(1, _BATCH // (outer * inner))
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)
         phi[:, : cell.size] = self._table[0]
-        self._work = np.empty((3, size + 1), np.uint32)
+        self._work = np.tile(np.arange(size + 1, dtype=np.uint32) // inner, (4, 1))
         self._bonds = Bonds(
             first=0,
             starts=np.arange(0, size + 1, outer * inner),

@@ -40,79 +40,63 @@ def _transpose(zero: Vector, rows: Rows, result: Rows) -> None:
             store(result.values, place, load(rows.values, k, zero))
 
 
-def owned_rows(
-    V: fem.FunctionSpace, patch: Patch, cross: Rows, mirrored: Rows, blocks: np.ndarray
-) -> Triplets:
-    """The CSR arrays of the owned rows of the sum of the cross terms, both ways, and the blocks.
+def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
+    """The cells' own blocks, as `Integrator` sums them, as sorted rows with a zero diagonal."""
+    size, count = patch.dofs.shape[1], len(patch.global_dofs)
+    i, j = np.array(pair_lanes(size)[: size * (size - 1) // 2]).T
+    reached = np.ones(len(blocks), bool)
+    reached[len(patch.codes) :] = blocks[len(patch.codes) :].any(axis=(1, 2))
+    dofs = patch.dofs.compress(reached, axis=0).view(np.int32)
+    left, right = dofs.take(i, axis=1).ravel(), dofs.take(j, axis=1).ravel()
+    values = blocks[:, : len(i)].compress(reached, axis=0).reshape(-1, blocks.shape[2])
+    diagonal = np.arange(count, dtype=np.int32)
+    zeros = np.zeros((count, blocks.shape[2]))
+    pieces = [(left, right, values), (right, left, values), (diagonal, diagonal, zeros)]
+    return _summed(_joined(pieces), (count, count))
+
+
+def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows, ...]) -> Triplets:
+    """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
     Args:
         V: The space.
-        patch: What the rows and blocks are numbered by.
-        cross: The cross terms, with sorted columns.
-        mirrored: Their transpose.
-        blocks: Each cell's own block, as `Integrator` gives it.
+        global_dofs: The global number of each of the parts' rows and columns.
+        parts: Three matrices with sorted columns.
     """
-    first, last = V.dofmap.index_map.local_range
-    start = int(np.searchsorted(patch.global_dofs, first))
-    owned, bs = range(start, start + last - first), V.dofmap.index_map_bs
-    rest = _remainder(V, patch, owned, (cross, mirrored), blocks)
+    comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+    start, stop = np.searchsorted(global_dofs, index_map.local_range).tolist()
+    with collective(comm):
+        others = np.r_[:start, stop : len(global_dofs)]
+        rows, columns, values = _joined([_triplets(part, others) for part in parts])
+        order = np.argsort(rows)
+        leaving = [global_dofs[rows[order]], global_dofs[columns[order]], values[order]]
+    counts = np.diff(np.searchsorted(leaving[0], [0, *comm.allgather(index_map.local_range[1])]))
+    _, (rows, columns, values) = exchange(comm, counts, leaving)
 
-    with collective(V.mesh.comm):
-        lengths = sum((r.stops - r.starts)[owned.start : owned.stop] for r in (cross, mirrored))
-        lengths = lengths + rest.stops - rest.starts
-        room, components = int(lengths.sum()) * bs**2, blocks.shape[2]
-        starts = np.zeros(len(owned) * bs + 1, np.int64)
+    with collective(comm):
+        shape = (index_map.size_local, index_map.size_global)
+        received = _summed((rows - index_map.local_range[0], columns, values), shape)
+        lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
+        lengths = lengths + received.stops - received.starts
+        room, components = int(lengths.sum()) * bs**2, values.shape[1]
+        starts = np.zeros(index_map.size_local * bs + 1, np.int64)
         columns, values = np.empty(room, PETSc.IntType), np.empty(room)
         longest = int(lengths.max(initial=0)) + 1
-        work = [(np.empty(longest, np.int64), np.empty((longest, components))) for _ in range(2)]
         # Where each entry of a symmetric block is among the components.
         component = np.zeros((bs, bs), np.int64)
         component[np.triu_indices(bs)] = component.T[np.triu_indices(bs)] = range(components)
         _complete(
             (0.0,) * components,
             tuple(map(tuple, component.tolist())),
-            patch.global_dofs,
+            global_dofs,
             start,
-            (cross, mirrored, rest),
-            tuple(work),
+            (*parts, received),
+            tuple(empty_entries(longest, components=components) for _ in range(2)),
             (starts, columns, values),
         )
-        if starts[-1] > np.iinfo(PETSc.IntType).max:
-            raise MemoryError("One rank's rows overflow PETSc's indices. Run on more ranks.")
+        if max(starts[-1], index_map.size_global) > min(np.iinfo(PETSc.IntType).max, 2**32 - 1):
+            raise MemoryError("One rank's rows overflow 32-bit indices. Run on more ranks.")
     return starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]]
-
-
-def _remainder(
-    V: fem.FunctionSpace, patch: Patch, owned: range, cross: tuple[Rows, Rows], blocks: np.ndarray
-) -> Rows:
-    """The rest of the owned rows, with global columns: blocks, diagonal and other ranks' terms."""
-    comm, index_map, numbers = V.mesh.comm, V.dofmap.index_map, patch.global_dofs
-    size, (first, last) = patch.dofs.shape[1], index_map.local_range
-    i, j = np.array(pair_lanes(size)[: size * (size - 1) // 2]).T
-    with collective(comm):
-        reached = np.ones(len(blocks), bool)
-        reached[len(patch.codes) :] = blocks[len(patch.codes) :].any(axis=(1, 2))
-        dofs = patch.dofs.compress(reached, axis=0).view(np.int32)
-        values = blocks.compress(reached, axis=0)[:, : len(i)].reshape(-1, blocks.shape[2])
-        ends = dofs.take(i, axis=1).ravel(), dofs.take(j, axis=1).ravel()
-        half = _summed((*ends, values), (len(numbers),) * 2)
-        parts = [*cross, half, transposed(half)]
-        others = np.r_[: owned.start, owned.stop : len(numbers)]
-        rows, columns, values = _joined([_triplets(part, others) for part in parts])
-        order = np.argsort(rows)
-        leaving = [numbers[rows[order]], numbers[columns[order]], values[order]]
-    counts = np.diff(np.searchsorted(leaving[0], [0, *comm.allgather(last)]))
-    _, (rows, columns, values) = exchange(comm, counts, leaving)
-
-    with collective(comm):
-        diagonal = np.arange(first, last)
-        pieces = [(rows, columns, values), (diagonal, diagonal, np.zeros((len(owned), values.shape[1])))]
-        for part in parts[2:]:
-            rows, columns, values = _triplets(part, np.arange(owned.start, owned.stop))
-            pieces.append((numbers[rows], numbers[columns], values))
-        rows, columns, values = _joined(pieces)
-        rest = _summed((rows - first, columns, values), (len(owned), index_map.size_global))
-    return rest
 
 
 def _triplets(rows: Rows, chosen: np.ndarray) -> Triplets:
@@ -131,27 +115,29 @@ def _summed(triplets: Triplets, shape: tuple[int, int]) -> Rows:
     rows, columns, values = triplets
     parts = [sparse.csr_array((component, (rows, columns)), shape) for component in values.T]
     starts = parts[0].indptr.astype(np.int64)
-    sums, kept = empty_entries(starts[-1] + 1, components=len(parts))[::-1]
-    kept[:-1], sums[:-1] = parts[0].indices, np.transpose([part.data for part in parts])
-    return Rows(starts[:-1], starts[1:], kept, sums)
+    result = Rows(starts[:-1], starts[1:], *empty_entries(starts[-1] + 1, components=len(parts)))
+    result.columns[:-1] = parts[0].indices
+    for index, part in enumerate(parts):
+        result.values[:-1, index] = part.data
+    return result
 
 
 @inlined
-def _merge(zero: Vector, a: tuple, b: tuple, columns: np.ndarray, values: np.ndarray) -> int:
-    """Adds two sorted rows, each given as (start, stop, columns, values), and counts the entries.
+def _merge(zero: Vector, rows: Rows, row: int, other: tuple, result: tuple) -> tuple:
+    """Adds a sorted row to another, given and returned as (start, stop, columns, values).
 
     Both must have an entry to spare at the end, which is read but not used.
     """
-    i, j, count = np.uint64(a[0]), np.uint64(b[0]), 0
-    a_stop, b_stop = np.uint64(a[1]), np.uint64(b[1])
-    while i < a_stop or j < b_stop:
-        left = np.int64(a[2][i]) if i < a_stop else 2**62
-        right = np.int64(b[2][j]) if j < b_stop else 2**62
+    i, i_stop, count = np.uint64(rows.starts[row]), np.uint64(rows.stops[row]), 0
+    j, j_stop, (columns, values) = np.uint64(other[0]), np.uint64(other[1]), result
+    while i < i_stop or j < j_stop:
+        left = np.int64(rows.columns[i]) if i < i_stop else 2**32
+        right = np.int64(other[2][j]) if j < j_stop else 2**32
         columns[count] = min(left, right)
-        total = load(a[3], i, zero) if left <= right else zero
-        store(values, count, axpy(1.0, load(b[3], j, zero) if right <= left else zero, total))
+        total = load(rows.values, i, zero) if left <= right else zero
+        store(values, count, axpy(1.0, load(other[3], j, zero) if right <= left else zero, total))
         i, j, count = i + np.uint64(left <= right), j + np.uint64(right <= left), count + 1
-    return count
+    return 0, count, columns, values
 
 
 @compiled
@@ -160,23 +146,21 @@ def _complete(
     component: tuple[tuple[int, ...], ...],
     global_dofs: np.ndarray,
     start: int,
-    parts: tuple[Rows, Rows, Rows],
-    work: tuple[Triplets, ...],
+    parts: tuple[Rows, ...],
+    work: tuple[tuple[np.ndarray, np.ndarray], ...],
     result: Triplets,
 ) -> None:
-    cross, mirrored, rest = parts
-    starts, columns, values = result
-    (pair_columns, pair_values), (sum_columns, sum_values) = work
+    (first, second, third, received), (starts, columns, values) = parts, result
     bs, place = len(component), np.uint64(0)
-    for row in range(len(rest.starts)):
+    for row in range(len(received.starts)):
         r = start + row
-        a = cross.starts[r], cross.stops[r], cross.columns, cross.values
-        b = mirrored.starts[r], mirrored.stops[r], mirrored.columns, mirrored.values
-        count = _merge(zero, a, b, pair_columns, pair_values)
-        for k in range(count):
-            pair_columns[k] = global_dofs[pair_columns[k]]
-        c = rest.starts[row], rest.stops[row], rest.columns, rest.values
-        count = _merge(zero, (0, count, pair_columns, pair_values), c, sum_columns, sum_values)
+        merged = first.starts[r], first.stops[r], first.columns, first.values
+        merged = _merge(zero, third, r, _merge(zero, second, r, merged, work[0]), work[1])
+        for k in range(merged[1]):
+            merged[2][k] = global_dofs[merged[2][k]]
+        if received.stops[row] > received.starts[row]:
+            merged = _merge(zero, received, row, merged, work[0])
+        _, count, sum_columns, sum_values = merged
 
         # Constants are in the null space, and setting the diagonal so keeps them there.
         total, diagonal = zero, 0

@@ -12,7 +12,19 @@ import numpy as np
 
 from .cells import Widths
 from .search import Neighbourhood
-from .simd import Vector, add_to, aligned_zeros, axpy, compiled, kron, load, pair_lanes, pairs, store
+from .simd import (
+    Vector,
+    accumulator,
+    add_to,
+    aligned_zeros,
+    axpy,
+    compiled,
+    kron,
+    load,
+    pair_lanes,
+    pairs,
+    store,
+)
 
 
 class Bonds(NamedTuple):
@@ -49,7 +61,7 @@ class Integrator:
     def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int):
         self._widths, self._tensors = widths, tensors
         self._components = (1.0,) * tensors.shape[1]
-        self._places = np.zeros(dofs, np.uint32)
+        self._per_dof = tuple(np.empty((2, dofs), np.uint32))
         self._strips = self._allocate(0)
 
     def _allocate(self, entries: int) -> Strips:
@@ -62,7 +74,7 @@ class Integrator:
         self._dofs = near.dofs
         self._cross = aligned_zeros(count, size, *self._strips.values.shape[1:])
         self.blocks = aligned_zeros(count, len(pair_lanes(size)), len(self._components))
-        self._seen, self._touched = np.zeros(count, np.uint8), np.empty(count + 1, np.uint32)
+        self._per_cell = tuple(np.empty((2, count + 1), np.uint32))
 
     def add(self, bonds: Bonds) -> Strips:
         """Sums one batch."""
@@ -78,7 +90,7 @@ class Integrator:
             bonds,
             self.blocks,
             strips,
-            (self._cross, self._seen, self._touched, self._places),
+            (self._cross, *self._per_cell, *self._per_dof),
         )
         return strips
 
@@ -94,17 +106,20 @@ def _integrate(
     strips: Strips,
     work: tuple[np.ndarray, ...],
 ) -> None:
-    cross, seen, touched, places = work
+    cross, last_bond, touched, last_visit, places = work
     size, lanes, outside = len(widths.vertices), widths.lanes, len(dofs)
-    zero, one = kron(lanes, components), np.uint64(1)
+    zero, block = kron(lanes, components), kron(pairs(lanes, widths.vertices), components)
     entries = np.uint64(0)
-    seen[outside] = 1  # Never listed as a target; its bonds have no weight.
     for index in range(len(bonds.starts) - 1):
-        source, count = bonds.first + index, np.uint64(0)
-        own = kron(pairs(lanes, widths.vertices), components)
-        for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
+        source = bonds.first + index
+        start, stop = np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])
+        own = accumulator(load(blocks, source, block))
+        for k in range(start, stop):
             target = bonds.target[k]
-            tensor = load(tensors, bonds.offset[k], components) if len(components) > 1 else components
+            last_bond[target] = k
+            tensor = (
+                load(tensors, bonds.offset[k], components) if len(components) > 1 else components
+            )
             w = kron((bonds.weight[k],), tensor)
             phi, psi = load(bonds.phi, bonds.outer[k], lanes), load(bonds.psi, k, lanes)
             if target == source:
@@ -116,24 +131,32 @@ def _integrate(
             weighted = kron(phi, w)
             for j in range(size):
                 add_to(cross, target * size + j, -bonds.psi[k, j], weighted)
-            touched[count] = target
-            count += one - seen[target]
-            seen[target] = 1
-        add_to(blocks, source, 1.0, own)
+        store(blocks, source, own)
 
-        strips.starts[index] = start = entries
-        for t in range(count):
-            target = touched[t]
-            seen[target] = 0
+        # Each target, and then each dof, is listed where it last occurs, which takes no branch.
+        last_bond[outside], count = stop, np.uint64(0)
+        for k in range(start, stop):
+            touched[count] = target = bonds.target[k]
+            count += np.uint64(last_bond[target] == k)
+        for t in range(np.int64(count)):
             for j in range(size):
-                # A stale place fails one of these tests, so `places` is never cleared.
-                dof = dofs[target, j]
-                place = np.uint64(places[dof])
-                known = (start <= place) & (place < entries) & (strips.columns[place] == dof)
-                strips.columns[entries] = dof
-                store(strips.values, entries, zero)
-                places[dof] = place = place if known else entries
-                entries += np.uint64(not known)
-                add_to(strips.values, place, 1.0, load(cross, target * size + j, zero))
+                last_visit[dofs[touched[t], j]] = t
+        strips.starts[index] = entries
+        for t in range(np.int64(count)):
+            for j in range(size):
+                strips.columns[entries] = dof = dofs[touched[t], j]
+                entries += np.uint64(last_visit[dof] == t)
+        for place in range(np.uint64(strips.starts[index]), entries):
+            places[strips.columns[place]] = place
+            store(strips.values, place, zero)
+        for t in range(np.int64(count)):
+            target = touched[t]
+            for j in range(size):
+                add_to(
+                    strips.values,
+                    places[dofs[target, j]],
+                    1.0,
+                    load(cross, target * size + j, zero),
+                )
                 store(cross, target * size + j, zero)
     strips.starts[len(bonds.starts) - 1] = entries

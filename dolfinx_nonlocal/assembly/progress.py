@@ -17,7 +17,9 @@ _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 def progress_bar(rank: int, cells: int) -> tqdm:
     """A bar over rank 0's cells, which shows only in a terminal and only for a long assembly."""
     hidden = rank > 0 or not _in_terminal()
-    return tqdm(desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, disable=hidden)
+    return tqdm(
+        desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, disable=hidden
+    )
 
 
 def _in_terminal() -> bool:

@@ -45,7 +45,8 @@ class RowBuilder:
         slots = _assign_slots(dofs, self._remaining.copy(), self._slots, self._places, free)
         self._lengths = np.zeros(slots, np.uint32)
         self._open = empty_entries(slots, 64, components=components)
-        self._used = np.zeros(1, np.int64)
+        self._marks = np.zeros(size, np.uint64)
+        self._counters = np.array([0, 1])  # The entries in closed rows, and the next mark.
         bounds = np.zeros((2, size), np.int64)
         self.rows = Rows(*bounds, *empty_entries(expected, components=components))
 
@@ -54,9 +55,16 @@ class RowBuilder:
         dofs = self._dofs[first + bonds.first :][: len(strips.starts) - 1]
         done, components = 0, len(self._zero)
         while True:
-            table = (self._remaining, self._slots, self._places, self._lengths, *self._open)
+            table = (
+                self._remaining,
+                self._slots,
+                self._marks,
+                self._places,
+                self._lengths,
+                *self._open,
+            )
             done, needed = _add_strips(
-                self._zero, dofs, strips, bonds.unfinished, done, table, self.rows, self._used
+                self._zero, dofs, strips, bonds.unfinished, done, table, self.rows, self._counters
             )
             if done == dofs.size:
                 return
@@ -67,7 +75,7 @@ class RowBuilder:
                     new[:, :width] = old
                 self._open = wider
             else:
-                used = self._used[0]
+                used = self._counters[0]
                 longer = empty_entries(2 * (used + needed), components=components)
                 for new, old in zip(longer, self.rows[2:], strict=True):
                     new[:used] = old[:used]
@@ -105,14 +113,14 @@ def _add_strips(
     done: int,
     table: tuple[np.ndarray, ...],
     rows: Rows,
-    used: np.ndarray,
+    counters: np.ndarray,
 ) -> tuple[int, int]:
     """Adds each cell's strip to each of its rows, but for the first `done` such pairs.
 
     Returns:
         The pairs done by now and, if it stopped for lack of room, the room that a row needs.
     """
-    remaining, slots, places, lengths, columns, values = table
+    remaining, slots, marks, places, lengths, columns, values = table
     size, lanes, width = dofs.shape[1], strips.values.shape[1], columns.shape[1]
     for pair in range(done, dofs.size):
         cell, i = pair // size, pair % size
@@ -120,29 +128,36 @@ def _add_strips(
         slot = slots[dof]
         length, base = np.uint64(lengths[slot]), np.uint64(slot * width)
         needed = lengths[slot] + strips.starts[cell + 1] - strips.starts[cell] + 1
-        if needed > width or used[0] + needed > len(rows.columns):
+        if needed > width or counters[0] + needed > len(rows.columns):
             return pair, needed
 
-        row = columns[slot]
+        # Marks only grow, so those that other rows left are smaller than this row's first.
+        row, mark = columns[slot], np.uint64(counters[1])
         for place in range(length):
-            places[row[place]] = place
-        for entry in range(strips.starts[cell], strips.starts[cell + 1]):
-            column = strips.columns[np.uint64(entry)]
-            # A stale place leads to another column, or to the end, where this one is put first.
-            row[length] = column
-            store(values, base + length, zero)
-            place = min(np.uint64(places[column]), length)
-            place = place if row[place] == column else length
-            length += np.uint64(place == length)
-            add_to(values, base + place, 1.0, load(strips.values, entry * lanes + i, zero))
+            marks[row[place]] = mark + place
+        start, stop = np.uint64(strips.starts[cell]), np.uint64(strips.starts[cell + 1])
+        for entry in range(start, stop):
+            place = marks[strips.columns[entry]] - mark
+            is_new = np.int64(place) < 0
+            places[entry - start] = length if is_new else place
+            length += np.uint64(is_new)
+        for place in range(np.uint64(lengths[slot]), length):
+            store(values, base + place, zero)
+        for entry in range(start, stop):
+            place = places[entry - start]
+            row[place] = strips.columns[entry]
+            add_to(
+                values, base + place, 1.0, load(strips.values, np.int64(entry) * lanes + i, zero)
+            )
         lengths[slot] = length
+        counters[1] += lengths[slot]
 
         remaining[dof] -= not (unfinished and cell == len(dofs) - 1)
         if remaining[dof] == 0:
-            start = np.uint64(used[0])
+            start = np.uint64(counters[0])
             for place in range(length):
                 rows.columns[start + place] = row[place]
                 store(rows.values, start + place, load(values, base + place, zero))
-            used[0] += lengths[slot]
-            rows.starts[dof], rows.stops[dof], lengths[slot] = start, used[0], 0
+            counters[0] += lengths[slot]
+            rows.starts[dof], rows.stops[dof], lengths[slot] = start, counters[0], 0
     return dofs.size, 0

@@ -58,7 +58,9 @@ class Neighbourhood:
         self.jacobians = np.empty(self.outside)
         derivatives = np.zeros((3, cell.size))
         derivatives[: cell.dim] = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:, 0]
-        fill_planes(cell.widths, derivatives, cell.facets, self.corners, self.planes, self.jacobians)
+        fill_planes(
+            cell.widths, derivatives, cell.facets, self.corners, self.planes, self.jacobians
+        )
         self.maps = None
         if not geometry.is_affine:
             self.maps = np.zeros((self.outside, 8, 3))
@@ -77,7 +79,9 @@ class Neighbourhood:
         counts = np.ceil(counts)
         scale = counts / (upper - lower)
         pixels = int(counts.prod())
-        entries = pixels + int(np.minimum(extents * scale[:, None] + 3, counts[:, None]).prod(0).sum())
+        entries = pixels + int(
+            np.minimum(extents * scale[:, None] + 3, counts[:, None]).prod(0).sum()
+        )
         raster = Raster(
             tuple(padded(lower).tolist()),
             tuple(padded(scale).tolist()),
@@ -86,8 +90,8 @@ class Neighbourhood:
             np.empty(entries + 1, np.uint32),
         )
         raster.cell[:pixels] = self.outside
-        raster.next[:pixels] = 0
-        depths = np.full(pixels, -np.inf, np.float32)
+        depths = np.empty(entries + 1, np.float32)
+        raster.next[:pixels], depths[:pixels] = 0, -np.inf
         widths, tolerance = self.geometry.cell.widths, self.geometry.tolerance
         _fill_raster(widths, self.planes, self.boxes, tolerance, raster, depths)
         return raster
@@ -119,7 +123,11 @@ def _fill_raster(
     depths: np.ndarray,
 ) -> None:
     dim, zero = len(widths.axes), widths.lanes
-    cells, links, entry = raster.cell, raster.next, len(depths)
+    cells, links, entry = (
+        raster.cell,
+        raster.next,
+        np.uint64(raster.shape[0] * raster.shape[1] * raster.shape[2]),
+    )
     size = 1 / raster.scale[0], 1 / raster.scale[1], 1 / raster.scale[2]
     for cell in range(len(boxes)):
         lower, upper = load(boxes, 2 * cell, POINT), load(boxes, 2 * cell + 1, POINT)
@@ -134,18 +142,24 @@ def _fill_raster(
             for j in pixel_range(raster, 1, lower[1], upper[1]):
                 y = raster.lower[1] + (j + 0.5) * size[1]
                 for i in pixel_range(raster, 0, lower[0], upper[0]):
-                    values = affine(widths, planes, cell, (raster.lower[0] + (i + 0.5) * size[0], y, z))
+                    values = affine(
+                        widths, planes, cell, (raster.lower[0] + (i + 0.5) * size[0], y, z)
+                    )
                     pixel = np.uint64((k * raster.shape[1] + j) * raster.shape[0] + i)
-                    touches = all_above(axpy(1.0, slack, values), -2 * tolerance)
+                    if not all_above(axpy(1.0, slack, values), -2 * tolerance):
+                        continue
                     depth = values[0]
                     for lane in range(1, len(zero)):
                         depth = min(depth, values[lane])
-                    leads = touches & (depth > depths[pixel])
-                    first, second = cells[pixel], links[pixel]
-                    cells[entry], links[entry] = first if leads else cell, second
-                    cells[pixel], links[pixel] = cell if leads else first, entry if touches else second
-                    depths[pixel] = depth if leads else depths[pixel]
-                    entry += touches
+                    while depths[pixel] > depth:
+                        pixel = np.uint64(links[pixel])
+                    cells[entry], links[entry], depths[entry] = (
+                        cells[pixel],
+                        links[pixel],
+                        depths[pixel],
+                    )
+                    cells[pixel], links[pixel], depths[pixel] = cell, entry, depth
+                    entry += np.uint64(1)
 
 
 @inlined
@@ -176,46 +190,51 @@ def locate(
     """Finds the cell and the facet coordinates of each centre plus each offset.
 
     A mispredicted branch costs more than a test. So each pass tries one candidate for every point
-    still pending, and keeps the misses for the next pass without branching.
+    still pending, and keeps the misses for the next pass without branching. Testing and keeping are
+    separate loops, because loads wait for an earlier store whose address depends on a test.
 
     Args:
         centres: Of shape (points, 3).
         offsets: Of shape (3, offsets).
-        work: Three rows as long as `targets`.
+        work: Four rows longer than `targets`. The last holds each point's centre.
 
     Returns:
         The number of points outside the mesh.
     """
     cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(corners)
-    entries, pending_centre, pending_offset = work[0], work[1], work[2]
-    pending = np.uint64(0)
+    entries, missed, pending, centre_of = work[0], work[1], work[2], work[3]
     for q in range(len(centres)):
         centre, first = load(centres, q, POINT), np.uint64(q * count)
         for p in range(count):
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
-            targets[first + np.uint64(p)] = pixel_of(widths, raster, y)
+            entries[first + np.uint64(p)] = pixel_of(widths, raster, y)
         for p in range(count):
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
             k = first + np.uint64(p)
-            pixel = targets[k]
-            targets[k] = cell = cells[pixel]
+            targets[k] = cell = cells[entries[k]]
             values = facet_coordinates(widths, planes, maps, facets, cell, y)
             store(coordinates, k, values)
-            entries[pending], pending_centre[pending], pending_offset[pending] = pixel, q, p
-            pending += np.uint64(not all_above(values, tolerance))
+            missed[k] = not all_above(values, tolerance)
+    left = np.uint64(0)
+    for point in range(len(centres) * count):
+        pending[left] = point
+        left += missed[point]
 
-    while pending > 0:
-        tried, pending = np.int64(pending), np.uint64(0)
+    while left > 0:
+        tried, left = np.int64(left), np.uint64(0)
         for i in range(tried):
-            entry, row, column = links[entries[i]], pending_centre[i], pending_offset[i]
-            x = load(centres, row, POINT)
+            entries[pending[i]] = entry = links[entries[pending[i]]]
+            targets[pending[i]] = cells[entry]
+        for i in range(tried):
+            k, row = pending[i], centre_of[pending[i]]
+            x, column = load(centres, row, POINT), np.uint64(k - row * count)
             y = x[0] + offsets[0, column], x[1] + offsets[1, column], x[2] + offsets[2, column]
-            k = np.uint64(row * count + column)
-            targets[k] = cell = cells[entry]
-            values = facet_coordinates(widths, planes, maps, facets, cell, y)
+            values = facet_coordinates(widths, planes, maps, facets, targets[k], y)
             store(coordinates, k, values)
-            entries[pending], pending_centre[pending], pending_offset[pending] = entry, row, column
-            pending += np.uint64(not all_above(values, tolerance))
+            missed[i] = not all_above(values, tolerance)
+        for i in range(tried):
+            pending[left] = pending[i]
+            left += missed[i]
 
     # What is strictly inside no cell lies on a facet, or outside the mesh. Of the cells that share
     # a facet, the one furthest along a fixed direction gets the point, on any partition.

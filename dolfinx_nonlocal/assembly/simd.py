@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 
 Vector = tuple[float, ...]
 
@@ -48,8 +48,22 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
+class _Register(types.Type):
+    def __init__(self, count: int):
+        super().__init__(f"register({count})")
+        self.count = count
+
+
+@register_model(_Register)
+class _RegisterModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, register: _Register):
+        super().__init__(manager, register, ir.VectorType(ir.DoubleType(), register.count))
+
+
 def _vector(builder: Any, value: Any, width: int) -> Any:
     """An LLVM vector from a tuple, or from a float that is repeated."""
+    if isinstance(value.type, ir.VectorType):
+        return value
     result = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
     for lane in range(width):
         item = builder.extract_value(value, lane) if isinstance(value.type, ir.ArrayType) else value
@@ -104,9 +118,16 @@ def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
         factor, first, second = (_vector(builder, value, x.count) for value in args)
         product = builder.fmul(factor, first, flags=["contract"])
-        return _tuple(builder, builder.fadd(product, second, flags=["contract"]))
+        total = builder.fadd(product, second, flags=["contract"])
+        return total if isinstance(y, _Register) else _tuple(builder, total)
 
-    return x(types.float64, x, x), emit
+    return (y(types.float64, x, y), emit) if x.count == y.count else None
+
+
+@intrinsic
+def accumulator(typing: Any, x: Any) -> Any:
+    """x as a running sum for `axpy`. LLVM would take a tuple apart at each turn of a loop."""
+    return _Register(x.count)(x), lambda _, builder, __, args: _vector(builder, args[0], x.count)
 
 
 def _products(builder: Any, x: Any, y: Any, lanes: Sequence[tuple[int, int]]) -> Any:

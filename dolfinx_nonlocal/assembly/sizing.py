@@ -18,33 +18,34 @@ from ..quadrature import Quadrature
 from .cells import Geometry
 
 # Chosen by measurement; see docs/performance.md.
-_OUTER = {"interval": 19, "triangle": 6, "quadrilateral": 7, "tetrahedron": 4, "hexahedron": 5}
-_LEAST_INNER = 4
+_OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
+# By dimension: the inner grid's points across a typical cell, and its least points per radius.
+_INNER = {1: (2, 4), 2: (1.5, 3), 3: (1.5, 3)}
 
-_MOST_INNER = 2**30
 
-
-def complete(comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry) -> Quadrature:
+def complete(
+    comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
+) -> Quadrature:
     """The quadrature with its defaults filled in, the same on any number of ranks."""
     if quadrature.outer == "exact" and not geometry.is_affine:
         raise ValueError(
             "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra that "
             "are not parallelograms or parallelepipeds. Use a Gauss degree, or mesh with simplices."
         )
-    # Two points a cell suit the typical cell, and one is the least that the small cells need.
-    wanted = np.minimum(np.floor(2 * kernel.horizon / geometry.sizes + 0.4999), _MOST_INNER)
-    typical, small = _quantiles(comm, wanted, [0.5, 0.99])
-    needed = math.ceil(small / 2)
+    # δ/h in sixteenths, which can be tallied exactly.
+    ratios = np.rint(16 * np.minimum(kernel.horizon / geometry.sizes, 2**30))
+    typical, small = (q / 16 for q in _quantiles(comm, ratios, [0.5, 0.99]))
+    needed, (density, least) = math.floor(small + 0.75), _INNER[geometry.cell.dim]
     inner = quadrature.inner
     if inner is None:
-        inner = max(typical, needed, _LEAST_INNER)
+        inner = max(math.floor(density * typical + 0.6), needed, least)
         if isinstance(kernel, GaussianKernel):
             inner = max(inner, math.ceil(kernel.horizon / kernel.width))
     elif inner < needed:
         warn(
             f"The inner grid is coarser than the mesh: its spacing δ/inner is "
             f"{kernel.horizon / inner:.3g}, and the small cells measure "
-            f"{2 * kernel.horizon / small:.3g}, so the solution may oscillate. "
+            f"{kernel.horizon / small:.3g}, so the solution may oscillate. "
             f"Raise Quadrature.inner to {needed} or more, or leave it at None."
         )
     outer = _OUTER[geometry.cell.type.name] if quadrature.outer is None else quadrature.outer
@@ -76,7 +77,9 @@ def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
     """A likely upper bound on all ranks' pairs, from a sample. It holds on graded meshes too."""
     mesh, dim = V.mesh, geometry.cell.dim
     share = min(1, 1500 / mesh.topology.index_map(dim).size_global)
-    chosen = np.flatnonzero(np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share)
+    chosen = np.flatnonzero(
+        np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share
+    )
     centres = geometry.nodes[mesh.geometry.dofmaps[0][chosen]].mean(axis=1)
     sample = np.vstack(mesh.comm.allgather(np.column_stack([centres, geometry.sizes[chosen]])))
     distances = np.linalg.norm(sample[:, None, :dim] - sample[:, :dim], kernel.norm, axis=2)
@@ -91,7 +94,11 @@ def check_memory(
     """Raises on every rank if the assembly would outgrow the memory of any machine."""
     comm, cell = V.mesh.comm, geometry.cell
     assert quadrature.inner is not None
-    outer = 100 if quadrature.outer == "exact" else len(basix.make_quadrature(cell.type, quadrature.outer)[1])
+    outer = (
+        100
+        if quadrature.outer == "exact"
+        else len(basix.make_quadrature(cell.type, quadrature.outer)[1])
+    )
     points = (2.0 * quadrature.inner) ** cell.dim
     rule = points * (2000 + 100 * outer)
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)

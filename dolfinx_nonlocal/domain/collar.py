@@ -27,7 +27,9 @@ def grow_collar(
     alone = np.bincount(labels)[labels] == 1
     facets, apexes = facets[alone], apexes[alone]
     normals = _normals(points[facets])
-    normals *= np.sign(np.einsum("fa,fa->f", normals, points[facets[:, 0]] - points[apexes]))[:, None]
+    normals *= np.sign(np.einsum("fa,fa->f", normals, points[facets[:, 0]] - points[apexes]))[
+        :, None
+    ]
     _require_apart(points[cells], points[facets], normals)
 
     # Around the origin and in units of the size, Gmsh's absolute tolerances do no harm.
@@ -52,7 +54,9 @@ def _facets(cells: np.ndarray, extra: np.ndarray | None = None) -> tuple[np.ndar
 
 def _normals(facets: np.ndarray) -> np.ndarray:
     edges = facets[:, 1:] - facets[:, :1]
-    normals = np.cross(edges[:, 0], edges[:, 1]) if edges.shape[1] == 2 else edges[:, 0, ::-1] * [1, -1]
+    normals = (
+        np.cross(edges[:, 0], edges[:, 1]) if edges.shape[1] == 2 else edges[:, 0, ::-1] * [1, -1]
+    )
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
@@ -63,7 +67,9 @@ def _radii(corners: np.ndarray, norm: float = 2) -> np.ndarray:
 def _require_apart(cells: np.ndarray, facets: np.ndarray, normals: np.ndarray) -> None:
     """Raises if a point just outside a boundary facet lies in some cell."""
     probes = facets.mean(axis=1) + 1e-6 * _radii(facets)[:, None] * normals
-    near = KDTree(cells.mean(axis=1)).query(probes, k=min(24, len(cells)))[1].reshape(len(probes), -1)
+    near = (
+        KDTree(cells.mean(axis=1)).query(probes, k=min(24, len(cells)))[1].reshape(len(probes), -1)
+    )
     edges = (cells[near, 1:] - cells[near, :1]).swapaxes(2, 3)
     xi = np.linalg.solve(edges, (probes[:, None] - cells[near, 0])[..., None])[..., 0]
     covered = ((xi > -1e-9).all(axis=2) & (xi.sum(axis=2) < 1 + 1e-9)).any(axis=1)
@@ -74,7 +80,9 @@ def _require_apart(cells: np.ndarray, facets: np.ndarray, normals: np.ndarray) -
         )
 
 
-def _outside(x: np.ndarray, cells: np.ndarray, boundary: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def _outside(
+    x: np.ndarray, cells: np.ndarray, boundary: np.ndarray, normals: np.ndarray
+) -> np.ndarray:
     """Whether each of the box's cells lies outside the boundary."""
     facets, apexes, labels = _facets(cells, boundary)
     labels, cuts = labels[: len(facets)], labels[len(facets) :]
@@ -87,7 +95,9 @@ def _outside(x: np.ndarray, cells: np.ndarray, boundary: np.ndarray, normals: np
             "Gmsh could not fit the collar to the boundary of Ω. Try a smaller size, and check "
             "the geometry for slivers and self-intersections."
         )
-    incidence = sparse.csr_array((np.ones((~on).sum()), (owner[~on], labels[~on])), (len(cells), len(which)))
+    incidence = sparse.csr_array(
+        (np.ones((~on).sum()), (owner[~on], labels[~on])), (len(cells), len(which))
+    )
     regions = connected_components(incidence @ incidence.T, directed=False)[1]
     heights = np.einsum("fa,fa->f", normals[which[labels[on]]], x[apexes[on]] - x[facets[on, 0]])
     return np.bincount(regions[owner[on]], np.sign(heights))[regions] > 0

@@ -65,7 +65,9 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
     else:
         bc = fem.dirichletbc(g, fem.locate_dofs_topological((V, space), dim, cells), V)
     if g is value:
-        require_finite(mesh.comm, g.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]], _NAME)
+        require_finite(
+            mesh.comm, g.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]], _NAME
+        )
         return bc
     return VolumeConstraint(bc, g, _evaluator(value, space, cells))
 

@@ -48,7 +48,9 @@ class Domain:
             subdomain_id=self.interior[0] if len(self.interior) == 1 else self.interior,
         )
         owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-        self.collar_cells = owned[~np.isin(owned, cell_tags.indices[np.isin(cell_tags.values, wanted)])]
+        self.collar_cells = owned[
+            ~np.isin(owned, cell_tags.indices[np.isin(cell_tags.values, wanted)])
+        ]
 
 
 def tag_cells(mesh: Mesh, values: np.ndarray) -> MeshTags:

@@ -67,7 +67,9 @@ def _read(path: Path, interior: Group | Iterable[Group]) -> _TaggedMesh:
             "Its cells are in no physical groups. Put Ω and the collar each in a Physical Surface "
             "or Volume, and in format 2.2 save without Mesh.SaveAll."
         )
-    wanted = interior if isinstance(interior, Iterable) and not isinstance(interior, str) else [interior]
+    wanted = (
+        interior if isinstance(interior, Iterable) and not isinstance(interior, str) else [interior]
+    )
     names = {number: name for number, (name, _) in groups.items()}
     numbers = [_group_number(group, names) for group in list(wanted) or [None]]
 
@@ -76,7 +78,9 @@ def _read(path: Path, interior: Group | Iterable[Group]) -> _TaggedMesh:
     tags = np.zeros(len(first), np.int32)
     for number in sorted(groups, key=lambda n: (n in numbers, -len(groups[n][1]))):
         tags[cell_of.ravel()[groups[number][1]]] = number
-    return _TaggedMesh(points, cells[first], cell_name, tags, np.intersect1d(numbers, tags).tolist())
+    return _TaggedMesh(
+        points, cells[first], cell_name, tags, np.intersect1d(numbers, tags).tolist()
+    )
 
 
 def _checked_content(path: Path) -> tuple[bytes, bool]:
@@ -95,10 +99,18 @@ def _checked_content(path: Path) -> tuple[bytes, bool]:
             "It is not a Gmsh mesh, which starts with $MeshFormat. "
             "For a .geo, .step or .brep file use mesh_domain."
         )
-    if header is None or b"$EndElements" not in content or not re.search(rb"\$End\w+\s*$", content[-4096:]):
-        raise ValueError("The file is cut off (truncated), or holds no cells. Save or copy it again.")
+    if (
+        header is None
+        or b"$EndElements" not in content
+        or not re.search(rb"\$End\w+\s*$", content[-4096:])
+    ):
+        raise ValueError(
+            "The file is cut off (truncated), or holds no cells. Save or copy it again."
+        )
     if not re.fullmatch(rb"2(\.\d)?|4\.1", header[1]):
-        raise ValueError(f"Its format is {header[1].decode(errors='replace')}. Save it as 2.2 or 4.1.")
+        raise ValueError(
+            f"Its format is {header[1].decode(errors='replace')}. Save it as 2.2 or 4.1."
+        )
     if header[2] == b"0":
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content, header[1].startswith(b"2")
@@ -196,7 +208,9 @@ def _with_collar(raw: RawMesh, horizon: float, size: float, norm: float) -> _Tag
         tags[groups[number][1]] = number
     points, collar = grow_collar(points[:, axes], cells, horizon, size, norm)
     all_tags = np.concatenate([tags, np.full(len(collar), max([*groups, tags.max()]) + 1)])
-    return _TaggedMesh(points, np.vstack([cells, collar]), cell_name, all_tags, np.unique(tags).tolist())
+    return _TaggedMesh(
+        points, np.vstack([cells, collar]), cell_name, all_tags, np.unique(tags).tolist()
+    )
 
 
 def _varying_axes(points: np.ndarray, dim: int) -> np.ndarray:

@@ -1,0 +1,54 @@
+"""Pictures for the demos. Values are gathered to rank 0, which suits small meshes only."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import matplotlib.pyplot as plt
+import numpy as np
+from dolfinx import fem
+from matplotlib.tri import Triangulation
+
+plt.switch_backend("agg")
+
+
+def gather_cells(
+    u: fem.Function, chosen: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """On rank 0, the corners of all ranks' cells, or of those chosen, and u at the corners."""
+    V = u.function_space
+    owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    dofs = V.dofmap.list[:owned] if chosen is None else V.dofmap.list[chosen]
+    local = V.tabulate_dof_coordinates()[dofs], u.x.array.reshape(-1, *V.value_shape)[dofs]
+    corners, values = zip(*(V.mesh.comm.gather(local) or [local]), strict=True)
+    return np.concatenate(corners), np.concatenate(values)
+
+
+def line(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+    """The graph of a function on an interval, jumps included."""
+    corners, values = gather_cells(u)
+    order = np.argsort(corners[:, :, 0].mean(axis=1))
+    return corners[order, :, 0].ravel(), values[order].ravel()
+
+
+def triangles(corners: np.ndarray, *values: np.ndarray) -> tuple:
+    """A triangulation of cells that share no nodes, and the values on it."""
+    pattern = [[0, 1, 2]] if corners.shape[1] == 3 else [[0, 1, 2], [1, 2, 3]]
+    x = corners[:, pattern].reshape(-1, 3)
+    grid = Triangulation(x[:, 0], x[:, 1], np.arange(len(x)).reshape(-1, 3))
+    return grid, *(array[:, pattern].ravel() for array in values)
+
+
+def colour(axis: plt.Axes, corners: np.ndarray, values: np.ndarray, **options) -> plt.Artist:
+    """Colours 2D cells by values at their corners."""
+    axis.set_aspect("equal")
+    return axis.tripcolor(*triangles(corners, values), shading="gouraud", **options)
+
+
+def save(figure: plt.Figure, path: Path) -> None:
+    """Writes a picture from rank 0."""
+    if MPI.COMM_WORLD.rank == 0:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=100)
+        print(f"Wrote {path}", flush=True)
+    plt.close(figure)

@@ -1,0 +1,31 @@
+"""Lets the same tests run in serial and under mpirun."""
+
+import os
+import sys
+import time
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_configure(config):
+    if COMM.rank > 0:
+        config.option.verbose = -2
+
+
+def pytest_collection_modifyitems(items):
+    if COMM.size > 1:
+        items[:] = [item for item in items if item.get_closest_marker("serial") is None]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_logreport(report):
+    # A rank that went on alone after a failure would leave the others waiting.
+    if report.failed and COMM.size > 1:
+        message = f"\nRank {COMM.rank} failed {report.nodeid}\n{report.longreprtext}\n"
+        os.write(sys.__stderr__.fileno(), message.encode())
+        time.sleep(1)
+        COMM.Abort(1)
