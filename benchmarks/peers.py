@@ -6,6 +6,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (it has to be imported before DOLFINx)
+
 import basix
 import matplotlib.pyplot as plt
 import numpy as np
@@ -56,6 +58,7 @@ def run_nlfem(python: str, domain: nl.Domain, V: fem.FunctionSpace, horizon: flo
         )
         command = [
             python,
+            "-Wignore",
             Path(__file__).with_name("call_nlfem.py").absolute(),
             "request.npz",
             "A.npz",

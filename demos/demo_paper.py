@@ -4,9 +4,9 @@
 # optimization-based quadrature for variational discretization of nonlocal problems"
 # (arXiv:2201.12391), and extends it to triangles and to 3D.
 #
-# Each study solves $-2 \int \gamma(y - x) \, [u(y) - u(x)] \, dy = -\Delta u_0$ on the unit box with
-# $u = u_0$ on the collar, and measures $u - u_0$ as $h$ and $\delta = m h$ shrink together. Here
-# $u_0$ is $\prod_i \sin 2 \pi x_i$, or $x$ for the patch test.
+# Each study solves $-2 \int \gamma(y - x) \, [u(y) - u(x)] \, dy = -\Delta u_0$ on the unit box
+# with $u = u_0$ on the collar, and measures $u - u_0$ as $h$ and $\delta = m h$ shrink together.
+# Here $u_0$ is $\prod_i \sin 2 \pi x_i$, or $x$ for the patch test.
 
 # +
 import argparse
@@ -109,7 +109,7 @@ class Study:
 # ## The studies and their claims
 
 # +
-SIZES_1D, SIZES_2D = ([25, 50, 100, 200, 400], [50, 100]), ([8, 16, 32, 64, 128], [24, 36])
+SIZES_1D, SIZES_2D = ([25, 50, 100, 200, 400], [50, 100]), ([8, 16, 32, 64, 128], [48, 64])
 OPTIMAL, PERTURBED = {"L2": 2, "H1": 1}, {"perturbation": 0.1}
 QUADRILATERALS, BALLS = {"cell": "quadrilateral"}, {"norm": [2, math.inf]}
 STUDIES = {
@@ -142,7 +142,7 @@ STUDIES = {
     "3d": Study(
         "3D (beyond the paper)",
         [8, 16, 24, 32],
-        [10, 14],
+        [12, 16],
         OPTIMAL,
         {"m": 1},
         {"cell": ["tetrahedron", "hexahedron"]},

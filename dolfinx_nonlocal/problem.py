@@ -78,7 +78,9 @@ class LinearProblem:
         self.solver.setOptionsPrefix(petsc_options_prefix or None)
         self.solver.setOperators(self.A)
         self.solver.setType("cg" if self._is_symmetric() else "gmres")
-        self.solver.getPC().setType("gamg")
+        # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
+        free = self._comm.allreduce(np.count_nonzero(~constrained_dofs(V, self.bcs)))
+        self.solver.getPC().setType("gamg" if free > V.dofmap.index_map_bs else "jacobi")
         self.solver.setTolerances(rtol=1e-12, max_it=2000)
         with self._petsc_options():
             self.solver.setFromOptions()
@@ -97,29 +99,42 @@ class LinearProblem:
         apply_lifting(self.b, self.a, self.bcs)
         petsc.set_bc(self.b, self.bcs)
 
-        solution = self.u.x.array[: len(fixed)]
         x = self.A.createVecRight()
-        x.array[:] = solution
+        x.array[:] = self.u.x.array[: len(fixed)]
         with self._petsc_options():
             self.solver.solve(self.b, x)
-        result = np.where(fixed, self.b.array_r, x.array_r)
+        x.array[fixed] = self.b.array_r[fixed]
+        failure = self._failure(x, ~fixed)
+        if failure is None:
+            self.u.x.array[: len(fixed)] = x.array_r
+            self.u.x.scatter_forward()
         x.destroy()
-        reason = self.solver.getConvergedReason()
-        if anywhere(self._comm, reason < 0 or not np.isfinite(result).all()):
-            names = {
-                code: name
-                for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                if name.isupper()
-            }
+        if failure is not None:
             raise RuntimeError(
-                f"The solver did not converge: {names[reason] if reason < 0 else 'NaN or infinity'} "
-                f"after {self.solver.getIterationNumber()} iterations. Check that the constraints "
-                "hold every body in place, or try petsc_options={'ksp_type': 'preonly', "
-                "'pc_type': 'lu'}."
+                f"The solver did not converge: {failure} after {self.solver.getIterationNumber()} "
+                "iterations. Check that constraints or bonds hold every part in place, or choose "
+                "another solver, as in petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}."
             )
-        solution[:] = result
-        self.u.x.scatter_forward()
         return self.u
+
+    def _failure(self, x: PETSc.Vec, free: np.ndarray) -> str | None:
+        """Why x is no solution, if it is none."""
+        reason = self.solver.getConvergedReason()
+        if reason < 0:
+            names = vars(PETSc.KSP.ConvergedReason)
+            return next(name for name in names if name.isupper() and names[name] == reason)
+        if anywhere(self._comm, not np.isfinite(x.array_r).all()):
+            return "NaN or infinity"
+        if self.solver.rtol > 1e-10 or self.A.getNullSpace().handle:
+            return None
+        # On a singular matrix, solvers report success with a huge and meaningless x.
+        product = self.A.createVecLeft()
+        self.A.mult(x, product)
+        b = self.b.array_r[free]
+        squares = np.square([b - product.array_r[free], b]).sum(axis=1)
+        product.destroy()
+        residual, size = np.sqrt(self._comm.allreduce(squares))
+        return f"a relative residual of {residual / size:.2g}" if residual > 1e-3 * size else None
 
     def _state(self) -> tuple:
         """What the matrix depends on. Brings the terms' own matrices up to date."""

@@ -120,10 +120,9 @@ def apply_lifting(
         bc.set(g.x.array)
     values = g.x.array[: len(fixed)]
     if x0 is not None:
-        start = x0[0] if isinstance(x0, list | tuple) else x0
-        values[fixed] -= (start.array_r if isinstance(start, PETSc.Vec) else start)[: len(fixed)][
-            fixed
-        ]
+        start: Any = x0[0] if isinstance(x0, list | tuple) else x0
+        start = start.array_r if isinstance(start, PETSc.Vec) else start
+        values -= fixed * start[: len(fixed)]
     require_finite(comm, values, "A constraint")
     if not anywhere(comm, values.any()):
         return

@@ -1,6 +1,7 @@
 """Meshes and small tools for the tests. Every test runs on any number of ranks."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -149,11 +150,16 @@ def rates(errors):
     return -np.diff(np.log2(errors))
 
 
+def launcher(ranks):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return [shutil.which("mpiexec", path=path), "-n", str(ranks)] if ranks > 1 else []
+
+
 def run(*arguments, ranks=1, cwd=None, env=None, check=True):
     """Runs Python in new processes; a hang fails the test."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, *map(str, arguments)]
-    env = os.environ | {"PATH": path} | (env or {})
+    command = [*launcher(ranks), sys.executable, *map(str, arguments)]
+    # Open MPI refuses more ranks than cores unless told otherwise.
+    env = os.environ | {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"} | (env or {})
     result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0 or not check, result.stdout + result.stderr
     return result

@@ -202,8 +202,15 @@ def test_each_kind_of_coefficient(cell, vector):
 @pytest.mark.parametrize("extension", [0, 0.3, 0.7])
 @pytest.mark.parametrize(
     ("cell", "norm"),
-    [("interval", 2), ("triangle", 2), ("triangle", 1), ("quadrilateral", math.inf)]
-    + [("tetrahedron", 1), ("tetrahedron", math.inf), ("hexahedron", 2)],
+    [
+        ("interval", 2),
+        ("triangle", 2),
+        ("triangle", 1),
+        ("quadrilateral", math.inf),
+        ("tetrahedron", 1),
+        ("tetrahedron", math.inf),
+        ("hexahedron", 2),
+    ],
 )
 def test_extension(cell, norm, extension):
     V, kernel = space(unit_mesh(cell, 3)), nl.RationalKernel(0.41, norm=norm)

@@ -5,12 +5,17 @@ import re
 from contextlib import contextmanager
 from pathlib import Path
 
-import gmsh
 import numpy as np
 import pytest
 from helpers import COMM, DIRECT, ROOT, integral, patch_error, rates, sine_error, solve, space
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.domain import gmsh_worker
+
+try:
+    gmsh = gmsh_worker.api()
+except ImportError as error:
+    pytest.skip(str(error), allow_module_level=True)
 
 GEOMETRY = Path(__file__).parent / "geometry"
 EXACT = nl.Quadrature("exact")

@@ -84,7 +84,8 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
         return J[0][0]
     if len(J) == 2:
         return J[0][0] * J[1][1] - J[0][1] * J[1][0]
-    return sum(J[0][k] * (J[1][k - 2] * J[2][k - 1] - J[1][k - 1] * J[2][k - 2]) for k in range(3))
+    terms = [J[0][k] * (J[1][k - 2] * J[2][k - 1] - J[1][k - 1] * J[2][k - 2]) for k in range(3)]
+    return terms[0] + terms[1] + terms[2]
 
 
 @dataclass(frozen=True)

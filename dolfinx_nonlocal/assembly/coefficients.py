@@ -7,8 +7,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from .cells import Geometry
 from .integrate import Bonds
+from .search import Neighbourhood
 from .simd import compiled
 
 
@@ -52,20 +52,25 @@ class BondFunction:
             ) from error
 
         @numba.njit
-        def scale(centres: Any, offsets: Any, weights: Any, nudge: Any, x: Any, y: Any) -> bool:
+        def scale(bonds: tuple, middles: np.ndarray, pull: float, x: Any, y: Any) -> bool:
+            centres, offsets, targets, weights = bonds
             for q in range(len(centres)):
                 for p in range(len(offsets)):
                     if weights[q, p] == 0:
                         continue
+                    middle = middles[targets[q, p]]
                     for a in range(len(x)):
                         x[a], y[a] = centres[q, a], centres[q, a] + offsets[p, a]
+                        # An end that lies on a crack along facets counts on its own cell's side.
+                        y[a] += pull * (middle[a] - y[a])
                     value = k(x, y)
                     if not 0 <= value < np.inf:
                         return False
                     if not abs(value - k(y, x)) <= 1e-10 * value:
                         # Where k jumps, round-off may tip the two orders to different sides.
                         for a in range(len(x)):
-                            x[a], y[a] = x[a] + nudge[0, a], y[a] + nudge[1, a]
+                            x[a] += 1e-6 * (a + 1.4) * offsets[p, a]
+                            y[a] += 1e-6 * (middle[a] - y[a])
                         if not abs(k(x, y) - k(y, x)) <= 1e-10 * k(x, y) + 1e-14:
                             return False
                     weights[q, p] *= value
@@ -74,16 +79,22 @@ class BondFunction:
         self._k, self._scale = k, scale
 
     def apply(
-        self, geometry: Geometry, centres: np.ndarray, offsets: np.ndarray, weights: np.ndarray
+        self,
+        near: Neighbourhood,
+        centres: np.ndarray,
+        offsets: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         """Scales the weight of the bond from each centre along each offset."""
-        embedding = np.eye(len(geometry.origin))[geometry.axes]
-        dim = len(embedding)
-        nudge = np.array([[0.75, 0.57, 0.43], [-0.31, 0.83, -0.69]]) * 1e-6 * np.abs(offsets).max()
-        x, y = np.empty((2, len(geometry.origin)))
-        centres = centres[:, :dim] @ embedding + geometry.origin
+        origin, axes = near.geometry.origin, near.geometry.axes
+        embedding, (x, y) = np.eye(len(origin))[axes], np.empty((2, len(origin)))
+        centres, middles = (
+            points[:, : len(axes)] @ embedding + origin for points in (centres, near.middles)
+        )
+        bonds = centres, offsets @ embedding, targets, weights
         try:
-            if self._scale(centres, offsets @ embedding, weights, nudge[:, :dim] @ embedding, x, y):
+            if self._scale(bonds, middles, 4 * near.geometry.tolerance, x, y):
                 return
         except IndexError as error:
             raise IndexError(

@@ -96,16 +96,17 @@ class GaussRule:
             if not cell.is_simplex:
                 to_basis(cell.widths, cell.monomials, bonds.psi, count)
             weights = bonds.weight[:count].reshape(len(centres), -1)
+            targets = bonds.target[:count].reshape(weights.shape)
             _outer_product(volumes[first:last].ravel(), self._inner_weights, weights)
             if lost:
-                outside = (bonds.target[:count] == near.outside).reshape(weights.shape)
+                outside = targets == near.outside
                 leaking = outside.reshape(last - first, -1).any(axis=1)
                 near.uncovered[first:last] = leaking * near.jacobians[first:last]
                 if self._refit is not None:
                     self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
                 weights[outside] = 0
             if self._function is not None:
-                self._function.apply(near.geometry, centres, self.offsets, weights)
+                self._function.apply(near, centres, self.offsets, targets, weights)
             yield Bonds(first, bonds.starts[: last - first + 1], *bonds[2:])
 
 

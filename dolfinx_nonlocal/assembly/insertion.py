@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..parallel import collective, exchange
 from .halo import Patch
-from .rows import Rows, empty_entries
+from .rows import Rows, empty_entries, empty_rows
 from .simd import Vector, axpy, compiled, inlined, load, pair_lanes, store
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -16,8 +16,7 @@ Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 def transposed(rows: Rows) -> Rows:
     """The transpose of square rows, with sorted columns."""
     size, components = len(rows.starts), rows.values.shape[1]
-    entries = empty_entries(int((rows.stops - rows.starts).sum()) + 1, components=components)
-    result = Rows(*np.zeros((2, size), np.int64), *entries)
+    result = empty_rows(size, int((rows.stops - rows.starts).sum()), components)
     _transpose((0.0,) * components, rows, result)
     return result
 
@@ -114,8 +113,8 @@ def _summed(triplets: Triplets, shape: tuple[int, int]) -> Rows:
     """Sorted rows in which repeated entries are added up."""
     rows, columns, values = triplets
     parts = [sparse.csr_array((component, (rows, columns)), shape) for component in values.T]
-    starts = parts[0].indptr.astype(np.int64)
-    result = Rows(starts[:-1], starts[1:], *empty_entries(starts[-1] + 1, components=len(parts)))
+    result = empty_rows(shape[0], parts[0].nnz, len(parts))
+    result.starts[:], result.stops[:] = parts[0].indptr[:-1], parts[0].indptr[1:]
     result.columns[:-1] = parts[0].indices
     for index, part in enumerate(parts):
         result.values[:-1, index] = part.data

@@ -26,6 +26,12 @@ def empty_entries(*shape: int, components: int) -> tuple[np.ndarray, np.ndarray]
     return np.empty(shape, np.uint32), np.empty((*shape, components))
 
 
+def empty_rows(size: int, entries: int, components: int) -> Rows:
+    """Rows with room for these entries and one to spare."""
+    starts, stops = np.zeros((2, size), np.int64)
+    return Rows(starts, stops, *empty_entries(entries + 1, components=components))
+
+
 class RowBuilder:
     """Collects the cross terms in the rows of the source cells' dofs.
 
@@ -47,8 +53,7 @@ class RowBuilder:
         self._open = empty_entries(slots, 64, components=components)
         self._marks = np.zeros(size, np.uint64)
         self._counters = np.array([0, 1])  # The entries in closed rows, and the next mark.
-        bounds = np.zeros((2, size), np.int64)
-        self.rows = Rows(*bounds, *empty_entries(expected, components=components))
+        self.rows = empty_rows(size, expected, components)
 
     def add(self, first: int, bonds: Bonds, strips: Strips) -> None:
         """Adds a batch, from a neighbourhood whose sources begin at cell `first` of the patch."""

@@ -1,5 +1,6 @@
 """The cells around one compact run of source cells, and a raster that finds points among them."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -67,6 +68,11 @@ class Neighbourhood:
             self.maps[:, 4, 2] = 1  # A quadrilateral is the base of a prism.
             self.maps[:, : cell.size] = cell.monomials @ self.corners
         self.raster = self._rasterise(hull[0, 0] - reach, hull[0, 1] + reach, resolution)
+
+    @functools.cached_property
+    def middles(self) -> np.ndarray:
+        """The mean of each cell's corners."""
+        return self.corners.mean(axis=1)
 
     def _rasterise(self, lower: np.ndarray, upper: np.ndarray, resolution: float) -> Raster:
         """A raster with `resolution` pixels across a typical cell."""
@@ -163,7 +169,7 @@ def _fill_raster(
 
 
 @inlined
-def pixel_of(widths: Widths, raster: Raster, x: Vector) -> int:
+def pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
     """The pixel that holds a point within the neighbourhood's reach."""
     pixel, stride = np.int32(0), 1
     for a in range(len(widths.axes)):

@@ -144,8 +144,11 @@ def _products(builder: Any, x: Any, y: Any, lanes: Sequence[tuple[int, int]]) ->
 def kron(typing: Any, x: Any, y: Any) -> Any:
     """The outer product, row by row."""
     lanes = list(itertools.product(range(x.count), range(y.count)))
-    result = types.UniTuple(types.float64, len(lanes))
-    return result(x, y), lambda context, builder, signature, args: _products(builder, *args, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        return _products(builder, args[0], args[1], lanes)
+
+    return types.UniTuple(types.float64, len(lanes))(x, y), emit
 
 
 def pair_lanes(count: int) -> list[tuple[int, int]]:

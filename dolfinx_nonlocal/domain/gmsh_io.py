@@ -55,7 +55,7 @@ def read_domain(
     return _distribute(comm, tagged)
 
 
-def _read(path: Path, interior: Group | Iterable[Group]) -> _TaggedMesh:
+def _read(path: Path, interior: Any) -> _TaggedMesh:
     content, is_format_2 = _checked_content(path)
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would also run a script named <path>.opt, so it gets a copy with no neighbours.
@@ -67,11 +67,10 @@ def _read(path: Path, interior: Group | Iterable[Group]) -> _TaggedMesh:
             "Its cells are in no physical groups. Put Ω and the collar each in a Physical Surface "
             "or Volume, and in format 2.2 save without Mesh.SaveAll."
         )
-    wanted = (
-        interior if isinstance(interior, Iterable) and not isinstance(interior, str) else [interior]
-    )
+    is_list = isinstance(interior, Iterable) and not isinstance(interior, str)
+    wanted = list(interior) if is_list else [interior]
     names = {number: name for number, (name, _) in groups.items()}
-    numbers = [_group_number(group, names) for group in list(wanted) or [None]]
+    numbers = [_group_number(group, names) for group in wanted or [interior]]
 
     # Format 2.2 lists a cell once for each of its groups.
     _, first, cell_of = np.unique(np.sort(cells, 1), axis=0, return_index=True, return_inverse=True)
@@ -207,7 +206,7 @@ def _with_collar(raw: RawMesh, horizon: float, size: float, norm: float) -> _Tag
     for number in sorted(groups, key=lambda n: -len(groups[n][1])):
         tags[groups[number][1]] = number
     points, collar = grow_collar(points[:, axes], cells, horizon, size, norm)
-    all_tags = np.concatenate([tags, np.full(len(collar), max([*groups, tags.max()]) + 1)])
+    all_tags = np.concatenate([tags, np.full(len(collar), max([*groups, int(tags.max())]) + 1)])
     return _TaggedMesh(
         points, np.vstack([cells, collar]), cell_name, all_tags, np.unique(tags).tolist()
     )
@@ -223,8 +222,8 @@ def _varying_axes(points: np.ndarray, dim: int) -> np.ndarray:
 def _distribute(comm: MPI.Comm, tagged: _TaggedMesh | None) -> Domain:
     """Builds the domain from rank 0's arrays."""
     if tagged is not None:
-        used, cells = np.unique(tagged.cells, return_inverse=True)
-        points, cells = tagged.points[used], cells.reshape(tagged.cells.shape)
+        used = np.unique(tagged.cells)
+        points, cells = tagged.points[used], np.searchsorted(used, tagged.cells)
         dim = len(basix.topology(basix.CellType[tagged.cell_name])) - 1
         points = points[:, _varying_axes(points, dim)]
         if cells.shape[1] > dim + 1:  # Gmsh goes round a face; Basix counts in binary.

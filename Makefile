@@ -1,0 +1,31 @@
+BIN := $(CURDIR)/.venv/bin
+RUN := PATH="$(BIN):$$PATH"
+READY := .venv/installed
+
+.PHONY: .venv demo test lint reproduce benchmark
+
+demo: $(READY)
+	$(RUN) python demos/demo_poisson.py
+
+.venv: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	PYTHON="$(PYTHON)" sh .ci/setup-venv
+	touch $@
+
+test: $(READY)
+	$(RUN) python -m pytest -q
+	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
+
+lint: $(READY)
+	$(RUN) python -m ruff check
+	$(RUN) python -m ruff format --check
+	$(RUN) python -m mypy
+
+reproduce: $(READY)
+	$(RUN) python demos/demo_paper.py
+
+# make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it.
+benchmark: $(READY)
+	$(RUN) python benchmarks/assembly.py
+	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")

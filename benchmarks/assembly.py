@@ -1,0 +1,87 @@
+"""Everything between a function space and its PETSc matrix, by phase, on one core."""
+
+from mpi4py import MPI  # noqa: F401  (it has to be imported before DOLFINx)
+
+import basix
+from common import (
+    PHASES,
+    cell_count,
+    make_domain,
+    make_form,
+    megabytes,
+    print_header,
+    print_row,
+    reset_peak_memory,
+    seconds,
+    sine_problem,
+    time_assembly,
+    time_local,
+)
+from dolfinx import fem
+
+import dolfinx_nonlocal as nl
+
+RULES = {
+    "default": nl.Quadrature(),
+    "exact": nl.Quadrature(outer="exact"),
+    "8, 4": nl.Quadrature(outer=8, inner=4),
+}
+D, P = "diffusion", "peridynamics"
+ALL = [(D, "default"), (D, "exact"), (P, "default"), (P, "exact")]
+# The mesh, 1/h, δ/h, and what to assemble on it.
+CASES = [
+    ("triangle", 256, 2, [*ALL, (D, "8, 4")]),
+    ("triangle", 128, 4, ALL[:3]),
+    ("triangle", 64, 8, ALL[:3]),
+    ("unstructured", 256, 2, ALL),
+    ("unstructured", 128, 4, ALL[:2]),
+    ("unstructured", 64, 8, ALL[:2]),
+    ("graded", 100, 0.5, ALL[:2]),
+    ("quadrilateral", 256, 2, ALL[:3]),
+    ("tetrahedron", 24, 2, ALL[::2]),
+    ("tetrahedron", 8, 2, ALL[1:2]),
+    ("tetrahedron", 8, 4, ALL[:1]),
+    ("unstructured 3D", 16, 2, ALL[::2]),
+    ("hexahedron", 16, 2, ALL[:3]),
+]
+
+
+def points_per_cell(V: fem.FunctionSpace, quadrature: nl.Quadrature) -> int:
+    outer = basix.make_quadrature(V.mesh.basix_cell(), quadrature.outer)[1]
+    inner = nl.ball_rule(nl.ConstantKernel(1), V.mesh.topology.dim, quadrature.inner)[1]
+    return len(outer) * len(inner)
+
+
+def measure(kind: str, n: int, m: float, runs: list[tuple[str, str]]) -> None:
+    domain = make_domain(kind, n, m)
+    cells, dim = cell_count(domain), domain.mesh.topology.dim
+    spaces = {
+        name: fem.functionspace(domain.mesh, ("Lagrange", 1, shape))
+        for name, shape in ((D, ()), (P, (dim,)))
+    }
+    for operator, rule in runs:
+        V = spaces[operator]
+        timing, local = time_assembly(V, m / n, RULES[rule]), time_local(spaces[D])
+        cost = 1e6 * timing.seconds / cells
+        per_point = "" if rule == "exact" else 1e3 * cost / points_per_cell(V, timing.quadrature)
+        reset_peak_memory()
+        problem = sine_problem(domain, make_form(V, m / n, RULES[rule]))
+        solve = 1e6 * seconds(problem.solve) / cells
+        shares = [round(100 * phase / timing.seconds) for phase in timing.phases]
+        print_row(
+            *(kind, cells, m, operator, rule, cost, round(timing.seconds / local), per_point),
+            *(" / ".join(map(str, shares)), solve, problem.solver.getIterationNumber()),
+            round(megabytes("VmHWM")),
+        )
+        del problem
+
+
+if __name__ == "__main__":
+    print("'× local' is against DOLFINx's scalar P1 stiffness matrix on the same mesh.")
+    print(f"The phases are {' / '.join(PHASES)}; the rest is checking the mesh and copying.")
+    print_header(
+        *("Mesh", "Cells", "δ/h", "Operator", "Rule", "µs a cell", "× local", "ns a point"),
+        *("Phases, %", "Solve, µs a cell", "Iterations", "Peak MB"),
+    )
+    for case in CASES:
+        measure(*case)

@@ -1,0 +1,115 @@
+"""How time and memory grow with the mesh and the ranks, the halo's size, and the start-up time."""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from common import (
+    cell_count,
+    make_domain,
+    make_form,
+    megabytes,
+    print_header,
+    print_row,
+    reset_peak_memory,
+    seconds,
+    sine_problem,
+    time_assembly,
+)
+from dolfinx import fem
+
+from dolfinx_nonlocal.assembly.cells import survey
+from dolfinx_nonlocal.assembly.halo import build_patch
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+
+
+def size() -> None:
+    print_header(
+        "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix", "Solve, s", "Iterations", "Peak MB"
+    )
+    for n in (316, 1000):
+        domain = make_domain("triangle", n)
+        V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        timing = time_assembly(V, 2 / n)
+        reset_peak_memory()
+        problem = sine_problem(domain, make_form(V, 2 / n))
+        print_row(
+            V.dofmap.index_map.size_global,
+            1e6 * timing.seconds / cell_count(domain),
+            round(timing.matrix_mb),
+            timing.extra_mb / timing.matrix_mb,
+            seconds(problem.solve),
+            problem.solver.getIterationNumber(),
+            round(megabytes("VmHWM")),
+        )
+
+
+def _time_on_all_ranks() -> None:
+    V = fem.functionspace(make_domain("triangle", 400, comm=MPI.COMM_WORLD).mesh, ("Lagrange", 1))
+    elapsed = time_assembly(V, 2 / 400, repeats=7).seconds
+    if MPI.COMM_WORLD.rank == 0:
+        print(elapsed)
+
+
+def _start(ranks: int, job: str) -> subprocess.Popen:
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, "--job", job]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+
+def ranks() -> None:
+    def times(*counts: int) -> list[float]:
+        return [
+            float(p.communicate()[0]) for p in [_start(c, "_time_on_all_ranks") for c in counts]
+        ]
+
+    (one,), (two,), pair = times(1), times(2), times(1, 1)
+    print_header("One rank, s", "Two ranks, s", "Speed-up", "Speed-up of two independent processes")
+    print_row(one, two, one / two, sum(one / elapsed for elapsed in pair))
+
+
+def _halo_on_all_ranks() -> None:
+    comm = MPI.COMM_WORLD
+    for kind, side in (("triangle", 224), ("tetrahedron", 22)):
+        dim = 2 if kind == "triangle" else 3
+        n = round(side * comm.size ** (1 / dim))
+        V = fem.functionspace(make_domain(kind, n, comm=comm).mesh, ("Lagrange", 1))
+        geometry = survey(V.mesh)
+        owned = len(geometry.sizes)
+        patch = build_patch(V, geometry, 2 / n, np.empty((owned, 0)))
+        most = comm.allreduce((len(patch.dofs) - owned) / owned, MPI.MAX)
+        if comm.rank == 0:
+            print_row(kind, comm.size, owned, 100 * most)
+
+
+def halo() -> None:
+    print_header("Mesh", "Ranks", "Cells a rank", "Largest halo, % of owned")
+    for count in (2, 8, 27):
+        print(_start(count, "_halo_on_all_ranks").communicate()[0], end="", flush=True)
+
+
+def startup() -> None:
+    readme = (Path(__file__).parent.parent / "README.md").read_text()
+    script = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
+        command = [sys.executable, "-c", script]
+        cold, *warm = (seconds(lambda: subprocess.check_output(command, env=env)) for _ in range(4))
+    print_header("README's script, cold caches, s", "Warm, s")
+    print_row(cold, min(warm))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--job", help="run only one of size, ranks, halo and startup")
+    job = parser.parse_args().job
+    for name in [job] if job else ["size", "ranks", "halo", "startup"]:
+        globals()[name]()

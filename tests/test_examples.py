@@ -1,0 +1,123 @@
+"""The demos, the code in the documentation, and what shows only in a process of its own."""
+
+import os
+import pty
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, launcher, run
+
+import dolfinx_nonlocal as nl
+
+pytestmark = pytest.mark.serial
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def needs_gmsh():
+    if run("-c", "import gmsh", check=False).returncode:
+        pytest.skip("Gmsh cannot be loaded")
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "lower", "upper", "files"),
+    [
+        ("poisson", 1.6e-3, 1.8e-3, ["poisson.xdmf"]),
+        ("kernels", None, None, []),
+        ("gmsh", 0.022, 0.024, ["gmsh.xdmf"]),
+        ("heat", -1e-9, 1e-9, ["heat.xdmf"]),
+        # The grips part by 2e-3, and the notch takes up most of that.
+        ("peridynamics", 1.7e-3, 2e-3, ["peridynamics.pvd"]),
+        ("own_solver", 0, 1e-3, []),
+    ],
+)
+def test_demo(tmp_path, ranks, name, lower, upper, files):
+    if name == "gmsh":
+        needs_gmsh()
+    printed = run(ROOT / f"demos/demo_{name}.py", ranks=ranks, cwd=tmp_path).stdout
+    assert lower is None or lower < float(re.search(r": (\S+e[-+]\d+)", printed)[1]) < upper
+    assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_code_in_the_documentation(tmp_path, page, ranks):
+    if "mesh_domain" in code_of(page):
+        needs_gmsh()
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    result = run("-W", "error::UserWarning", "-c", code_of(page), ranks=ranks, cwd=tmp_path)
+    assert "Assembling" not in result.stderr
+
+
+def test_documentation_links_and_names():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page, link)
+    assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in nl.__all__)
+
+
+def test_import_without_dolfinx_says_how_to_get_it():
+    result = run(
+        "-c", "import sys; sys.modules['dolfinx'] = None; import dolfinx_nonlocal", check=False
+    )
+    assert "ImportError" in result.stderr and "'binary' extra" in result.stderr
+
+
+def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
+    # Files in place of the cache folders stop even root from writing there.
+    package = tmp_path / "dolfinx_nonlocal"
+    shutil.copytree(Path(nl.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in (package / "assembly/__pycache__", tmp_path / "numba"):
+        blocked.touch()
+    env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
+    script = (
+        code_of(PAGES[0])
+        + "\nprint(nl.__file__, MPI.COMM_WORLD.allreduce(uh.x.array.max(), MPI.MAX))"
+    )
+    path, peak = run("-c", script, ranks=2, cwd=tmp_path, env=env).stdout.split()[-2:]
+    assert Path(path).parent == package and not list(tmp_path.rglob("*.nbi"))
+    assert float(peak) == pytest.approx(0.0737, rel=0.03)  # The local solution's peak.
+
+
+LONG_ASSEMBLY = """
+from mpi4py import MPI
+from dolfinx import fem, mesh
+import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.assembly import progress
+progress.DELAY = 0
+V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, {n}, {n}), ("Lagrange", 1))
+nl.assemble_matrix(nl.diffusion(V, nl.ConstantKernel(0.02), quadrature=nl.Quadrature(8, {n})))
+print("finished")
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
+    assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
+    terminal, device = pty.openpty()
+    command = [*launcher(ranks), sys.executable, "-c", LONG_ASSEMBLY.format(n=200)]
+    process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=device, stderr=device)
+    os.close(device)
+    shown, interrupted = b"", False
+    with suppress(OSError):  # Reading fails once the process has gone.
+        while chunk := os.read(terminal, 4096):
+            shown += chunk
+            if not interrupted and re.search(rb"Assembling.* [1-9]\d*/", shown):
+                interrupted = True
+                process.send_signal(signal.SIGINT)
+    os.close(terminal)
+    process.wait()
+    assert interrupted and b"finished" not in shown
+    assert ranks > 1 or b"KeyboardInterrupt" in shown

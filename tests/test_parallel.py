@@ -1,0 +1,107 @@
+"""Any number of ranks, and any partition, gives the serial result."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, graph, mesh
+from helpers import (
+    CELLS,
+    COMM,
+    DIMENSION,
+    arrays_of,
+    box,
+    canonical_matrix,
+    canonical_order,
+    gathered,
+    irregular_mesh,
+    mesh_from,
+    operator,
+    relative,
+    run,
+    space,
+    unit_mesh,
+)
+
+import dolfinx_nonlocal as nl
+
+parallel = pytest.mark.skipif(COMM.size == 1, reason="compares several ranks with one")
+
+
+def assert_same(compute, tolerance=1e-13):
+    """Compares one rank with 2, 3, ... of those at hand."""
+    expected = compute(MPI.COMM_SELF)
+    for size in range(2, COMM.size + 1):
+        comm = COMM.Split(COMM.rank < size)
+        if COMM.rank < size:
+            assert relative(compute(comm), expected) < tolerance
+        COMM.Barrier()
+
+
+def matrix(msh, horizon, family="Lagrange", vector=False, quadrature=None):
+    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    k.interpolate(lambda x: 2 + np.sin(30 * x[0] + 17 * x[1]))
+    V, kernel = space(msh, family, vector), nl.RationalKernel(horizon)
+    return canonical_matrix(operator(V, kernel, coefficient=k, quadrature=quadrature))
+
+
+@parallel
+@pytest.mark.parametrize("ghost_mode", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("cell", CELLS)
+def test_subdomains_thinner_than_the_horizon(cell, ghost_mode):
+    assert_same(lambda comm: matrix(irregular_mesh(cell, comm, ghost_mode=ghost_mode), 0.7))
+
+
+@parallel
+@pytest.mark.parametrize(
+    "quadrature", [nl.Quadrature(), nl.Quadrature("exact"), nl.Quadrature(extension=0.5)]
+)
+@pytest.mark.parametrize("partition", ["scattered", "empty rank"])
+def test_odd_partitions(partition, quadrature):
+    points, cells = arrays_of("triangle", 6)
+
+    def partitioner(comm, ranks, cell_types, topology):
+        index = np.arange(len(topology[0]) // 3, dtype=np.int32)
+        owners = (
+            index % ranks if partition == "scattered" else 1 + index * (ranks - 1) // len(cells)
+        )
+        return graph.adjacencylist(owners[:, None])._cpp_object
+
+    def compute(comm):
+        msh = mesh_from(
+            "triangle", points**1.2, cells, comm, partitioner if comm.size > 1 else None
+        )
+        return matrix(msh, 0.2, vector=True, quadrature=quadrature)
+
+    assert_same(compute)
+
+
+@parallel
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron"])
+def test_points_on_facets_go_to_the_same_cell(cell):
+    horizon = 0.25 if DIMENSION[cell] == 3 else 0.5
+    quadrature = nl.Quadrature(1, 1 if DIMENSION[cell] == 3 else 2)
+    assert_same(lambda comm: matrix(unit_mesh(cell, 4, comm), horizon, "DG", quadrature=quadrature))
+
+
+@parallel
+@pytest.mark.parametrize(("cell", "n"), [("interval", 1), ("triangle", 7)])
+@pytest.mark.parametrize("vector", [False, True])
+def test_solutions(cell, n, vector):
+    def compute(comm):
+        domain = box(cell, n, 0.2, comm, perturbation=0.2, seed=3)
+        V = space(domain.mesh, "DG" if n == 1 else "Lagrange", vector)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = ufl.inner(u, v) * ufl.dx + 0.1 * operator(V, nl.ConstantKernel(0.2))
+        L = ufl.inner(fem.Constant(domain.mesh, np.ones(V.value_shape)), v) * domain.dx
+        bc = nl.volume_constraint(ufl.SpatialCoordinate(domain.mesh)[0] ** 2, V, domain)
+        uh = nl.LinearProblem(a, L, bcs=[bc]).solve()
+        return gathered(V, uh.x.array.reshape(-1, V.dofmap.bs)).ravel()[canonical_order(V)]
+
+    assert_same(compute, 1e-10)
+
+
+@pytest.mark.serial
+def test_on_up_to_four_ranks(tmp_path):
+    run("-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, ranks=4, cwd=tmp_path)
