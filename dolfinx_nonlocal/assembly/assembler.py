@@ -107,7 +107,7 @@ def _sweep(
     builder = RowBuilder(patch.dofs[:owned], len(patch.global_dofs), components, expected)
     blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
     uncovered = np.zeros((2, len(patch.dofs)))
-    with progress_bar(rank, owned) as bar:
+    with progress_bar(rank, owned) as advance:
         for first, last in itertools.pairwise([*compact_runs(patch.codes, _RUN).tolist(), owned]):
             phases.switch("search")
             near = Neighbourhood(patch, geometry, range(first, last), reach, rule.resolution)
@@ -119,7 +119,7 @@ def _sweep(
                 strips = integrator.add(bonds)
                 phases.switch("insertion")
                 builder.add(first, bonds, strips)
-                bar.update(len(bonds.starts) - 1 - bonds.unfinished)
+                advance(len(bonds.starts) - 1 - bonds.unfinished)
                 phases.switch("search")
             phases.switch("integration")
             blocks[near.cells] = blocks.take(near.cells, axis=0) + integrator.blocks[:-1]

@@ -26,13 +26,13 @@ def _search(boxes: np.ndarray, groups: np.ndarray, queries: np.ndarray, found: n
     count = 0
     for group in range(len(groups)):
         first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
-        for cell in range(first, last):
-            found[cell] = 0
+        reached = False
         for query in range(len(queries)):
             if _meet(groups, group, queries, query):
                 for cell in range(first, last):
-                    found[cell] |= _meet(boxes, cell, queries, query)
-        for cell in range(first, last):
+                    found[cell] = (reached & found[cell]) | _meet(boxes, cell, queries, query)
+                reached = True
+        for cell in range(first, last if reached else first):
             hit = found[cell]
             found[count] = cell
             count += hit

@@ -9,6 +9,8 @@ from .cells import Widths
 from .simd import Vector, all_above, axpy, compiled, inlined, load, maximum, store
 
 POINT = (0.0, 0.0, 0.0)
+# A point on a facet goes to the cell that lies this way, which no mesh is likely to be aligned with.
+TIE_BREAK = (1.0, 0.7548777, 0.5698403)
 
 
 @inlined
@@ -35,15 +37,22 @@ def shifted(widths: Widths, planes: np.ndarray, cell: int, values: Vector, z: Ve
     """A cell's facet coordinates at x + z, given their values at x."""
     dim = len(widths.axes)
     for a in range(dim):
-        values = axpy(z[a], load(planes, cell * (dim + 1) + a + 1, values), values)
+        values = axpy(z[a], load(planes, cell * (dim + 2) + a + 1, values), values)
     return values
 
 
 @inlined
 def affine(widths: Widths, planes: np.ndarray, cell: int, x: Vector) -> Vector:
     """A cell's facet coordinates at x, which are exact if the cell is affine."""
-    at_origin = load(planes, cell * (len(widths.axes) + 1), widths.lanes)
+    at_origin = load(planes, cell * (len(widths.axes) + 2), widths.lanes)
     return shifted(widths, planes, cell, at_origin, x)
+
+
+@inlined
+def holds(widths: Widths, planes: np.ndarray, cell: int, values: Vector) -> bool:
+    """Whether the point with these facet coordinates belongs to the cell, and to no other."""
+    dim = len(widths.axes)
+    return all_above(values, load(planes, cell * (dim + 2) + dim + 1, values))
 
 
 @compiled
@@ -52,12 +61,15 @@ def fill_planes(
     derivatives: np.ndarray,
     facets: np.ndarray,
     corners: np.ndarray,
+    tolerance: float,
+    is_affine: bool,
     planes: np.ndarray,
     jacobians: np.ndarray,
 ) -> None:
     """Each cell's facet coordinates as affine functions of x, and |det J| at its centre.
 
-    The planes of a cell that is not affine enclose its vertices, and so the whole cell.
+    A cell's rows of `planes` are the coefficients of 1, x_0, x_1, ..., and then the bounds that
+    `holds` applies. The planes of a cell that is not affine enclose the whole cell.
     """
     dim, size, zero = len(widths.axes), len(widths.vertices), widths.lanes
     for cell in range(len(corners)):
@@ -74,15 +86,18 @@ def fill_planes(
             slope = zero
             for b in range(dim):
                 slope = axpy(rows[b][a] / det, load(facets, b + 1, zero), slope)
-            store(planes, cell * (dim + 1) + a + 1, slope)
+            store(planes, cell * (dim + 2) + a + 1, slope)
             constant = axpy(-base[a], slope, constant)
-        store(planes, cell * (dim + 1), constant)
+        store(planes, cell * (dim + 2), constant)
+        rise = shifted(widths, planes, cell, zero, TIE_BREAK)
+        for lane in range(len(zero)):
+            planes[cell, dim + 1, lane] = -tolerance if is_affine and rise[lane] > 0 else tolerance
         if size > dim + 1:
             outside = zero
             for j in range(size):
                 values = affine(widths, planes, cell, load(corners, cell * size + j, POINT))
                 outside = maximum(outside, axpy(-1.0, values, zero))
-            store(planes, cell * (dim + 1), axpy(1.0, outside, constant))
+            store(planes, cell * (dim + 2), axpy(1.0, outside, constant))
 
 
 @inlined

@@ -3,6 +3,8 @@
 import os
 import stat
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -14,12 +16,14 @@ DELAY = 2.0  # Seconds before a bar appears.
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
 
-def progress_bar(rank: int, cells: int) -> tqdm:
-    """A bar over rank 0's cells, which shows only in a terminal and only for a long assembly."""
-    hidden = rank > 0 or not _in_terminal()
-    return tqdm(
-        desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, disable=hidden
-    )
+@contextmanager
+def progress_bar(rank: int, cells: int) -> Iterator[Callable[[int], object]]:
+    """Yields a function that advances a bar over rank 0's cells, shown in a terminal if slow."""
+    if rank > 0 or not _in_terminal():
+        yield lambda done: None  # Even a disabled tqdm starts a thread.
+        return
+    with tqdm(desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False) as bar:
+        yield bar.update
 
 
 def _in_terminal() -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .boxes import hulls
 from .cells import Geometry, Widths
-from .coordinates import POINT, affine, dot, facet_coordinates, fill_planes
+from .coordinates import POINT, TIE_BREAK, affine, dot, facet_coordinates, fill_planes, holds
 from .halo import Patch
 from .simd import Vector, aligned_zeros, all_above, axpy, compiled, inlined, load, maximum, store
 
@@ -33,7 +33,7 @@ class Neighbourhood:
         cells: Their indices in the patch.
         outside: One past the last cell. It stands for all that lies outside the mesh.
         corners: Of shape (cells, vertices, 3).
-        planes: The facet coordinates' coefficients of 1, x_0, x_1, ...
+        planes: Their facet coordinates, as `fill_planes` gives them.
         maps: The coefficients of each cell's trilinear map, or None on an affine mesh.
         jacobians: |det J| at each cell's centre.
         uncovered: Where an outer rule records how much of each cell's balls left the mesh.
@@ -54,13 +54,13 @@ class Neighbourhood:
         self.boxes = padded(boxes.take(self.cells, axis=0))
         self.uncovered = np.zeros(self.outside)
 
-        self.planes = aligned_zeros(self.outside + 1, cell.dim + 1, cell.lanes)
+        self.planes = aligned_zeros(self.outside + 1, cell.dim + 2, cell.lanes)
         self.planes[-1, 0] = 1  # Every point is inside `outside`, so every search ends there.
         self.jacobians = np.empty(self.outside)
         derivatives = np.zeros((3, cell.size))
         derivatives[: cell.dim] = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:, 0]
         fill_planes(
-            cell.widths, derivatives, cell.facets, self.corners, self.planes, self.jacobians
+            cell.widths, derivatives, cell.facets, self.corners, geometry.tolerance, geometry.is_affine, self.planes, self.jacobians
         )
         self.maps = None
         if not geometry.is_affine:
@@ -141,7 +141,7 @@ def _fill_raster(
         lower, upper = axpy(-1.0, margin, lower), axpy(1.0, margin, upper)
         slack = zero  # The most that a facet coordinate rises from a pixel's centre to its corner.
         for a in range(dim):
-            slope = load(planes, cell * (dim + 1) + a + 1, zero)
+            slope = load(planes, cell * (dim + 2) + a + 1, zero)
             slack = axpy(size[a] / 2, maximum(slope, axpy(-1.0, slope, zero)), slack)
         for k in pixel_range(raster, 2, lower[2], upper[2]):
             z = raster.lower[2] + (k + 0.5) * size[2]
@@ -220,7 +220,7 @@ def locate(
             targets[k] = cell = cells[entries[k]]
             values = facet_coordinates(widths, planes, maps, facets, cell, y)
             store(coordinates, k, values)
-            missed[k] = not all_above(values, tolerance)
+            missed[k] = not holds(widths, planes, cell, values)
     left = np.uint64(0)
     for point in range(len(centres) * count):
         pending[left] = point
@@ -235,17 +235,18 @@ def locate(
             k, row = pending[i], centre_of[pending[i]]
             x, column = load(centres, row, POINT), np.uint64(k - row * count)
             y = x[0] + offsets[0, column], x[1] + offsets[1, column], x[2] + offsets[2, column]
-            values = facet_coordinates(widths, planes, maps, facets, targets[k], y)
+            cell = targets[k]
+            values = facet_coordinates(widths, planes, maps, facets, cell, y)
             store(coordinates, k, values)
-            missed[i] = not all_above(values, tolerance)
+            missed[i] = not holds(widths, planes, cell, values)
         for i in range(tried):
             pending[left] = pending[i]
             left += missed[i]
 
-    # What is strictly inside no cell lies on a facet, or outside the mesh. Of the cells that share
-    # a facet, the one furthest along a fixed direction gets the point, on any partition.
+    # What no cell holds lies outside the mesh, on its boundary, or on a facet of cells that are not
+    # affine. Of the cells that it touches, the same one gets it on any partition.
     lost = 0
-    for q in range(len(centres)):
+    for q in range(len(centres) if _contains(targets, len(centres) * count, outside) else 0):
         for p in range(count):
             k = np.uint64(q * count + p)
             if targets[k] != outside:
@@ -265,9 +266,17 @@ def locate(
 
 
 @inlined
+def _contains(targets: np.ndarray, count: int, cell: int) -> bool:
+    found = False
+    for k in range(count):
+        found |= targets[k] == np.uint32(cell)
+    return found
+
+
+@inlined
 def _along(corners: np.ndarray, cell: int) -> float:
-    """A cell's position along a direction that no mesh is likely to be aligned with."""
+    """A cell's position in the direction that breaks ties."""
     along = 0.0
     for v in range(corners.shape[1]):
-        along += dot(load(corners, cell * corners.shape[1] + v, POINT), (1.0, 0.7548777, 0.5698403))
+        along += dot(load(corners, cell * corners.shape[1] + v, POINT), TIE_BREAK)
     return along

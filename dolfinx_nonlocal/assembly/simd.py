@@ -170,14 +170,14 @@ def pairs(typing: Any, x: Any, like: Any) -> Any:
 
 @intrinsic
 def all_above(typing: Any, x: Any, bound: Any) -> Any:
-    """Whether every entry exceeds a number, without a branch."""
+    """Whether every entry exceeds a number, or its entry of a vector, without a branch."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
         above = builder.fcmp_ordered(">", *(_vector(builder, value, x.count) for value in args))
         bits = builder.bitcast(above, ir.IntType(x.count))
         return builder.icmp_unsigned("==", bits, bits.type(-1))
 
-    return types.boolean(x, types.float64), emit
+    return types.boolean(x, bound if bound == x else types.float64), emit
 
 
 @intrinsic
