@@ -1,5 +1,7 @@
 """The measurements behind the default `outer` and `inner`: error against the exact outer rule."""
 
+import warnings
+
 from mpi4py import MPI
 
 import ufl
@@ -46,8 +48,6 @@ def compare(kind: str, n: int, inners: list[int], outers: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.filterwarnings("ignore", "The inner grid is coarser")
-    compare("unstructured", 256, [2, 3, 4, 5], [2, 4, 5, 6, 8])
-    compare("unstructured 3D", 16, [3, 4], [2, 4, 6])
+    compare("unstructured", 256, [2, 3, 4], [2, 4, 5, 6, 7, 8])
+    compare("unstructured 3D", 16, [3], [2, 4, 6])

@@ -11,9 +11,9 @@ import pytest
 COMM = MPI.COMM_WORLD
 
 
-def pytest_configure(config):
-    if COMM.rank > 0:
-        config.option.verbose = -2
+def pytest_report_teststatus(report):
+    if COMM.rank > 0 and report.when == "call":
+        return report.outcome, "", ""  # Rank 0's dots are enough.
 
 
 def pytest_collection_modifyitems(items):

@@ -161,8 +161,9 @@ def test_layout_is_dolfinxs_and_preallocation_is_exact(vector):
     )
     assert A.assembled and A.getSizes() == local.getSizes()
     assert A.getBlockSize() == local.getBlockSize()
-    for ours, theirs in zip(A.getLGMap(), local.getLGMap(), strict=True):
-        assert np.array_equal(ours.indices, theirs.indices)
+    # DOLFINx's own column map goes on past V's dofs, with those that its pattern adds.
+    for ours in A.getLGMap():
+        assert np.array_equal(ours.indices, local.getLGMap()[0].indices)
     info = A.getInfo()
     assert info["mallocs"] == 0 and info["nz_allocated"] == info["nz_used"]
 

@@ -271,6 +271,7 @@ def test_live_model_is_left_as_it_was(tmp_path, gap, meshed):
         ("typo.geo", "Point(1) = {0, 0;", "syntax error"),
         ("empty.geo", "", "no surface or volume"),
         ("exit.geo", "Exit;", "Gmsh stopped"),
+        ("huge.geo", 'SetFactory("OpenCASCADE"); Box(1) = {0,0,0,500,500,500};', "units"),
         ("bad.step", "not a CAD file", "Cannot mesh"),
         ("mesh.msh", "$MeshFormat", "read_domain"),
         (

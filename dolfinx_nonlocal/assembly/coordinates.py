@@ -9,7 +9,7 @@ from .cells import Widths
 from .simd import Vector, all_above, axpy, compiled, inlined, load, maximum, store
 
 POINT = (0.0, 0.0, 0.0)
-# A point on a facet goes to the cell that lies this way, which no mesh is likely to be aligned with.
+# A point on a facet goes to the cell that lies this way, a direction unlikely to be in a facet.
 TIE_BREAK = (1.0, 0.7548777, 0.5698403)
 
 

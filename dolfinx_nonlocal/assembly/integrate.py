@@ -61,7 +61,8 @@ class Integrator:
     def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int):
         self._widths, self._tensors = widths, tensors
         self._components = (1.0,) * tensors.shape[1]
-        self._per_dof = tuple(np.empty((2, dofs), np.uint32))
+        self._visits = 0  # Strips begun so far. Cells and dofs note the last that reached them.
+        self._dof_visit, self._place_of_dof = np.zeros((2, dofs), np.uint32)
         self._strips = self._allocate(0)
 
     def _allocate(self, entries: int) -> Strips:
@@ -72,9 +73,9 @@ class Integrator:
         """Starts on a neighbourhood. `blocks` then holds its cells' entries (i, j) with i < j."""
         size, count = len(self._widths.vertices), near.outside + 1
         self._dofs = near.dofs
-        self._cross = aligned_zeros(count, size, *self._strips.values.shape[1:])
+        self._places = np.empty((count, size), np.uint32)
         self.blocks = aligned_zeros(count, len(pair_lanes(size)), len(self._components))
-        self._per_cell = tuple(np.empty((2, count + 1), np.uint32))
+        self._cell_visit = np.zeros(count, np.uint32)
 
     def add(self, bonds: Bonds) -> Strips:
         """Sums one batch."""
@@ -90,8 +91,9 @@ class Integrator:
             bonds,
             self.blocks,
             strips,
-            (self._cross, *self._per_cell, *self._per_dof),
+            (self._visits, self._cell_visit, self._dof_visit, self._places, self._place_of_dof),
         )
+        self._visits += len(bonds.starts) - 1
         return strips
 
 
@@ -104,59 +106,50 @@ def _integrate(
     bonds: Bonds,
     blocks: np.ndarray,
     strips: Strips,
-    work: tuple[np.ndarray, ...],
+    work: tuple,
 ) -> None:
-    cross, last_bond, touched, last_visit, places = work
+    visits, cell_visit, dof_visit, places, place_of_dof = work
     size, lanes, outside = len(widths.vertices), widths.lanes, len(dofs)
-    zero, block = kron(lanes, components), kron(pairs(lanes, widths.vertices), components)
-    entries = np.uint64(0)
+    vertices, zero, entries = widths.vertices, kron((0.0,), components), np.uint64(0)
     for index in range(len(bonds.starts) - 1):
-        source = bonds.first + index
-        start, stop = np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])
-        own = accumulator(load(blocks, source, block))
-        for k in range(start, stop):
+        source, visit = bonds.first + index, np.uint32(visits + index + 1)
+        strips.starts[index] = entries
+        # Bonds from one point share φ φᵀ, so their weights are summed first.
+        outer, mass = np.uint32(0), accumulator(zero)
+        for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
             target = bonds.target[k]
-            last_bond[target] = k
+            if cell_visit[target] != visit:
+                if target == outside:
+                    continue
+                # The first bond into a cell gives its dofs their places in the strip.
+                cell_visit[target] = visit
+                for j in range(size):
+                    dof = dofs[target, j]
+                    if dof_visit[dof] != visit:
+                        dof_visit[dof], place_of_dof[dof] = visit, entries
+                        strips.columns[entries] = dof
+                        store(strips.values, entries, kron(lanes, components))
+                        entries += np.uint64(1)
+                    places[target, j] = place_of_dof[dof]
+
             tensor = (
                 load(tensors, bonds.offset[k], components) if len(components) > 1 else components
             )
             w = kron((bonds.weight[k],), tensor)
-            phi, psi = load(bonds.phi, bonds.outer[k], lanes), load(bonds.psi, k, lanes)
+            if bonds.outer[k] != outer:
+                add_to(
+                    blocks, source, 1.0, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass)
+                )
+                outer, mass = bonds.outer[k], accumulator(zero)
+            phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
             if target == source:
                 # Subtracting first keeps the digits that δ ≪ h would cancel.
-                own = axpy(1.0, kron(pairs(axpy(-1.0, phi, psi), widths.vertices), w), own)
+                add_to(blocks, source, 1.0, kron(pairs(axpy(-1.0, phi, psi), vertices), w))
                 continue
-            own = axpy(1.0, kron(pairs(phi, widths.vertices), w), own)
-            add_to(blocks, target, 1.0, kron(pairs(psi, widths.vertices), w))
+            mass = axpy(1.0, w, mass)
+            add_to(blocks, target, 1.0, kron(pairs(psi, vertices), w))
             weighted = kron(phi, w)
             for j in range(size):
-                add_to(cross, target * size + j, -bonds.psi[k, j], weighted)
-        store(blocks, source, own)
-
-        # Each target, and then each dof, is listed where it last occurs, which takes no branch.
-        last_bond[outside], count = stop, np.uint64(0)
-        for k in range(start, stop):
-            touched[count] = target = bonds.target[k]
-            count += np.uint64(last_bond[target] == k)
-        for t in range(np.int64(count)):
-            for j in range(size):
-                last_visit[dofs[touched[t], j]] = t
-        strips.starts[index] = entries
-        for t in range(np.int64(count)):
-            for j in range(size):
-                strips.columns[entries] = dof = dofs[touched[t], j]
-                entries += np.uint64(last_visit[dof] == t)
-        for place in range(np.uint64(strips.starts[index]), entries):
-            places[strips.columns[place]] = place
-            store(strips.values, place, zero)
-        for t in range(np.int64(count)):
-            target = touched[t]
-            for j in range(size):
-                add_to(
-                    strips.values,
-                    places[dofs[target, j]],
-                    1.0,
-                    load(cross, target * size + j, zero),
-                )
-                store(cross, target * size + j, zero)
+                add_to(strips.values, places[target, j], -bonds.psi[k, j], weighted)
+        add_to(blocks, source, 1.0, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass))
     strips.starts[len(bonds.starts) - 1] = entries

@@ -60,7 +60,14 @@ class Neighbourhood:
         derivatives = np.zeros((3, cell.size))
         derivatives[: cell.dim] = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:, 0]
         fill_planes(
-            cell.widths, derivatives, cell.facets, self.corners, geometry.tolerance, geometry.is_affine, self.planes, self.jacobians
+            cell.widths,
+            derivatives,
+            cell.facets,
+            self.corners,
+            geometry.tolerance,
+            geometry.is_affine,
+            self.planes,
+            self.jacobians,
         )
         self.maps = None
         if not geometry.is_affine:

@@ -152,9 +152,9 @@ def kron(typing: Any, x: Any, y: Any) -> Any:
 
 
 def pair_lanes(count: int) -> list[tuple[int, int]]:
-    """The pairs i < j below `count`, padded with (0, 0) to a power of two."""
+    """The pairs i < j below `count`. A triangle's three get a fourth, to fill a register."""
     lanes = list(itertools.combinations(range(count), 2))
-    return lanes + [(0, 0)] * (2 ** (len(lanes) - 1).bit_length() - len(lanes))
+    return lanes + [(0, 0)] * (count == 3)
 
 
 @intrinsic

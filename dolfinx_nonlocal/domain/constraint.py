@@ -10,6 +10,8 @@ from dolfinx import fem, la
 from ..parallel import anywhere, collective, require_finite
 from .core import Domain, as_expression
 
+_NAME = "The constraint's value"
+
 
 class VolumeConstraint(fem.DirichletBC):
     """A `DirichletBC` whose values were interpolated, and follow the source they came from."""
@@ -47,32 +49,28 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
         )
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim)
-    is_component = len(V.component()) > 0
-    space = V
+    if isinstance(value, fem.Constant) and value.ufl_shape == tuple(V.value_shape):
+        require_finite(mesh.comm, value.value, _NAME)
+        return fem.dirichletbc(value, fem.locate_dofs_topological(V, dim, cells), V)
     if isinstance(value, fem.Function):
         space = value.function_space
         if space.mesh is not mesh or space.ufl_element() != V.ufl_element() or space.component():
             raise ValueError(
-                "The value is a Function on another space. Interpolate it into V first, or for "
+                f"{_NAME} is a Function on another space. Interpolate it into V first, or for "
                 "V.sub(i) into V.sub(i).collapse()[0]."
             )
-    elif is_component:
-        space = V.collapse()[0]
+        nodes = value.x.array.reshape(-1, space.dofmap.bs)
+        require_finite(mesh.comm, nodes[space.dofmap.list[cells]], _NAME)
+        return _on_cells(value, V, cells)
+    g = fem.Function(V.collapse()[0] if V.component() else V)
+    return VolumeConstraint(_on_cells(g, V, cells), g, _evaluator(value, g.function_space, cells))
 
-    g = value if isinstance(value, fem.Function) else fem.Function(space)
+
+def _on_cells(g: fem.Function, V: fem.FunctionSpace, cells: np.ndarray) -> fem.DirichletBC:
+    dim, space = V.mesh.topology.dim, g.function_space
     if space == V:
-        bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, dim, cells))
-    else:
-        bc = fem.dirichletbc(g, fem.locate_dofs_topological((V, space), dim, cells), V)
-    if g is value:
-        require_finite(
-            mesh.comm, g.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]], _NAME
-        )
-        return bc
-    return VolumeConstraint(bc, g, _evaluator(value, space, cells))
-
-
-_NAME = "The constraint's value"
+        return fem.dirichletbc(g, fem.locate_dofs_topological(V, dim, cells))
+    return fem.dirichletbc(g, fem.locate_dofs_topological((V, space), dim, cells), V)
 
 
 def _evaluator(value: Any, space: fem.FunctionSpace, cells: np.ndarray) -> Callable[[], np.ndarray]:

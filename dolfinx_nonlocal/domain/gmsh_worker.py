@@ -95,6 +95,9 @@ def mesh_model(size: float) -> RawMesh:
         raise ValueError(
             "The geometry has no surface or volume. Add one, and synchronize a live model first."
         )
+    for body in gmsh.model.getEntities(dim):
+        lower, upper = np.reshape(gmsh.model.getBoundingBox(*body), (2, 3))
+        _require_feasible(np.sort(upper - lower)[-dim:] / size, "A body")
     options = {
         "General.Terminal": 0,
         "General.AbortOnError": 2,
@@ -113,6 +116,14 @@ def mesh_model(size: float) -> RawMesh:
         except Exception as error:
             raise ValueError(f"Gmsh could not mesh the geometry: {error}") from error
         return _extract(entities_are_groups=False)
+
+
+def _require_feasible(cells_across: np.ndarray, name: str) -> None:
+    if cells_across.prod() > 2e8:
+        raise ValueError(
+            f"{name} is {cells_across.max():.3g} cells across, too many for memory. Check that "
+            "size and the horizon are in the geometry's units; STEP files often use millimetres."
+        )
 
 
 @contextmanager
@@ -149,6 +160,7 @@ def fill_box(points: np.ndarray, facets: np.ndarray, width: float, size: float) 
     The cells have the given size within `width` of the boundary, and grow beyond.
     """
     gmsh, dim = api(), points.shape[1]
+    _require_feasible(np.full(dim, 2 * width / size), "A ball")
     model, field = gmsh.model, gmsh.model.mesh.field
     xyz = np.pad(points, [(0, 0), (0, 3 - dim)])
     lower, upper = xyz.min(axis=0), xyz.max(axis=0)
