@@ -1,5 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
-RUN := PATH="$(BIN):$$PATH"
+# BLAS threads would fight the MPI ranks for the cores.
+RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
 .PHONY: .venv demo test lint reproduce benchmark
@@ -28,4 +29,5 @@ reproduce: $(READY)
 # make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it.
 benchmark: $(READY)
 	$(RUN) python benchmarks/assembly.py
+	$(RUN) python benchmarks/scaling.py
 	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")

@@ -1,5 +1,7 @@
 """Everything between a function space and its PETSc matrix, by phase, on one core."""
 
+import math
+
 from mpi4py import MPI  # noqa: F401  (it has to be imported before DOLFINx)
 
 import basix
@@ -34,15 +36,15 @@ CASES = [
     ("triangle", 128, 4, ALL[:3]),
     ("triangle", 64, 8, ALL[:3]),
     ("unstructured", 256, 2, ALL),
-    ("unstructured", 128, 4, ALL[:2]),
-    ("unstructured", 64, 8, ALL[:2]),
+    ("unstructured", 96, 4, ALL[:2]),
+    ("unstructured", 48, 8, ALL[:2]),
     ("graded", 100, 0.5, ALL[:2]),
     ("quadrilateral", 256, 2, ALL[:3]),
-    ("tetrahedron", 24, 2, ALL[::2]),
-    ("tetrahedron", 8, 2, ALL[1:2]),
+    ("tetrahedron", 20, 2, ALL[::2]),
+    ("tetrahedron", 6, 2, ALL[1:2]),
     ("tetrahedron", 8, 4, ALL[:1]),
-    ("unstructured 3D", 16, 2, ALL[::2]),
-    ("hexahedron", 16, 2, ALL[:3]),
+    ("unstructured 3D", 12, 2, ALL[::2]),
+    ("hexahedron", 12, 2, ALL[:3]),
 ]
 
 
@@ -59,9 +61,14 @@ def measure(kind: str, n: int, m: float, runs: list[tuple[str, str]]) -> None:
         name: fem.functionspace(domain.mesh, ("Lagrange", 1, shape))
         for name, shape in ((D, ()), (P, (dim,)))
     }
+    # The runs take turns, so that a slow spell of the machine falls on them all.
+    timings, local = {run: [] for run in runs}, math.inf
+    for _ in range(5):
+        local = min(local, time_local(spaces[D]))
+        for operator, rule in runs:
+            timings[operator, rule].append(time_assembly(spaces[operator], m / n, RULES[rule], 1))
     for operator, rule in runs:
-        V = spaces[operator]
-        timing, local = time_assembly(V, m / n, RULES[rule]), time_local(spaces[D])
+        V, timing = spaces[operator], min(timings[operator, rule], key=lambda t: t.seconds)
         cost = 1e6 * timing.seconds / cells
         per_point = "" if rule == "exact" else 1e3 * cost / points_per_cell(V, timing.quadrature)
         reset_peak_memory()

@@ -96,7 +96,9 @@ def main() -> None:
                 ("exact outer rule", nl.Quadrature("exact")),
             ):
                 if quadrature is None or domain.mesh.topology.dim == 2:
-                    elapsed = time_assembly(V, 2 / n, quadrature).seconds
+                    # The median, since nlfem's one long run averages over the machine's noise too.
+                    runs = [time_assembly(V, 2 / n, quadrature, 1).seconds for _ in range(7)]
+                    elapsed = float(np.median(runs))
                     curves[name].append(
                         (elapsed, sine_error(domain, make_form(V, 2 / n, quadrature)))
                     )

@@ -109,7 +109,7 @@ def startup() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--job", help="run only one of size, ranks, halo and startup")
+    parser.add_argument("--job", help="size, ranks, startup, or halo, which starts up to 27 ranks")
     job = parser.parse_args().job
-    for name in [job] if job else ["size", "ranks", "halo", "startup"]:
+    for name in [job] if job else ["size", "ranks", "startup"]:
         globals()[name]()

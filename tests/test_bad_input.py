@@ -91,6 +91,7 @@ def raises_in_a_corner(x):
 
 VALUE_ERRORS = [
     ("norm must be", lambda s: nl.ConstantKernel(1, norm=3)),
+    ("round-off", lambda s: nl.diffusion(s.V, nl.ConstantKernel(1e-14))),
     ("scale must be", lambda s: nl.ConstantKernel(1, scale=-1)),
     ("between 0 and 1", lambda s: nl.FractionalKernel(1, 1.0)),
     ("width must be", lambda s: nl.GaussianKernel(1, 0)),

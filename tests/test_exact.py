@@ -102,6 +102,14 @@ def test_a_cell_with_more_bonds_than_a_batch():
     assert relative(gauss, exact) < 3e-3
 
 
+@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
+def test_tiny_horizon_keeps_its_digits(cell):
+    V, kernel = space(irregular_mesh(cell)), nl.ConstantKernel(1e-8)
+    exact, local = (nl.diffusion(V, kernel, quadrature=q) for q in (EXACT, nl.Quadrature(2)))
+    # The two differ by the share of bonds that cross a facet, which is of order δ/h.
+    assert relative(dense(nl.assemble_matrix(exact)), dense(nl.assemble_matrix(local))) < 1e-6
+
+
 def test_second_order_on_perturbed_intervals():
     errors = [
         sine_error(

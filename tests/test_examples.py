@@ -82,16 +82,16 @@ def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     for blocked in (package / "assembly/__pycache__", tmp_path / "numba"):
         blocked.touch()
     env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
-    script = (
-        code_of(PAGES[0])
-        + "\nprint(nl.__file__, MPI.COMM_WORLD.allreduce(uh.x.array.max(), MPI.MAX))"
-    )
+    script = code_of(PAGES[0]) + "peak = MPI.COMM_WORLD.reduce(uh.x.array.max(), MPI.MAX)\n"
+    script += "if peak: print(nl.__file__, peak)"
     path, peak = run("-c", script, ranks=2, cwd=tmp_path, env=env).stdout.split()[-2:]
     assert Path(path).parent == package and not list(tmp_path.rglob("*.nbi"))
     assert float(peak) == pytest.approx(0.0737, rel=0.03)  # The local solution's peak.
 
 
 LONG_ASSEMBLY = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 from mpi4py import MPI
 from dolfinx import fem, mesh
 import dolfinx_nonlocal as nl
@@ -107,7 +107,7 @@ print("finished")
 def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
     assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
     terminal, device = pty.openpty()
-    command = [*launcher(ranks), sys.executable, "-c", LONG_ASSEMBLY.format(n=200)]
+    command = [*launcher(ranks), sys.executable, "-c", LONG_ASSEMBLY.format(n=100)]
     process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=device, stderr=device)
     os.close(device)
     shown, interrupted = b"", False

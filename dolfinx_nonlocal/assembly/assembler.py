@@ -49,24 +49,26 @@ def assemble(
     extension = quadrature.extension
     reach = ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
     with Phases() as phases:
-        values = (
-            coefficient[:, None] if isinstance(coefficient, np.ndarray) else np.empty((owned, 0))
-        )
+        values = np.empty((owned, 0))
+        if isinstance(coefficient, np.ndarray):
+            values = coefficient[:, None]
         patch = build_patch(V, geometry, reach, values)
         with collective(comm):
             phases.switch("search")
             rule: ExactRule | GaussRule
             if isinstance(quadrature.outer, str | None):
-                rule = ExactRule(geometry.cell, ball)
+                rule = ExactRule(geometry, ball)
             else:
                 function = coefficient if isinstance(coefficient, BondFunction) else None
                 rule = GaussRule(geometry.cell, quadrature.outer, ball, extension, function)
             tensors = _tensors(rule.offsets) if ball.tensor else np.ones((len(rule.offsets), 1))
-            expected = int(1.5 * estimate_entries(V, ball.kernel, geometry))
+            # On a graded mesh the estimate may be far more than could even be reserved.
+            expected = int(min(1.5 * estimate_entries(V, ball.kernel, geometry), 2**26))
             cross, blocks, uncovered = _sweep(
                 patch, geometry, rule, tensors, reach, expected, phases, comm.rank
             )
-        leaks = _leaking_nodes(V, patch, uncovered, len(ball.offsets) * 100 * geometry.tolerance)
+        round_off = min(100 * len(ball.offsets) * geometry.tolerance, 0.01)
+        leaks = _leaking_nodes(V, patch, uncovered, round_off)
 
         # Each of these is about as large as the matrix, so none outlives its use.
         with collective(comm):

@@ -79,7 +79,7 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
         derivatives: The basis' derivatives, of shape (dim, points, vertices).
         corners: Of shape (dim, vertices, cells).
     """
-    J = [[along @ coordinate for along in derivatives] for coordinate in corners]
+    J = np.einsum("rpv,avc->arpc", derivatives, corners)  # BLAS would start threads in each rank.
     if len(J) == 1:
         return J[0][0]
     if len(J) == 2:
@@ -96,6 +96,7 @@ class Geometry:
     axes: np.ndarray  # Those of the mesh's coordinates that vary.
     origin: np.ndarray  # Subtracted from the nodes, which keeps a distant mesh precise.
     is_affine: bool
+    round_off: float  # In a coordinate.
     tolerance: float  # The round-off in a facet coordinate.
     nodes: np.ndarray
     sizes: np.ndarray  # Each owned cell's shortest edge.
@@ -142,7 +143,7 @@ def survey(mesh: Mesh) -> Geometry:
     heights = least / longest ** (cell.dim - 1)
     is_affine = True
     if not cell.is_simplex:
-        twists = cell.monomials[cell.vertices.sum(axis=1) > 1] @ corners
+        twists = np.einsum("mv,avc->amc", cell.monomials[cell.vertices.sum(axis=1) > 1], corners)
         # Mesh generators place the nodes of a regular grid to about twelve digits.
         is_affine = not anywhere(comm, (np.abs(twists) > 1e-9 * heights + round_off).any())
     return Geometry(
@@ -150,6 +151,7 @@ def survey(mesh: Mesh) -> Geometry:
         axes,
         origin,
         is_affine,
+        round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
         nodes=np.ascontiguousarray(nodes.T),
         sizes=np.sqrt(lengths.min(axis=0)),

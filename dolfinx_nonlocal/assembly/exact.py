@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..quadrature import Ball
-from .cells import ReferenceCell, Widths
+from .cells import Geometry, Widths
 from .clip import Clipper
 from .clip_triangles import TriangleClipper
 from .coordinates import POINT, affine, shifted
@@ -25,17 +25,17 @@ class ExactRule:
 
     resolution = 1.0
 
-    def __init__(self, cell: ReferenceCell, ball: Ball):
-        half = ball.offsets[:, 0] > 0
+    def __init__(self, geometry: Geometry, ball: Ball):
+        cell, half = geometry.cell, ball.offsets[:, 0] > 0
         self._cell, self._spacing, self.offsets = cell, ball.spacing, ball.offsets[half]
         self._offsets = padded(self.offsets)
         # The first offset at or beyond each plane z_0 = constant of the grid.
-        self._layers = np.searchsorted(
-            self.offsets[:, 0], np.arange(ball.inner + 1) * ball.spacing
-        ).astype(np.uint32)
+        planes = np.arange(ball.inner + 1) * ball.spacing
+        self._layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
         weights = 2 * (ball.weights * ball.gamma)[half]
-        clipper = TriangleClipper if (cell.dim, cell.size) == (2, 3) else Clipper
-        self._clipper = clipper(cell, self._offsets, weights)
+        # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
+        is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
+        self._clipper = (TriangleClipper if is_short else Clipper)(cell, self._offsets, weights)
         self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
 
     def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
@@ -44,9 +44,8 @@ class ExactRule:
         # balls stay in the mesh.
         whole = 2 * len(self.offsets) * self._cell.volume
         near.uncovered[: near.sources] = whole * near.jacobians[: near.sources]
-        seen, starts = np.empty(near.outside + 1, np.int64), np.zeros(near.sources + 1, np.int64)
-        candidates = np.empty(near.outside + 1, np.uint32)
-        seen[:], first = -1, 0
+        seen, candidates = np.full(near.outside, -1), np.empty(near.outside + 1, np.uint32)
+        first, starts = 0, np.zeros(near.sources + 1, np.int64)
         while first < near.sources:
             count = _find_overlaps(
                 self._cell.widths,
@@ -112,10 +111,9 @@ def _find_overlaps(
             gap = 0.0
             for a in range(1, len(widths.axes)):
                 gap = max(gap, boxes[target, 0, a] - upper[a], lower[a] - boxes[target, 1, a])
-            begin = layers[
-                int(min(max((boxes[target, 0, 0] - upper[0]) / spacing + 0.5, 0), inner))
-            ]
-            end = layers[int(min(max((boxes[target, 1, 0] - lower[0]) / spacing + 0.5, 0), inner))]
+            shortest, longest = boxes[target, 0, 0] - upper[0], boxes[target, 1, 0] - lower[0]
+            begin = layers[int(min(max(shortest / spacing + 0.5, 0), inner))]
+            end = layers[int(min(max(longest / spacing + 0.5, 0), inner))]
             if gap >= reach or begin == end:
                 continue
             if np.int64(count) + end - begin >= found.shape[1]:
@@ -124,10 +122,8 @@ def _find_overlaps(
             into_target = affine(widths, planes, target, load(corners, source * size, POINT))
             into_source = affine(widths, planes, source, load(corners, target * size, POINT))
             for v in range(1, size):
-                x, y = (
-                    load(corners, source * size + v, POINT),
-                    load(corners, target * size + v, POINT),
-                )
+                x = load(corners, source * size + v, POINT)
+                y = load(corners, target * size + v, POINT)
                 into_target = maximum(into_target, affine(widths, planes, target, x))
                 into_source = maximum(into_source, affine(widths, planes, source, y))
             for p in range(begin, end):

@@ -11,7 +11,8 @@ from .coefficients import BondFunction
 from .coordinates import to_basis
 from .extension import Refit
 from .integrate import Bonds
-from .search import Neighbourhood, locate, padded
+from .locate import locate
+from .search import Neighbourhood, padded
 from .simd import aligned_zeros, compiled
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
@@ -46,9 +47,8 @@ class GaussRule:
 
         outer, inner = len(points), len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
-        self.resolution = min(
-            max((outer * inner / 20) ** (1 / cell.dim), 1), 6 if cell.dim < 3 else 4
-        )
+        finest = 6 if cell.dim < 3 else 4
+        self.resolution = float(np.clip((outer * inner / 20) ** (1 / cell.dim), 1, finest))
         self._batch = max(1, _BATCH // (outer * inner))
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)

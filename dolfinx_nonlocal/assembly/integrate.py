@@ -132,14 +132,13 @@ def _integrate(
                         entries += np.uint64(1)
                     places[target, j] = place_of_dof[dof]
 
-            tensor = (
-                load(tensors, bonds.offset[k], components) if len(components) > 1 else components
-            )
+            tensor = components
+            if len(components) > 1:
+                tensor = load(tensors, bonds.offset[k], components)
             w = kron((bonds.weight[k],), tensor)
             if bonds.outer[k] != outer:
-                add_to(
-                    blocks, source, 1.0, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass)
-                )
+                phi = load(bonds.phi, outer, lanes)
+                add_to(blocks, source, 1.0, kron(pairs(phi, vertices), mass))
                 outer, mass = bonds.outer[k], accumulator(zero)
             phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
             if target == source:

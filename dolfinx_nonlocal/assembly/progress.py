@@ -22,7 +22,10 @@ def progress_bar(rank: int, cells: int) -> Iterator[Callable[[int], object]]:
     if rank > 0 or not _in_terminal():
         yield lambda done: None  # Even a disabled tqdm starts a thread.
         return
-    with tqdm(desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False) as bar:
+    # A fixed size, since a terminal behind mpirun or Docker may report none, which hides the bar.
+    with tqdm(
+        desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, ncols=79, nrows=24
+    ) as bar:
         yield bar.update
 
 

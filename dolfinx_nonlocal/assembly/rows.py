@@ -46,9 +46,9 @@ class RowBuilder:
         self._dofs, self._zero = dofs, (0.0,) * components
         self._remaining = np.bincount(dofs.ravel(), minlength=size).astype(np.int32)
         self._slots = np.empty(size, np.uint32)
-        self._places = np.zeros(size, np.uint32)
-        free = np.empty(size, np.uint32)
-        slots = _assign_slots(dofs, self._remaining.copy(), self._slots, self._places, free)
+        self._places = np.empty(size, np.uint32)
+        opened, free = np.zeros((2, size), np.uint32)
+        slots = _assign_slots(dofs, self._remaining.copy(), self._slots, opened, free)
         self._lengths = np.zeros(slots, np.uint32)
         self._open = empty_entries(slots, 64, components=components)
         self._marks = np.zeros(size, np.uint64)
@@ -151,9 +151,8 @@ def _add_strips(
         for entry in range(start, stop):
             place = places[entry - start]
             row[place] = strips.columns[entry]
-            add_to(
-                values, base + place, 1.0, load(strips.values, np.int64(entry) * lanes + i, zero)
-            )
+            value = load(strips.values, np.int64(entry) * lanes + i, zero)
+            add_to(values, base + place, 1.0, value)
         lengths[slot] = length
         counters[1] += lengths[slot]
 

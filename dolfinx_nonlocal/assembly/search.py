@@ -1,4 +1,4 @@
-"""The cells around one compact run of source cells, and a raster that finds points among them."""
+"""The cells around one compact run of source cells, and a raster of where they lie."""
 
 import functools
 import math
@@ -8,9 +8,9 @@ import numpy as np
 
 from .boxes import hulls
 from .cells import Geometry, Widths
-from .coordinates import POINT, TIE_BREAK, affine, dot, facet_coordinates, fill_planes, holds
+from .coordinates import POINT, affine, fill_planes
 from .halo import Patch
-from .simd import Vector, aligned_zeros, all_above, axpy, compiled, inlined, load, maximum, store
+from .simd import Vector, aligned_zeros, all_above, axpy, compiled, inlined, load, maximum
 
 
 class Raster(NamedTuple):
@@ -136,11 +136,8 @@ def _fill_raster(
     depths: np.ndarray,
 ) -> None:
     dim, zero = len(widths.axes), widths.lanes
-    cells, links, entry = (
-        raster.cell,
-        raster.next,
-        np.uint64(raster.shape[0] * raster.shape[1] * raster.shape[2]),
-    )
+    cells, links, (nx, ny, nz) = raster.cell, raster.next, raster.shape
+    entry = np.uint64(nx * ny * nz)
     size = 1 / raster.scale[0], 1 / raster.scale[1], 1 / raster.scale[2]
     for cell in range(len(boxes)):
         lower, upper = load(boxes, 2 * cell, POINT), load(boxes, 2 * cell + 1, POINT)
@@ -155,135 +152,17 @@ def _fill_raster(
             for j in pixel_range(raster, 1, lower[1], upper[1]):
                 y = raster.lower[1] + (j + 0.5) * size[1]
                 for i in pixel_range(raster, 0, lower[0], upper[0]):
-                    values = affine(
-                        widths, planes, cell, (raster.lower[0] + (i + 0.5) * size[0], y, z)
-                    )
-                    pixel = np.uint64((k * raster.shape[1] + j) * raster.shape[0] + i)
+                    x = raster.lower[0] + (i + 0.5) * size[0]
+                    values = affine(widths, planes, cell, (x, y, z))
                     if not all_above(axpy(1.0, slack, values), -2 * tolerance):
                         continue
                     depth = values[0]
                     for lane in range(1, len(zero)):
                         depth = min(depth, values[lane])
-                    while depths[pixel] > depth:
-                        pixel = np.uint64(links[pixel])
-                    cells[entry], links[entry], depths[entry] = (
-                        cells[pixel],
-                        links[pixel],
-                        depths[pixel],
-                    )
-                    cells[pixel], links[pixel], depths[pixel] = cell, entry, depth
+                    # Insert it into the pixel's list, which is sorted by how deep the centre lies.
+                    at = np.uint64((k * ny + j) * nx + i)
+                    while depths[at] > depth:
+                        at = np.uint64(links[at])
+                    cells[entry], links[entry], depths[entry] = cells[at], links[at], depths[at]
+                    cells[at], links[at], depths[at] = cell, entry, depth
                     entry += np.uint64(1)
-
-
-@inlined
-def pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
-    """The pixel that holds a point within the neighbourhood's reach."""
-    pixel, stride = np.int32(0), 1
-    for a in range(len(widths.axes)):
-        pixel = np.int32(pixel + np.int32((x[a] - raster.lower[a]) * raster.scale[a]) * stride)
-        stride *= raster.shape[a]
-    return pixel
-
-
-@compiled
-def locate(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    corners: np.ndarray,
-    raster: Raster,
-    tolerance: float,
-    centres: np.ndarray,
-    offsets: np.ndarray,
-    targets: np.ndarray,
-    coordinates: np.ndarray,
-    work: np.ndarray,
-) -> int:
-    """Finds the cell and the facet coordinates of each centre plus each offset.
-
-    A mispredicted branch costs more than a test. So each pass tries one candidate for every point
-    still pending, and keeps the misses for the next pass without branching. Testing and keeping are
-    separate loops, because loads wait for an earlier store whose address depends on a test.
-
-    Args:
-        centres: Of shape (points, 3).
-        offsets: Of shape (3, offsets).
-        work: Four rows longer than `targets`. The last holds each point's centre.
-
-    Returns:
-        The number of points outside the mesh.
-    """
-    cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(corners)
-    entries, missed, pending, centre_of = work[0], work[1], work[2], work[3]
-    for q in range(len(centres)):
-        centre, first = load(centres, q, POINT), np.uint64(q * count)
-        for p in range(count):
-            y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
-            entries[first + np.uint64(p)] = pixel_of(widths, raster, y)
-        for p in range(count):
-            y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
-            k = first + np.uint64(p)
-            targets[k] = cell = cells[entries[k]]
-            values = facet_coordinates(widths, planes, maps, facets, cell, y)
-            store(coordinates, k, values)
-            missed[k] = not holds(widths, planes, cell, values)
-    left = np.uint64(0)
-    for point in range(len(centres) * count):
-        pending[left] = point
-        left += missed[point]
-
-    while left > 0:
-        tried, left = np.int64(left), np.uint64(0)
-        for i in range(tried):
-            entries[pending[i]] = entry = links[entries[pending[i]]]
-            targets[pending[i]] = cells[entry]
-        for i in range(tried):
-            k, row = pending[i], centre_of[pending[i]]
-            x, column = load(centres, row, POINT), np.uint64(k - row * count)
-            y = x[0] + offsets[0, column], x[1] + offsets[1, column], x[2] + offsets[2, column]
-            cell = targets[k]
-            values = facet_coordinates(widths, planes, maps, facets, cell, y)
-            store(coordinates, k, values)
-            missed[i] = not holds(widths, planes, cell, values)
-        for i in range(tried):
-            pending[left] = pending[i]
-            left += missed[i]
-
-    # What no cell holds lies outside the mesh, on its boundary, or on a facet of cells that are not
-    # affine. Of the cells that it touches, the same one gets it on any partition.
-    lost = 0
-    for q in range(len(centres) if _contains(targets, len(centres) * count, outside) else 0):
-        for p in range(count):
-            k = np.uint64(q * count + p)
-            if targets[k] != outside:
-                continue
-            y = axpy(1.0, load(centres, q, POINT), (offsets[0, p], offsets[1, p], offsets[2, p]))
-            entry, furthest = np.uint32(pixel_of(widths, raster, y)), -np.inf
-            while cells[entry] != outside:
-                cell, entry = cells[entry], links[entry]
-                values = facet_coordinates(widths, planes, maps, facets, cell, y)
-                if all_above(values, -2 * tolerance):
-                    along = _along(corners, cell)
-                    if along > furthest:
-                        targets[k], furthest = cell, along
-                        store(coordinates, k, values)
-            lost += targets[k] == outside
-    return lost
-
-
-@inlined
-def _contains(targets: np.ndarray, count: int, cell: int) -> bool:
-    found = False
-    for k in range(count):
-        found |= targets[k] == np.uint32(cell)
-    return found
-
-
-@inlined
-def _along(corners: np.ndarray, cell: int) -> float:
-    """A cell's position in the direction that breaks ties."""
-    along = 0.0
-    for v in range(corners.shape[1]):
-        along += dot(load(corners, cell * corners.shape[1] + v, POINT), TIE_BREAK)
-    return along

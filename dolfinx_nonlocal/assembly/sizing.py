@@ -32,6 +32,11 @@ def complete(
             "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra that "
             "are not parallelograms or parallelepipeds. Use a Gauss degree, or mesh with simplices."
         )
+    if kernel.horizon < 1e4 * geometry.round_off:
+        raise ValueError(
+            f"The horizon {kernel.horizon:g} is lost in the round-off of the mesh's coordinates. "
+            f"Use one above {1e4 * geometry.round_off:.1g}, or a local UFL form."
+        )
     # δ/h in sixteenths, which can be tallied exactly.
     ratios = np.rint(16 * np.minimum(kernel.horizon / geometry.sizes, 2**30))
     typical, small = (q / 16 for q in _quantiles(comm, ratios, [0.5, 0.99]))
@@ -94,13 +99,11 @@ def check_memory(
     """Raises on every rank if the assembly would outgrow the memory of any machine."""
     comm, cell = V.mesh.comm, geometry.cell
     assert quadrature.inner is not None
-    outer = (
-        100
-        if quadrature.outer == "exact"
-        else len(basix.make_quadrature(cell.type, quadrature.outer)[1])
-    )
-    points = (2.0 * quadrature.inner) ** cell.dim
-    rule = points * (2000 + 100 * outer)
+    # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
+    outer = 100
+    if quadrature.outer != "exact":
+        outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
+    rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     machine_matrix, machine_rule = machine.allreduce(matrix), machine.allreduce(rule)
