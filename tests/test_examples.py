@@ -99,7 +99,7 @@ from dolfinx_nonlocal.assembly import progress
 progress.DELAY = 0
 V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, {n}, {n}), ("Lagrange", 1))
 nl.assemble_matrix(nl.diffusion(V, nl.ConstantKernel(0.02), quadrature=nl.Quadrature(8, {n})))
-print("finished")
+print("Got to", "the end")
 """
 
 
@@ -119,5 +119,5 @@ def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
                 process.send_signal(signal.SIGINT)
     os.close(terminal)
     process.wait()
-    assert interrupted and b"finished" not in shown
+    assert interrupted and b"Got to the end" not in shown
     assert ranks > 1 or b"KeyboardInterrupt" in shown
