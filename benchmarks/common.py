@@ -25,6 +25,8 @@ OUTPUT = Path("output")
 
 def make_domain(kind: str, n: int, m: float = 2, comm: MPI.Comm = MPI.COMM_SELF) -> nl.Domain:
     """The unit square or cube with h = 1/n, and a collar for δ = m h."""
+    if kind == "perturbed interval":
+        return nl.create_box(comm, [0, 1], n, m / n, perturbation=0.1)
     if kind in CellType.__members__:
         dim = 2 if kind in ("triangle", "quadrilateral") else 3
         return nl.create_box(comm, [[0] * dim, [1] * dim], n, m / n, CellType[kind])
@@ -143,13 +145,11 @@ def sine_error(domain: nl.Domain, a: Any) -> float:
 
 
 def print_row(*cells: Any) -> None:
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
-    )
+    if MPI.COMM_WORLD.rank == 0:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print("|", " | ".join(texts), "|", flush=True)
 
 
 def print_header(*names: str) -> None:
-    print("\n|", " | ".join(names), "|\n|" + "---|" * len(names), flush=True)
+    if MPI.COMM_WORLD.rank == 0:
+        print("\n|", " | ".join(names), "|\n|" + "---|" * len(names), flush=True)

@@ -86,8 +86,7 @@ def _halo_on_all_ranks() -> None:
         owned = len(geometry.sizes)
         patch = build_patch(V, geometry, 2 / n, np.empty((owned, 0)))
         most = comm.allreduce((len(patch.dofs) - owned) / owned, MPI.MAX)
-        if comm.rank == 0:
-            print_row(kind, comm.size, owned, 100 * most)
+        print_row(kind, comm.size, owned, 100 * most)
 
 
 def halo() -> None:
