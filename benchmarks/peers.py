@@ -110,7 +110,7 @@ def main() -> None:
                 axis.loglog(*zip(*curve, strict=True), "o-", color=f"C{index}", label=name)
         axis.set(title=kind, xlabel="assembly time, s")
     axes[0].set_ylabel("L2 error of the sine problem")
-    axes[0].legend()
+    axes[0].legend(loc="lower left", fontsize=8)
     OUTPUT.mkdir(exist_ok=True)
     figure.savefig(OUTPUT / "error_against_time.png", dpi=90)
 

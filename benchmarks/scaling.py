@@ -91,7 +91,7 @@ def _halo_on_all_ranks() -> None:
 
 def halo() -> None:
     print_header("Mesh", "Ranks", "Cells a rank", "Largest halo, % of owned")
-    for count in (2, 8, 27):
+    for count in (2, 8):
         print(_start(count, "_halo_on_all_ranks").communicate()[0], end="", flush=True)
 
 
@@ -108,7 +108,7 @@ def startup() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--job", help="size, ranks, startup, or halo, which starts up to 27 ranks")
+    parser.add_argument("--job", help="size, ranks, startup, or halo, which starts 8 ranks")
     job = parser.parse_args().job
     for name in [job] if job else ["size", "ranks", "startup"]:
         globals()[name]()

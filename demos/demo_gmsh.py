@@ -64,8 +64,8 @@ with io.XDMFFile(comm, args.output / "gmsh.xdmf", "w") as file:
     file.write_function(uh)
 # -
 
-# The picture shows Ω and the collar beside the solution. Of a 3D mesh it shows the cells that
-# cross the middle plane, seen from above.
+# The picture shows Ω and the collar beside the solution. Of a 3D mesh it shows a section at
+# half the height.
 
 # +
 dim = domain.mesh.topology.dim
@@ -75,15 +75,14 @@ collar, zeros = plotting.gather_cells(uh, domain.collar_cells)
 if comm.rank == 0:
     figure, (left, right) = plt.subplots(1, 2, figsize=(13, 4.2), layout="constrained")
     colours = {"Ω": "lightsteelblue", "collar": "navajowhite"}
-    middle = (inside[..., 2].min() + inside[..., 2].max()) / 2
+    middle = np.quantile(inside[..., 2], [0, 1]).mean()
     for name, corners, u in (("collar", collar, zeros), ("Ω", inside, values)):
         if dim == 1:
             left.plot(corners[..., 0].T, 0 * u.T, "|-", color=colours[name])
             right.plot(corners[..., 0].T, u.T, color="C0")
             continue
         if dim == 3:
-            cut = (corners[..., 2].min(axis=1) <= middle) & (middle < corners[..., 2].max(axis=1))
-            corners, u = corners[cut], u[cut]
+            corners, u = plotting.section(corners, u, middle)
         left.tripcolor(
             *plotting.triangles(corners, u),
             cmap=ListedColormap([colours[name]]),

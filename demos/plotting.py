@@ -1,5 +1,6 @@
 """Pictures for the demos. Values are gathered to rank 0, which suits small meshes only."""
 
+import itertools
 from pathlib import Path
 
 from mpi4py import MPI
@@ -29,6 +30,23 @@ def line(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     corners, values = gather_cells(u)
     order = np.argsort(corners[:, :, 0].mean(axis=1))
     return corners[order, :, 0].ravel(), values[order].ravel()
+
+
+def section(corners: np.ndarray, values: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """The triangles in which 3D cells meet a plane of constant z, and the values on them."""
+    size = corners.shape[1]
+    pairs = itertools.combinations(range(size), 2)
+    i, j = np.array([(i, j) for i, j in pairs if size == 4 or (i ^ j).bit_count() == 1]).T
+    cut = (corners[..., 2].min(axis=1) <= z) & (z < corners[..., 2].max(axis=1))
+    pieces = []
+    for cell in np.dstack([corners, values])[cut]:
+        crossing = (cell[i, 2] <= z) != (cell[j, 2] <= z)
+        a, b = cell[i[crossing]], cell[j[crossing]]
+        points = a + (z - a[:, 2:3]) / (b - a)[:, 2:3] * (b - a)
+        ring = points[np.argsort(np.arctan2(*(points - points.mean(axis=0)).T[:2]))]
+        pieces += [ring[[0, k, k + 1]] for k in range(1, len(ring) - 1)]
+    joined = np.reshape(pieces, (-1, 3, 4))
+    return joined[..., :3], joined[..., 3]
 
 
 def triangles(corners: np.ndarray, *values: np.ndarray) -> tuple:
