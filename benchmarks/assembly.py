@@ -44,6 +44,7 @@ CASES = [
     ("tetrahedron", 6, 2, ALL[1:2]),
     ("tetrahedron", 8, 4, ALL[:1]),
     ("unstructured 3D", 12, 2, ALL[::2]),
+    ("unstructured 3D", 4, 2, ALL[1:2]),
     ("hexahedron", 12, 2, ALL[:3]),
 ]
 

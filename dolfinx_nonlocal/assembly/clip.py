@@ -90,14 +90,14 @@ def _clip(
     reference: tuple[np.ndarray, ...],
     tolerance: float,
     ball: tuple[np.ndarray, np.ndarray],
-    todo: tuple[np.ndarray, np.ndarray, int],
+    listed: tuple[np.ndarray, np.ndarray, int],
     bonds: Bonds,
     work: tuple[np.ndarray, ...],
 ) -> tuple[int, int]:
     """Fills `bonds`, and returns the source cells begun and the first overlap that did not fit."""
     planes, corners, volumes, uncovered = cells
     vertices, simplices, simplex_rule, box_rule = reference
-    (offsets, weights), (starts, overlaps, done), (pieces, shares, moved) = ball, todo, work
+    (offsets, weights), (starts, overlaps, done), (pieces, shares, moved) = ball, listed, work
     dim, size, lanes, count = len(widths.axes), len(widths.vertices), widths.lanes, 0
     for index in range(len(starts) - 1):
         source = bonds.first + index
