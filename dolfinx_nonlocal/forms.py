@@ -66,8 +66,9 @@ class Form:
                 "A nonlocal form can be multiplied only by a number or a scalar fem.Constant, not "
                 f"by {type(k).__name__}. Pass what varies in space as its coefficient."
             )
-        float(Factor(k))
-        return Form([((*factors, Factor(k)), term) for factors, term in self._summands])
+        product = Form([((*factors, Factor(k)), term) for factors, term in self._summands])
+        product.weights()  # A bad value is reported where it was given, on every rank.
+        return product
 
     __rmul__ = __mul__
 

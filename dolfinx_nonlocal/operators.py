@@ -10,6 +10,7 @@ from dolfinx import fem
 from .checks import positive
 from .forms import Factor, Form, is_scalar
 from .kernels import Kernel
+from .parallel import collective
 from .quadrature import Quadrature
 from .terms import NonlocalTerm
 
@@ -76,7 +77,8 @@ def peridynamics(
             "youngs_modulus must be a number or a scalar fem.Constant. "
             "Pass what varies in space as the coefficient."
         )
-    positive("youngs_modulus", float(youngs_modulus))
+    with collective(V.mesh.comm):
+        positive("youngs_modulus", float(youngs_modulus))
     shear = 3 / 8 if plane == "stress" else 2 / 5
     factors = (
         Factor((dim + 2) * shear if dim > 1 else 1),

@@ -42,6 +42,10 @@ def spoiled(V, value):
     return function
 
 
+def spoiled_constant(s, value):
+    return fem.Constant(s.mesh, value if COMM.rank == COMM.size - 1 else 1.0)
+
+
 def on_element(s, *element):
     return nl.diffusion(fem.functionspace(s.mesh, element), KERNEL)
 
@@ -185,6 +189,11 @@ VALUE_ERRORS = [
     ),
     ("NaN", lambda s: nl.assemble_matrix(s.a + spoiled(s.V, np.inf) * s.u * s.v * ufl.dx)),
     ("NaN", lambda s: math.nan * s.a),
+    ("NaN", lambda s: spoiled_constant(s, math.nan) * s.a),
+    (
+        "youngs_modulus",
+        lambda s: nl.peridynamics(s.vectors, KERNEL, spoiled_constant(s, -1.0), plane="stress"),
+    ),
     ("NaN", lambda s: with_coefficient(s, cellwise(s, np.nan))),
     ("negative", lambda s: with_coefficient(s, cellwise(s, -1))),
     ("negative", lambda s: with_coefficient(s, fem.Constant(s.mesh, -1.0))),
