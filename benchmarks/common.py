@@ -18,7 +18,7 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import CellType
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly.progress import PHASES
+from dolfinx_nonlocal.runtime.progress import PHASES
 
 OUTPUT = Path("output")
 

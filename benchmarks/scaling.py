@@ -26,8 +26,8 @@ from common import (
 )
 from dolfinx import fem
 
-from dolfinx_nonlocal.assembly.cells import survey
-from dolfinx_nonlocal.assembly.halo import build_patch
+from dolfinx_nonlocal.search.cells import survey
+from dolfinx_nonlocal.search.halo import build_patch
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 

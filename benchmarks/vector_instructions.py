@@ -10,7 +10,9 @@ with tempfile.TemporaryDirectory() as folder:
     from dolfinx import fem
 
     import dolfinx_nonlocal as nl
-    from dolfinx_nonlocal.assembly import clip_triangles, exact, integrate, locate
+    from dolfinx_nonlocal.assembly import integrate
+    from dolfinx_nonlocal.bonds import clip_triangles, exact
+    from dolfinx_nonlocal.search import locate
 
     V = fem.functionspace(make_domain("triangle", 4).mesh, ("Lagrange", 1))
     for outer in (None, "exact"):

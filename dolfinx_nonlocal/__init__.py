@@ -5,11 +5,11 @@ from .domain.box import create_box
 from .domain.constraint import volume_constraint
 from .domain.core import Domain, error_norm
 from .domain.gmsh_io import mesh_domain, read_domain
+from .forms.operators import diffusion, peridynamics
+from .forms.system import CollarWarning, apply_lifting, assemble_matrix
 from .kernels import ConstantKernel, FractionalKernel, GaussianKernel, RadialKernel, RationalKernel
-from .operators import diffusion, peridynamics
-from .problem import LinearProblem
+from .problems.linear import LinearProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
-from .system import CollarWarning, apply_lifting, assemble_matrix
 
 __all__ = [
     "CollarWarning",

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .checks import ball_norm, is_number, positive
+from .runtime.checks import ball_norm, is_number, positive
 
 # Singular integrals are summed over shells that halve in size. The last one is as small as
 # it can be before r^-5, the strongest singularity with a second moment, overflows.

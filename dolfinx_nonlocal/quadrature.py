@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import is_integer, is_number
 from .kernels import SHELL_RADII, Kernel, sum_shells
+from .runtime.checks import is_integer, is_number
 
 Weights = Literal["volume", "minimum-norm"]
 

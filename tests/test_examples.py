@@ -79,7 +79,10 @@ def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     # Files in place of the cache folders stop even root from writing there.
     package = tmp_path / "dolfinx_nonlocal"
     shutil.copytree(Path(nl.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in (package / "assembly/__pycache__", tmp_path / "numba"):
+    for blocked in (
+        *(path.with_name("__pycache__") for path in package.glob("*/__init__.py")),
+        tmp_path / "numba",
+    ):
         blocked.touch()
     env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
     script = code_of(PAGES[0]) + "peak = MPI.COMM_WORLD.reduce(uh.x.array.max(), MPI.MAX)\n"
@@ -95,7 +98,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ign
 from mpi4py import MPI
 from dolfinx import fem, mesh
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly import progress
+from dolfinx_nonlocal.runtime import progress
 progress.DELAY = 0
 V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, {n}, {n}), ("Lagrange", 1))
 nl.assemble_matrix(nl.diffusion(V, nl.ConstantKernel(0.02), quadrature=nl.Quadrature(8, {n})))

@@ -6,20 +6,20 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..parallel import collective
+from ..bonds.coefficients import BondFunction, apply_harmonic_mean
+from ..bonds.exact import ExactRule
+from ..bonds.gauss import GaussRule
 from ..quadrature import Ball, Quadrature
-from .boxes import compact_runs
-from .cells import Geometry
-from .coefficients import BondFunction, apply_harmonic_mean
-from .exact import ExactRule
-from .gauss import GaussRule
-from .halo import Patch, build_patch
+from ..runtime.parallel import collective
+from ..runtime.progress import Phases, progress_bar
+from ..runtime.simd import pair_lanes
+from ..search.boxes import compact_runs
+from ..search.cells import Geometry
+from ..search.halo import Patch, build_patch
+from ..search.neighbourhood import Neighbourhood
 from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
-from .progress import Phases, progress_bar
 from .rows import RowBuilder, Rows
-from .search import Neighbourhood
-from .simd import pair_lanes
 from .sizing import estimate_entries
 
 _RUN = 4096  # The most source cells that share a neighbourhood.

@@ -5,10 +5,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..parallel import collective, exchange
-from .halo import Patch
+from ..runtime.compiler import compiled, inlined
+from ..runtime.parallel import collective, exchange
+from ..runtime.simd import Vector, axpy, load, pair_lanes, store
+from ..search.halo import Patch
 from .rows import Rows, empty_entries, empty_rows
-from .simd import Vector, axpy, compiled, inlined, load, pair_lanes, store
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -10,35 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Widths
-from .search import Neighbourhood
-from .simd import (
+from ..bonds.batch import Bonds
+from ..runtime.compiler import compiled
+from ..runtime.simd import (
     Vector,
     accumulator,
     add_to,
     aligned_zeros,
     axpy,
-    compiled,
     kron,
     load,
     pair_lanes,
     pairs,
     store,
 )
-
-
-class Bonds(NamedTuple):
-    """A batch of bonds, numbered as in a `Neighbourhood`. The next batch reuses the arrays."""
-
-    first: int  # The first source cell.
-    starts: np.ndarray  # Each source cell's first bond, and one past the last cell's last.
-    unfinished: bool  # Whether the last source cell goes on in the next batch.
-    target: np.ndarray
-    weight: np.ndarray
-    offset: np.ndarray  # The index of z in the ball.
-    outer: np.ndarray  # The bond's row of phi.
-    phi: np.ndarray
-    psi: np.ndarray
+from ..search.cells import Widths
+from ..search.neighbourhood import Neighbourhood
 
 
 class Strips(NamedTuple):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.compiler import compiled
+from ..runtime.simd import Vector, add_to, load, store
 from .integrate import Bonds, Strips
-from .simd import Vector, add_to, compiled, load, store
 
 
 class Rows(NamedTuple):

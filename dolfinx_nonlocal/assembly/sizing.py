@@ -12,10 +12,10 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..checks import warn
 from ..kernels import GaussianKernel, Kernel
 from ..quadrature import Quadrature
-from .cells import Geometry
+from ..runtime.checks import warn
+from ..search.cells import Geometry
 
 # Chosen by measurement; see docs/performance.md.
 _OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}

@@ -10,7 +10,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.mesh import CellType, GhostMode
 from numpy.typing import ArrayLike
 
-from ..checks import is_integer, is_number, positive
+from ..runtime.checks import is_integer, is_number, positive
 from .core import Domain, tag_cells
 
 _CELL_TYPES = {

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ..parallel import anywhere, collective, require_finite
+from ..runtime.parallel import anywhere, collective, require_finite
 from .core import Domain, as_expression
 
 _NAME = "The constraint's value"

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..checks import is_number
-from ..parallel import require_finite
+from ..runtime.checks import is_number
+from ..runtime.parallel import require_finite
 
 
 class Domain:

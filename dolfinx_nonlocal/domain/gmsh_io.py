@@ -14,8 +14,8 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from ..checks import ball_norm, is_integer, positive
-from ..parallel import collective
+from ..runtime.checks import ball_norm, is_integer, positive
+from ..runtime.parallel import collective
 from . import gmsh_worker
 from .core import Domain, tag_cells
 from .gmsh_worker import RawMesh

@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .checks import warn
-from .domain.constraint import VolumeConstraint
-from .forms import Form
-from .parallel import anywhere, require_finite
+from ..domain.constraint import VolumeConstraint
+from ..runtime.checks import warn
+from ..runtime.parallel import anywhere, require_finite
+from .sums import Form
 
 
 class CollarWarning(UserWarning):

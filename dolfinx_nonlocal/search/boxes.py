@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .simd import compiled, inlined
+from ..runtime.compiler import compiled, inlined
 
 _GROUP = 128
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, aligned_zeros, all_above, axpy, load, maximum
 from .boxes import hulls
 from .cells import Geometry, Widths
 from .coordinates import POINT, affine, fill_planes
 from .halo import Patch
-from .simd import Vector, aligned_zeros, all_above, axpy, compiled, inlined, load, maximum
 
 
 class Raster(NamedTuple):

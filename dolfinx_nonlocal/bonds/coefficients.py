@@ -7,9 +7,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from .integrate import Bonds
-from .search import Neighbourhood
-from .simd import compiled
+from ..runtime.compiler import compiled
+from ..search.neighbourhood import Neighbourhood
+from .batch import Bonds
 
 
 @compiled

@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from ..quadrature import Ball
-from .cells import ReferenceCell
-from .coordinates import POINT, cross, dot
-from .search import Neighbourhood, Raster, padded, pixel_range
-from .simd import Vector, axpy, compiled, inlined, load, store
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, axpy, load, store
+from ..search.cells import ReferenceCell
+from ..search.coordinates import POINT, cross, dot
+from ..search.neighbourhood import Neighbourhood, Raster, padded, pixel_range
 
 
 class Refit:

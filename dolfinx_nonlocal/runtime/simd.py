@@ -1,44 +1,23 @@
-"""Numba's settings, and short vectors for the compiled loops.
+"""Short vectors for the compiled loops.
 
 A vector is a tuple of floats. Its length is part of its type, so a loop is compiled once for each
 cell type, and LLVM turns each operation here into the processor's own vector instructions.
 `load`, `store` and `add_to` see a C-contiguous array as rows of that length, with no bounds check.
 """
 
-import hashlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+from .compiler import inlined
+
 Vector = tuple[float, ...]
-
-# Numba's cache notices a change to a function's own file, but not to the files of its callees.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
-# The loops allocate nothing, so they do without Numba's reference counting.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-def compiled(function: Callable) -> Callable:
-    """Compiles a loop that Python calls, and caches it on disk if any folder is writable."""
-    function.__qualname__ += "_" + _DIGEST
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
-
-
-def inlined(function: Callable) -> Callable:
-    """Compiles a helper that only compiled code calls."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:

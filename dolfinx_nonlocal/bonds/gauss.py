@@ -6,14 +6,15 @@ import basix
 import numpy as np
 
 from ..quadrature import Ball
-from .cells import ReferenceCell, determinants
+from ..runtime.compiler import compiled
+from ..runtime.simd import aligned_zeros
+from ..search.cells import ReferenceCell, determinants
+from ..search.coordinates import to_basis
+from ..search.locate import locate
+from ..search.neighbourhood import Neighbourhood, padded
+from .batch import Bonds
 from .coefficients import BondFunction
-from .coordinates import to_basis
 from .extension import Refit
-from .integrate import Bonds
-from .locate import locate
-from .search import Neighbourhood, padded
-from .simd import aligned_zeros, compiled
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
 _BATCH = 2**16

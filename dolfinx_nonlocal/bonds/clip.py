@@ -10,11 +10,12 @@ from collections.abc import Iterator
 import basix
 import numpy as np
 
-from .cells import ReferenceCell, Widths
-from .coordinates import POINT, affine, shifted, to_basis
-from .integrate import Bonds
-from .search import Neighbourhood
-from .simd import add_to, aligned_zeros, axpy, compiled, inlined, load, store
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import add_to, aligned_zeros, axpy, load, store
+from ..search.cells import ReferenceCell, Widths
+from ..search.coordinates import POINT, affine, shifted, to_basis
+from ..search.neighbourhood import Neighbourhood
+from .batch import Bonds
 
 
 def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .checks import is_number
-from .parallel import collective
+from ..runtime.checks import is_number
+from ..runtime.parallel import collective
 from .terms import LocalTerm, NonlocalTerm, Term
 
 

@@ -10,12 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .cells import ReferenceCell, Widths
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, axpy, load, store
+from ..search.cells import ReferenceCell, Widths
+from ..search.coordinates import POINT, affine
+from ..search.neighbourhood import Neighbourhood
+from .batch import Bonds
 from .clip import empty_bonds
-from .coordinates import POINT, affine
-from .integrate import Bonds
-from .search import Neighbourhood
-from .simd import Vector, axpy, compiled, inlined, load, store
 
 # The work array's rows have a fixed length, which shows the compiler that they are disjoint.
 _ROW = 264

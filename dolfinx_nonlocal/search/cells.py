@@ -11,8 +11,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ..parallel import anywhere, require_finite
-from .simd import Vector
+from ..runtime.parallel import anywhere, require_finite
+from ..runtime.simd import Vector
 
 
 class Widths(NamedTuple):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..parallel import exchange
+from ..runtime.parallel import exchange
 from .boxes import Boxes, bounding_boxes, compact_runs, hulls, morton_codes
 from .cells import Geometry
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, all_above, axpy, load, store
 from .cells import Widths
 from .coordinates import POINT, TIE_BREAK, dot, facet_coordinates, holds
-from .search import Raster
-from .simd import Vector, all_above, axpy, compiled, inlined, load, store
+from .neighbourhood import Raster
 
 
 @inlined

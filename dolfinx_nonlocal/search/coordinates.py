@@ -5,8 +5,9 @@ Points have three coordinates here, padded with zeros, so one loop serves every 
 
 import numpy as np
 
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, all_above, axpy, load, maximum, store
 from .cells import Widths
-from .simd import Vector, all_above, axpy, compiled, inlined, load, maximum, store
 
 POINT = (0.0, 0.0, 0.0)
 # A point on a facet goes to the cell that lies this way, a direction unlikely to be in a facet.

@@ -33,5 +33,5 @@ def ball_norm(norm: Any) -> float:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns, and points at the user's line."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(package,))

@@ -9,13 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..quadrature import Ball
-from .cells import Geometry, Widths
+from ..runtime.compiler import compiled
+from ..runtime.simd import all_above, load, maximum
+from ..search.cells import Geometry, Widths
+from ..search.coordinates import POINT, affine, shifted
+from ..search.neighbourhood import Neighbourhood, Raster, padded, pixel_range
+from .batch import Bonds
 from .clip import Clipper
 from .clip_triangles import TriangleClipper
-from .coordinates import POINT, affine, shifted
-from .integrate import Bonds
-from .search import Neighbourhood, Raster, padded, pixel_range
-from .simd import all_above, compiled, load, maximum
 
 _BATCH = 2**12
 

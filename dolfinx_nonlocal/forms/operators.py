@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .checks import positive
-from .forms import Factor, Form, is_scalar
-from .kernels import Kernel
-from .parallel import collective
-from .quadrature import Quadrature
+from ..kernels import Kernel
+from ..quadrature import Quadrature
+from ..runtime.checks import positive
+from ..runtime.parallel import collective
+from .sums import Factor, Form, is_scalar
 from .terms import NonlocalTerm
 
 

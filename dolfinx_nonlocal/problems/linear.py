@@ -11,10 +11,16 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .forms import Form
-from .parallel import anywhere, require_finite
-from .system import apply_lifting, assemble_matrix, constrained_dofs, constraint_list, require_form
-from .terms import require_arguments
+from ..forms.sums import Form
+from ..forms.system import (
+    apply_lifting,
+    assemble_matrix,
+    constrained_dofs,
+    constraint_list,
+    require_form,
+)
+from ..forms.terms import require_arguments
+from ..runtime.parallel import anywhere, require_finite
 
 _DEFAULT_OPTIONS = {
     # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.

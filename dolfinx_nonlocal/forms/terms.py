@@ -10,12 +10,12 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .assembly import assembler, sizing
-from .assembly.cells import survey
-from .assembly.coefficients import BondFunction, captured
-from .kernels import Kernel
-from .parallel import anywhere, collective, require_finite
-from .quadrature import Ball, Quadrature
+from ..assembly import assembler, sizing
+from ..bonds.coefficients import BondFunction, captured
+from ..kernels import Kernel
+from ..quadrature import Ball, Quadrature
+from ..runtime.parallel import anywhere, collective, require_finite
+from ..search.cells import survey
 
 
 class Term(ABC):

@@ -1,0 +1,1 @@
+"""The outer rules, which list bonds, and the coefficients that scale them."""

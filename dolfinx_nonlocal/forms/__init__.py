@@ -1,0 +1,1 @@
+"""The operators, their terms, and sums of them."""

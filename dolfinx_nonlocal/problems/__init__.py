@@ -1,0 +1,1 @@
+"""Problems, and the solver set-up that they share."""

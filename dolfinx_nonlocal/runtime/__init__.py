@@ -1,0 +1,1 @@
+"""Argument checks, collective errors, progress, and Numba's settings and vectors."""

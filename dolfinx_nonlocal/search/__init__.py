@@ -1,0 +1,1 @@
+"""Cells, the halo, boxes and point location."""
