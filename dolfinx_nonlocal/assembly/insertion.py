@@ -1,5 +1,7 @@
 """Completes the sparse rows, sends each to its owner, and hands them to PETSc."""
 
+from typing import NamedTuple
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -7,23 +9,31 @@ from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import collective, exchange
-from ..runtime.simd import Vector, axpy, load, pair_lanes, store
+from ..runtime.simd import Width, axpy, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
-from .rows import Rows, empty_entries, empty_rows
+from .rows import Entries, Rows, empty_entries, empty_rows
 
-Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
+
+
+class CSR(NamedTuple):
+    """A rank's rows with global columns, as PETSc takes them."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
 
 
 def transposed(rows: Rows) -> Rows:
     """The transpose of square rows, with sorted columns."""
     size, components = len(rows.starts), rows.values.shape[1]
     result = empty_rows(size, int((rows.stops - rows.starts).sum()), components)
-    _transpose((0.0,) * components, rows, result)
+    _transpose(width(components), rows, result)
     return result
 
 
 @compiled
-def _transpose(zero: Vector, rows: Rows, result: Rows) -> None:
+def _transpose(components: Width, rows: Rows, result: Rows) -> None:
     size, total = len(rows.starts), 0
     for row in range(size):
         for k in range(np.uint64(rows.starts[row]), np.uint64(rows.stops[row])):
@@ -37,7 +47,7 @@ def _transpose(zero: Vector, rows: Rows, result: Rows) -> None:
             place = np.uint64(result.stops[rows.columns[k]])
             result.stops[rows.columns[k]] += 1
             result.columns[place] = row
-            store(result.values, place, load(rows.values, k, zero))
+            store(result.values, place, load(rows.values, k, components))
 
 
 def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
@@ -55,7 +65,7 @@ def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
     return _summed(_joined(pieces), (count, count))
 
 
-def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows, ...]) -> Triplets:
+def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows, ...]) -> CSR:
     """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
     Args:
@@ -86,17 +96,17 @@ def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows,
         component = np.zeros((bs, bs), np.int64)
         component[np.triu_indices(bs)] = component.T[np.triu_indices(bs)] = range(components)
         _complete(
-            (0.0,) * components,
+            width(components),
             tuple(map(tuple, component.tolist())),
             global_dofs,
             start,
             (*parts, received),
-            tuple(empty_entries(longest, components=components) for _ in range(2)),
-            (starts, columns, values),
+            tuple(empty_entries(longest, components) for _ in range(2)),
+            CSR(starts, columns, values),
         )
         if max(starts[-1], index_map.size_global) > min(np.iinfo(PETSc.IntType).max, 2**32 - 1):
             raise MemoryError("One rank's rows overflow 32-bit indices. Run on more ranks.")
-    return starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]]
+    return CSR(starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]])
 
 
 def _triplets(rows: Rows, chosen: np.ndarray) -> Triplets:
@@ -122,53 +132,66 @@ def _summed(triplets: Triplets, shape: tuple[int, int]) -> Rows:
     return result
 
 
-@inlined
-def _merge(zero: Vector, rows: Rows, row: int, other: tuple, result: tuple) -> tuple:
-    """Adds a sorted row to another, given and returned as (start, stop, columns, values).
+class _Row(NamedTuple):
+    """A sorted row within longer arrays, which have an entry to spare after it."""
 
-    Both must have an entry to spare at the end, which is read but not used.
-    """
-    i, i_stop, count = np.uint64(rows.starts[row]), np.uint64(rows.stops[row]), 0
-    j, j_stop, (columns, values) = np.uint64(other[0]), np.uint64(other[1]), result
+    start: int
+    stop: int
+    columns: np.ndarray
+    values: np.ndarray
+
+
+@inlined
+def _row(rows: Rows, row: int) -> _Row:
+    return _Row(rows.starts[row], rows.stops[row], rows.columns, rows.values)
+
+
+@inlined
+def _merge(components: Width, first: _Row, second: _Row, result: Entries) -> _Row:
+    """The sum of two rows, written to `result`."""
+    i, i_stop, zero = np.uint64(first.start), np.uint64(first.stop), zeros(components)
+    j, j_stop, count = np.uint64(second.start), np.uint64(second.stop), 0
     while i < i_stop or j < j_stop:
-        left = np.int64(rows.columns[i]) if i < i_stop else 2**32
-        right = np.int64(other[2][j]) if j < j_stop else 2**32
-        columns[count] = min(left, right)
-        total = load(rows.values, i, zero) if left <= right else zero
-        store(values, count, axpy(1.0, load(other[3], j, zero) if right <= left else zero, total))
+        left = np.int64(first.columns[i]) if i < i_stop else 2**32
+        right = np.int64(second.columns[j]) if j < j_stop else 2**32
+        result.columns[count] = min(left, right)
+        one = load(first.values, i, components) if left <= right else zero
+        other = load(second.values, j, components) if right <= left else zero
+        store(result.values, count, axpy(1.0, other, one))
         i, j, count = i + np.uint64(left <= right), j + np.uint64(right <= left), count + 1
-    return 0, count, columns, values
+    return _Row(0, count, result.columns, result.values)
 
 
 @compiled
 def _complete(
-    zero: Vector,
+    components: Width,
     component: tuple[tuple[int, ...], ...],
     global_dofs: np.ndarray,
     start: int,
     parts: tuple[Rows, ...],
-    work: tuple[tuple[np.ndarray, np.ndarray], ...],
-    result: Triplets,
+    work: tuple[Entries, Entries],
+    result: CSR,
 ) -> None:
-    (first, second, third, received), (starts, columns, values) = parts, result
+    (first, second, third, received), (ping, pong) = parts, work
+    starts, columns, values = result.starts, result.columns, result.values
     bs, place = len(component), np.uint64(0)
     for row in range(len(received.starts)):
         r = start + row
-        merged = first.starts[r], first.stops[r], first.columns, first.values
-        merged = _merge(zero, third, r, _merge(zero, second, r, merged, work[0]), work[1])
-        for k in range(merged[1]):
-            merged[2][k] = global_dofs[merged[2][k]]
+        merged = _merge(components, _row(second, r), _row(first, r), ping)
+        merged = _merge(components, _row(third, r), merged, pong)
+        for k in range(merged.stop):
+            merged.columns[k] = global_dofs[merged.columns[k]]
         if received.stops[row] > received.starts[row]:
-            merged = _merge(zero, received, row, merged, work[0])
-        _, count, sum_columns, sum_values = merged
+            merged = _merge(components, _row(received, row), merged, ping)
+        count, sum_columns, sum_values = merged.stop, merged.columns, merged.values
 
         # Constants are in the null space, and setting the diagonal so keeps them there.
-        total, diagonal = zero, 0
+        total, diagonal = zeros(components), 0
         for k in range(count):
             if sum_columns[k] == global_dofs[r]:
                 diagonal = k
             else:
-                total = axpy(-1.0, load(sum_values, k, zero), total)
+                total = axpy(-1.0, load(sum_values, k, components), total)
         store(sum_values, diagonal, total)
 
         for i in range(bs):
@@ -180,7 +203,7 @@ def _complete(
             starts[row * bs + i + 1] = place
 
 
-def create_matrix(V: fem.FunctionSpace, csr: Triplets) -> PETSc.Mat:
+def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     """A matrix with exactly these entries, laid out as DOLFINx lays out V."""
     comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)

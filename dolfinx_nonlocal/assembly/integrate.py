@@ -13,7 +13,7 @@ import numpy as np
 from ..bonds.batch import Bonds
 from ..runtime.compiler import compiled
 from ..runtime.simd import (
-    Vector,
+    Width,
     accumulator,
     add_to,
     aligned_zeros,
@@ -22,7 +22,10 @@ from ..runtime.simd import (
     load,
     pair_lanes,
     pairs,
+    repeated,
     store,
+    width,
+    zeros,
 )
 from ..search.cells import Widths
 from ..search.neighbourhood import Neighbourhood
@@ -36,6 +39,15 @@ class Strips(NamedTuple):
     values: np.ndarray  # Of shape (entries, lanes, components).
 
 
+class Visits(NamedTuple):
+    """Where cells and dofs are in the current strip. Strips are numbered from 1 as they begin."""
+
+    cell_strip: np.ndarray  # For each cell, the last strip that reached it.
+    cell_places: np.ndarray  # Of shape (cells, vertices): its dofs' entries in that strip.
+    dof_strip: np.ndarray  # The same two for each dof.
+    dof_place: np.ndarray
+
+
 class Integrator:
     """Turns batches of bonds into strips, and keeps the sums of the cells' own blocks.
 
@@ -47,9 +59,9 @@ class Integrator:
 
     def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int):
         self._widths, self._tensors = widths, tensors
-        self._components = (1.0,) * tensors.shape[1]
-        self._visits = 0  # Strips begun so far. Cells and dofs note the last that reached them.
-        self._dof_visit, self._place_of_dof = np.zeros((2, dofs), np.uint32)
+        self._components = width(tensors.shape[1])
+        self._begun = 0  # Strips so far.
+        self._dof_strip, self._dof_place = np.zeros((2, dofs), np.uint32)
         self._strips = self._allocate(0)
 
     def _allocate(self, entries: int) -> Strips:
@@ -60,9 +72,9 @@ class Integrator:
         """Starts on a neighbourhood. `blocks` then holds its cells' entries (i, j) with i < j."""
         size, count = len(self._widths.vertices), near.outside + 1
         self._dofs = near.dofs
-        self._places = np.empty((count, size), np.uint32)
         self.blocks = aligned_zeros(count, len(pair_lanes(size)), len(self._components))
-        self._cell_visit = np.zeros(count, np.uint32)
+        cell_strip, cell_places = np.zeros(count, np.uint32), np.empty((count, size), np.uint32)
+        self._visits = Visits(cell_strip, cell_places, self._dof_strip, self._dof_place)
 
     def add(self, bonds: Bonds) -> Strips:
         """Sums one batch."""
@@ -78,28 +90,31 @@ class Integrator:
             bonds,
             self.blocks,
             strips,
-            (self._visits, self._cell_visit, self._dof_visit, self._places, self._place_of_dof),
+            self._begun,
+            self._visits,
         )
-        self._visits += len(bonds.starts) - 1
+        self._begun += len(bonds.starts) - 1
         return strips
 
 
 @compiled
 def _integrate(
     widths: Widths,
-    components: Vector,
+    components: Width,
     tensors: np.ndarray,
     dofs: np.ndarray,
     bonds: Bonds,
     blocks: np.ndarray,
     strips: Strips,
-    work: tuple,
+    begun: int,
+    visits: Visits,
 ) -> None:
-    visits, cell_visit, dof_visit, places, place_of_dof = work
+    cell_visit, places = visits.cell_strip, visits.cell_places
+    dof_visit, place_of_dof = visits.dof_strip, visits.dof_place
     size, lanes, outside = len(widths.vertices), widths.lanes, len(dofs)
-    vertices, zero, entries = widths.vertices, kron((0.0,), components), np.uint64(0)
+    vertices, zero, entries = widths.vertices, zeros(components), np.uint64(0)
     for index in range(len(bonds.starts) - 1):
-        source, visit = bonds.first + index, np.uint32(visits + index + 1)
+        source, visit = bonds.first + index, np.uint32(begun + index + 1)
         strips.starts[index] = entries
         # Bonds from one point share φ φᵀ, so their weights are summed first.
         outer, mass = np.uint32(0), accumulator(zero)
@@ -115,14 +130,13 @@ def _integrate(
                     if dof_visit[dof] != visit:
                         dof_visit[dof], place_of_dof[dof] = visit, entries
                         strips.columns[entries] = dof
-                        store(strips.values, entries, kron(lanes, components))
+                        store(strips.values, entries, kron(zeros(lanes), zero))
                         entries += np.uint64(1)
                     places[target, j] = place_of_dof[dof]
 
-            tensor = components
+            w = repeated(bonds.weight[k], components)
             if len(components) > 1:
-                tensor = load(tensors, bonds.offset[k], components)
-            w = kron((bonds.weight[k],), tensor)
+                w = kron((bonds.weight[k],), load(tensors, bonds.offset[k], components))
             if bonds.outer[k] != outer:
                 phi = load(bonds.phi, outer, lanes)
                 add_to(blocks, source, 1.0, kron(pairs(phi, vertices), mass))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled
-from ..runtime.simd import Vector, add_to, load, store
+from ..runtime.simd import Width, add_to, load, store, width, zeros
 from .integrate import Bonds, Strips
 
 
@@ -22,15 +22,36 @@ class Rows(NamedTuple):
     values: np.ndarray  # Of shape (entries, components).
 
 
-def empty_entries(*shape: int, components: int) -> tuple[np.ndarray, np.ndarray]:
+class Entries(NamedTuple):
+    """Columns, and a row of components for each."""
+
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class OpenRows(NamedTuple):
+    """The table of rows that still wait for strips. Each has a slot in it."""
+
+    remaining: np.ndarray  # For each dof, its source cells that are yet to come.
+    slots: np.ndarray  # For each dof, its row's slot.
+    marks: np.ndarray  # For each dof, a row's first mark plus the dof's place in that row.
+    places: np.ndarray  # For each entry of the current strip, its place in the current row.
+    lengths: np.ndarray  # For each slot, the entries in use.
+    columns: np.ndarray  # Of shape (slots, room).
+    values: np.ndarray  # Row slot * room + place holds an entry's components.
+    next_mark: np.ndarray  # One number.
+    closed: np.ndarray  # One number: the entries in the rows that are finished.
+
+
+def empty_entries(count: int, components: int) -> Entries:
     """Room for columns and values. What is never written takes no memory."""
-    return np.empty(shape, np.uint32), np.empty((*shape, components))
+    return Entries(np.empty(count, np.uint32), np.empty((count, components)))
 
 
 def empty_rows(size: int, entries: int, components: int) -> Rows:
     """Rows with room for these entries and one to spare."""
     starts, stops = np.zeros((2, size), np.int64)
-    return Rows(starts, stops, *empty_entries(entries + 1, components=components))
+    return Rows(starts, stops, *empty_entries(entries + 1, components))
 
 
 class RowBuilder:
@@ -44,48 +65,55 @@ class RowBuilder:
     """
 
     def __init__(self, dofs: np.ndarray, size: int, components: int, expected: int):
-        self._dofs, self._zero = dofs, (0.0,) * components
-        self._remaining = np.bincount(dofs.ravel(), minlength=size).astype(np.int32)
-        self._slots = np.empty(size, np.uint32)
-        self._places = np.empty(size, np.uint32)
-        opened, free = np.zeros((2, size), np.uint32)
-        slots = _assign_slots(dofs, self._remaining.copy(), self._slots, opened, free)
-        self._lengths = np.zeros(slots, np.uint32)
-        self._open = empty_entries(slots, 64, components=components)
-        self._marks = np.zeros(size, np.uint64)
-        self._counters = np.array([0, 1])  # The entries in closed rows, and the next mark.
+        self._dofs, self._components = dofs, components
+        remaining = np.bincount(dofs.ravel(), minlength=size).astype(np.int32)
+        slots, opened, free = np.zeros((3, size), np.uint32)
+        count, room = _assign_slots(dofs, remaining.copy(), slots, opened, free), 64
+        self._table = OpenRows(
+            remaining=remaining,
+            slots=slots,
+            marks=np.zeros(size, np.uint64),
+            places=np.empty(size, np.uint32),
+            lengths=np.zeros(count, np.uint32),
+            columns=np.empty((count, room), np.uint32),
+            values=np.empty((count * room, components)),
+            next_mark=np.ones(1, np.int64),
+            closed=np.zeros(1, np.int64),
+        )
         self.rows = empty_rows(size, expected, components)
 
     def add(self, first: int, bonds: Bonds, strips: Strips) -> None:
         """Adds a batch, from a neighbourhood whose sources begin at cell `first` of the patch."""
-        dofs = self._dofs[first + bonds.first :][: len(strips.starts) - 1]
-        done, components = 0, len(self._zero)
+        dofs, done = self._dofs[first + bonds.first :][: len(strips.starts) - 1], 0
         while True:
-            table = (
-                self._remaining,
-                self._slots,
-                self._marks,
-                self._places,
-                self._lengths,
-                *self._open,
-            )
             done, needed = _add_strips(
-                self._zero, dofs, strips, bonds.unfinished, done, table, self.rows, self._counters
+                width(self._components),
+                dofs,
+                strips,
+                bonds.unfinished,
+                done,
+                self._table,
+                self.rows,
             )
             if done == dofs.size:
                 return
-            slots, width = self._open[0].shape
-            if needed > width:
-                wider = empty_entries(slots, needed * 5 // 4, components=components)
-                for new, old in zip(wider, self._open, strict=True):
-                    new[:, :width] = old
-                self._open = wider
+            if needed > self._table.columns.shape[1]:
+                self._widen_table(needed * 5 // 4)
             else:
-                used = self._counters[0]
-                longer = empty_entries(2 * (used + needed), components=components)
-                for new, old in zip(longer, self.rows[2:], strict=True):
-                    new[:used] = old[:used]
-                self.rows = Rows(*self.rows[:2], *longer)
+                self._lengthen_rows(needed)
+
+    def _widen_table(self, room: int) -> None:
+        slots, used = self._table.columns.shape
+        columns, values = empty_entries(slots * room, self._components)
+        columns.reshape(slots, room)[:, :used] = self._table.columns
+        values.reshape(slots, room, -1)[:, :used] = self._table.values.reshape(slots, used, -1)
+        self._table = self._table._replace(columns=columns.reshape(slots, room), values=values)
+
+    def _lengthen_rows(self, needed: int) -> None:
+        used = self._table.closed[0]
+        columns, values = empty_entries(2 * (used + needed), self._components)
+        columns[:used], values[:used] = self.rows.columns[:used], self.rows.values[:used]
+        self.rows = self.rows._replace(columns=columns, values=values)
 
 
 @compiled
@@ -112,33 +140,32 @@ def _assign_slots(
 
 @compiled
 def _add_strips(
-    zero: Vector,
+    components: Width,
     dofs: np.ndarray,
     strips: Strips,
     unfinished: bool,
     done: int,
-    table: tuple[np.ndarray, ...],
+    table: OpenRows,
     rows: Rows,
-    counters: np.ndarray,
 ) -> tuple[int, int]:
     """Adds each cell's strip to each of its rows, but for the first `done` such pairs.
 
     Returns:
         The pairs done by now and, if it stopped for lack of room, the room that a row needs.
     """
-    remaining, slots, marks, places, lengths, columns, values = table
-    size, lanes, width = dofs.shape[1], strips.values.shape[1], columns.shape[1]
+    marks, places, lengths, values = table.marks, table.places, table.lengths, table.values
+    size, lanes, room = dofs.shape[1], strips.values.shape[1], table.columns.shape[1]
     for pair in range(done, dofs.size):
         cell, i = pair // size, pair % size
         dof = dofs[cell, i]
-        slot = slots[dof]
-        length, base = np.uint64(lengths[slot]), np.uint64(slot * width)
+        slot = table.slots[dof]
+        length, base = np.uint64(lengths[slot]), np.uint64(slot * room)
         needed = lengths[slot] + strips.starts[cell + 1] - strips.starts[cell] + 1
-        if needed > width or counters[0] + needed > len(rows.columns):
+        if needed > room or table.closed[0] + needed > len(rows.columns):
             return pair, needed
 
         # Marks only grow, so those that other rows left are smaller than this row's first.
-        row, mark = columns[slot], np.uint64(counters[1])
+        row, mark = table.columns[slot], np.uint64(table.next_mark[0])
         for place in range(length):
             marks[row[place]] = mark + place
         start, stop = np.uint64(strips.starts[cell]), np.uint64(strips.starts[cell + 1])
@@ -148,21 +175,21 @@ def _add_strips(
             places[entry - start] = length if is_new else place
             length += np.uint64(is_new)
         for place in range(np.uint64(lengths[slot]), length):
-            store(values, base + place, zero)
+            store(values, base + place, zeros(components))
         for entry in range(start, stop):
             place = places[entry - start]
             row[place] = strips.columns[entry]
-            value = load(strips.values, np.int64(entry) * lanes + i, zero)
+            value = load(strips.values, np.int64(entry) * lanes + i, components)
             add_to(values, base + place, 1.0, value)
         lengths[slot] = length
-        counters[1] += lengths[slot]
+        table.next_mark[0] += lengths[slot]
 
-        remaining[dof] -= not (unfinished and cell == len(dofs) - 1)
-        if remaining[dof] == 0:
-            start = np.uint64(counters[0])
+        table.remaining[dof] -= not (unfinished and cell == len(dofs) - 1)
+        if table.remaining[dof] == 0:
+            start = np.uint64(table.closed[0])
             for place in range(length):
                 rows.columns[start + place] = row[place]
-                store(rows.values, start + place, load(values, base + place, zero))
-            counters[0] += lengths[slot]
-            rows.starts[dof], rows.stops[dof], lengths[slot] = start, counters[0], 0
+                store(rows.values, start + place, load(values, base + place, components))
+            table.closed[0] += lengths[slot]
+            rows.starts[dof], rows.stops[dof], lengths[slot] = start, table.closed[0], 0
     return dofs.size, 0

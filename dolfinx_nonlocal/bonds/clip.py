@@ -6,16 +6,37 @@ shifted point in the target. Both are affine, so cutting and averaging apply to 
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import add_to, aligned_zeros, axpy, load, store
+from ..runtime.simd import add_to, aligned_zeros, axpy, load, store, zeros
 from ..search.cells import ReferenceCell, Widths
 from ..search.coordinates import POINT, affine, shifted, to_basis
-from ..search.neighbourhood import Neighbourhood
+from ..search.neighbourhood import CellArrays, Neighbourhood
 from .batch import Bonds
+
+
+class Reference(NamedTuple):
+    """The reference cell, as the clipper needs it."""
+
+    volume: float
+    vertices: np.ndarray  # Their facet coordinates.
+    simplices: np.ndarray  # The vertices of the simplices that it splits into.
+    simplex_rule: np.ndarray  # As `_rule` gives it.
+    box_rule: np.ndarray
+
+
+class Stack(NamedTuple):
+    """The simplices of one overlap that are yet to be cut."""
+
+    pieces: (
+        np.ndarray
+    )  # Row 2 (piece * (dim + 1) + vertex) is in the source, the next in the target.
+    shares: np.ndarray  # Each piece's share of the source's volume.
+    moved: np.ndarray  # The source's shifted vertices, in the target's facet coordinates.
 
 
 def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
@@ -37,21 +58,19 @@ class Clipper:
     def __init__(self, cell: ReferenceCell, offsets: np.ndarray, weights: np.ndarray):
         self._cell, self._offsets, self._weights = cell, offsets, weights
         dim, simplex = cell.dim, ("interval", "triangle", "tetrahedron")[cell.dim - 1]
-        self._rules = (
-            _rule(basix.CellType[simplex], 2 if cell.is_simplex else 2 * dim),
-            _rule(cell.type, 2),
-        )
         # A cube splits into one simplex for each order of its axes.
         paths = [np.cumsum([0, *order]) for order in itertools.permutations(2 ** np.arange(dim))]
-        self._simplices = np.array([range(dim + 1)] if cell.is_simplex else paths)
-        self._vertices = cell.facets[0] + cell.vertices @ cell.facets[1:]
+        self._reference = Reference(
+            volume=cell.volume,
+            vertices=cell.facets[0] + cell.vertices @ cell.facets[1:],
+            simplices=np.array([range(dim + 1)] if cell.is_simplex else paths),
+            simplex_rule=_rule(basix.CellType[simplex], 2 if cell.is_simplex else 2 * dim),
+            box_rule=_rule(cell.type, 2),
+        )
         self._allocate(2**15)
         # Each of up to six facets cuts a simplex at most four times before a piece is finished.
-        self._work = (
-            np.empty((32, dim + 1, 2, cell.lanes)),
-            np.empty(32),
-            np.empty_like(self._vertices),
-        )
+        pieces = np.empty((32 * (dim + 1) * 2, cell.lanes))
+        self._stack = Stack(pieces, np.empty(32), np.empty((cell.size, cell.lanes)))
 
     def _allocate(self, size: int) -> None:
         self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
@@ -65,13 +84,16 @@ class Clipper:
             bonds = self._bonds._replace(first=first, starts=np.zeros_like(starts))
             cells, reached = _clip(
                 cell.widths,
-                (near.planes, near.corners, near.jacobians * cell.volume, near.uncovered),
-                (self._vertices, self._simplices, *self._rules),
+                near.arrays,
+                self._reference,
                 near.geometry.tolerance,
-                (self._offsets, self._weights),
-                (starts, overlaps, done),
+                self._offsets,
+                self._weights,
+                starts,
+                overlaps,
+                done,
                 bonds,
-                self._work,
+                self._stack,
             )
             unfinished = bool(reached < starts[cells])
             if unfinished and reached == done and cells == 1:
@@ -87,21 +109,25 @@ class Clipper:
 @compiled
 def _clip(
     widths: Widths,
-    cells: tuple[np.ndarray, ...],
-    reference: tuple[np.ndarray, ...],
+    cells: CellArrays,
+    reference: Reference,
     tolerance: float,
-    ball: tuple[np.ndarray, np.ndarray],
-    listed: tuple[np.ndarray, np.ndarray, int],
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    overlaps: np.ndarray,
+    done: int,
     bonds: Bonds,
-    work: tuple[np.ndarray, ...],
+    stack: Stack,
 ) -> tuple[int, int]:
     """Fills `bonds`, and returns the source cells begun and the first overlap that did not fit."""
-    planes, corners, volumes, uncovered = cells
-    vertices, simplices, simplex_rule, box_rule = reference
-    (offsets, weights), (starts, overlaps, done), (pieces, shares, moved) = ball, listed, work
+    planes, corners, uncovered = cells.planes, cells.corners, cells.uncovered
+    vertices, simplices = reference.vertices, reference.simplices
+    pieces, shares, moved = stack.pieces, stack.shares, stack.moved
     dim, size, lanes, count = len(widths.axes), len(widths.vertices), widths.lanes, 0
     for index in range(len(starts) - 1):
         source = bonds.first + index
+        volume = cells.jacobians[source] * reference.volume
         for overlap in range(max(done, starts[index]), starts[index + 1]):
             target, p, before = overlaps[0, overlap], overlaps[1, overlap], count
             for v in range(size):
@@ -110,7 +136,7 @@ def _clip(
 
             is_box = size > dim + 1 and _box(widths, vertices, moved, tolerance, pieces, shares)
             if is_box:
-                count = _emit(widths, box_rule, pieces, 0, shares[0], bonds, count)
+                count = _emit(widths, reference.box_rule, pieces, 0, shares[0], bonds, count)
             for s in range(0 if is_box else len(simplices)):
                 for v in range(dim + 1):
                     store(pieces, 2 * v, load(vertices, simplices[s, v], lanes))
@@ -119,7 +145,8 @@ def _clip(
                 while top >= 0:
                     step = _cut(widths, pieces, shares, top, tolerance)
                     if step == 0:
-                        count = _emit(widths, simplex_rule, pieces, top, shares[top], bonds, count)
+                        rule = reference.simplex_rule
+                        count = _emit(widths, rule, pieces, top, shares[top], bonds, count)
                     top += 1 if step > 0 else -1
 
             if count > len(bonds.target):
@@ -128,10 +155,10 @@ def _clip(
             share = 0.0
             for k in range(before, count):
                 share += bonds.weight[k]
-                bonds.weight[k] *= volumes[source] * weights[p]
+                bonds.weight[k] *= volume * weights[p]
                 bonds.target[k], bonds.offset[k] = target, p
-            uncovered[source] -= share * volumes[source]
-            uncovered[target] -= share * volumes[source]
+            uncovered[source] -= share * volume
+            uncovered[target] -= share * volume
         bonds.starts[index + 1] = count
     return len(starts) - 1, starts[len(starts) - 1]
 
@@ -144,17 +171,19 @@ def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, toler
         1 if it was split in two, 0 if it lies inside the target, and -1 if outside.
     """
     count, lanes = len(widths.axes) + 1, widths.lanes
+    row = 2 * count * top
     for facet in range(len(lanes)):
         low = high = 0
+        below = above = pieces[row + 1, facet]
         for v in range(1, count):
-            low = v if pieces[top, v, 1, facet] < pieces[top, low, 1, facet] else low
-            high = v if pieces[top, v, 1, facet] > pieces[top, high, 1, facet] else high
-        below, above = pieces[top, low, 1, facet], pieces[top, high, 1, facet]
+            value = pieces[row + 2 * v + 1, facet]
+            low, below = (v, value) if value < below else (low, below)
+            high, above = (v, value) if value > above else (high, above)
         if below >= -tolerance and above > tolerance:
             continue
         if above <= tolerance:
             return -1
-        t, row = above / (above - below), 2 * count * top
+        t = above / (above - below)
         for r in range(row, row + 2 * count):
             store(pieces, r + 2 * count, load(pieces, r, lanes))
         for side in range(2):
@@ -162,7 +191,7 @@ def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, toler
             edge = axpy(-1.0, start, load(pieces, row + 2 * low + side, lanes))
             store(pieces, row + 2 * high + side, axpy(t, edge, start))
             store(pieces, row + 2 * (count + low) + side, axpy(t, edge, start))
-        pieces[top, high, 1, facet] = pieces[top + 1, low, 1, facet] = 0.0
+        pieces[row + 2 * high + 1, facet] = pieces[row + 2 * (count + low) + 1, facet] = 0.0
         shares[top], shares[top + 1] = shares[top] * (1 - t), shares[top] * t
         return 1
     return 0
@@ -192,8 +221,8 @@ def _box(
         phi_edge = axpy(-1.0, load(vertices, 0, lanes), load(vertices, 1 << a, lanes))
         psi_edge = axpy(-1.0, load(moved, 0, lanes), load(moved, 1 << a, lanes))
         phi, psi = axpy(lower, phi_edge, phi), axpy(lower, psi_edge, psi)
-        store(pieces, 2 * a + 2, axpy(upper - lower, phi_edge, lanes))
-        store(pieces, 2 * a + 3, axpy(upper - lower, psi_edge, lanes))
+        store(pieces, 2 * a + 2, axpy(upper - lower, phi_edge, zeros(lanes)))
+        store(pieces, 2 * a + 3, axpy(upper - lower, psi_edge, zeros(lanes)))
         shares[0] *= max(upper - lower, 0.0)
     store(pieces, 0, phi)
     store(pieces, 1, psi)
@@ -217,7 +246,7 @@ def _emit(
     corners, lanes = len(widths.axes) + 1, widths.lanes
     if count + len(rule) <= len(bonds.target):
         for q in range(len(rule)):
-            phi = psi = lanes
+            phi = psi = zeros(lanes)
             for v in range(corners):
                 phi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v), lanes), phi)
                 psi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v) + 1, lanes), psi)

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, axpy, load, store
+from ..runtime.simd import Vector, axpy, load, store, zeros
 from ..search.cells import ReferenceCell, Widths
 from ..search.coordinates import POINT, affine
-from ..search.neighbourhood import Neighbourhood
+from ..search.neighbourhood import CellArrays, Neighbourhood
 from .batch import Bonds
 from .clip import empty_bonds
 
@@ -38,9 +38,8 @@ class TriangleClipper:
         """The bonds of the (target, offset) pairs of the source cells from `first` on."""
         if len(self._bonds.target) < 6 * starts[-1]:
             self._bonds = empty_bonds(self._cell, 6 * overlaps.shape[1], self._phi)
-        bonds = Bonds(first, 6 * starts, *self._bonds[2:])
-        cells = near.planes, near.corners, near.jacobians, near.uncovered
-        _clip(self._cell.widths, cells, self._ball, starts, overlaps, bonds, self._work)
+        bonds = self._bonds._replace(first=first, starts=6 * starts)
+        _clip(self._cell.widths, near.arrays, *self._ball, starts, overlaps, bonds, self._work)
         yield bonds
 
 
@@ -114,14 +113,15 @@ def _node_weights(work: np.ndarray, count: int) -> None:
 @compiled
 def _clip(
     widths: Widths,
-    cells: tuple[np.ndarray, ...],
-    ball: tuple[np.ndarray, np.ndarray],
+    cells: CellArrays,
+    offsets: np.ndarray,
+    weights: np.ndarray,
     starts: np.ndarray,
     overlaps: np.ndarray,
     bonds: Bonds,
     work: np.ndarray,
 ) -> None:
-    (planes, corners, jacobians, uncovered), (offsets, weights) = cells, ball
+    planes, corners, uncovered = cells.planes, cells.corners, cells.uncovered
     for index in range(len(starts) - 1):
         source, covered = bonds.first + index, 0.0
         x0, x1 = load(corners, 3 * source, POINT), load(corners, 3 * source + 1, POINT)
@@ -142,13 +142,13 @@ def _clip(
                 a = affine(widths, planes, target, axpy(1.0, z, x0))
                 b = affine(widths, planes, target, axpy(1.0, z, x1))
                 c = affine(widths, planes, target, axpy(1.0, z, x2))
-                half_a, half_b = axpy(0.5, a, widths.lanes), axpy(0.5, b, widths.lanes)
+                half_a, half_b = axpy(0.5, a, zeros(a)), axpy(0.5, b, zeros(b))
                 psi = a, b, c, axpy(0.5, c, half_b), axpy(0.5, c, half_a), axpy(0.5, b, half_a)
                 volume = 0.0
                 for node in range(6):
                     # Node by node, so that successive bonds seldom wait for the same target's sums.
                     k = np.uint64(6 * first + node * count + i)
-                    weight = work[i + (6 + node) * _ROW] * jacobians[source]
+                    weight = work[i + (6 + node) * _ROW] * cells.jacobians[source]
                     bonds.target[k], bonds.offset[k], bonds.outer[k] = target, p, node
                     bonds.weight[k] = weight * weights[p]
                     store(bonds.psi, k, psi[node])

@@ -5,6 +5,7 @@ only those with z_0 > 0 are used, at twice the weight.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,22 @@ from .clip_triangles import TriangleClipper
 _BATCH = 2**12
 
 
+class Grid(NamedTuple):
+    """The ball's offsets with z_0 > 0."""
+
+    offsets: np.ndarray  # Of shape (points, 3), sorted by z_0.
+    layers: np.ndarray  # The first offset at or beyond each plane z_0 = constant of the grid.
+    spacing: float
+
+
+class Candidates(NamedTuple):
+    """Work arrays for one source cell."""
+
+    seen: np.ndarray  # For each cell, the last source that listed it.
+    cells: np.ndarray  # The listed cells.
+    meets: np.ndarray  # For each offset, whether the shifted source may meet the current cell.
+
+
 class ExactRule:
     """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells."""
 
@@ -28,15 +45,16 @@ class ExactRule:
 
     def __init__(self, geometry: Geometry, ball: Ball):
         cell, half = geometry.cell, ball.offsets[:, 0] > 0
-        self._cell, self._spacing, self.offsets = cell, ball.spacing, ball.offsets[half]
-        self._offsets = padded(self.offsets)
-        # The first offset at or beyond each plane z_0 = constant of the grid.
+        self._cell, self.offsets = cell, ball.offsets[half]
         planes = np.arange(ball.inner + 1) * ball.spacing
-        self._layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
+        layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
+        self._grid = Grid(padded(self.offsets), layers, ball.spacing)
         weights = 2 * (ball.weights * ball.gamma)[half]
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
         is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
-        self._clipper = (TriangleClipper if is_short else Clipper)(cell, self._offsets, weights)
+        self._clipper = (TriangleClipper if is_short else Clipper)(
+            cell, self._grid.offsets, weights
+        )
         self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
 
     def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
@@ -55,12 +73,12 @@ class ExactRule:
                 near.boxes,
                 near.raster,
                 near.geometry.tolerance,
-                (self._offsets, self._layers, self._spacing),
+                self._grid,
                 first,
                 near.sources,
                 starts,
                 self._found,
-                (seen, candidates, np.empty(len(self.offsets), np.uint8)),
+                Candidates(seen, candidates, np.empty(len(self.offsets), np.uint8)),
             )
             seen[seen == first + count] = -1  # That cell may have been begun.
             if count == 0:
@@ -78,20 +96,20 @@ def _find_overlaps(
     boxes: np.ndarray,
     raster: Raster,
     tolerance: float,
-    grid: tuple[np.ndarray, np.ndarray, float],
+    grid: Grid,
     first: int,
     last: int,
     starts: np.ndarray,
     found: np.ndarray,
-    work: tuple[np.ndarray, ...],
+    work: Candidates,
 ) -> int:
     """Lists each (target, offset) that no facet of either cell separates from the shifted source.
 
     Returns:
         The number of source cells, from `first` on, whose lists fit in `found`.
     """
-    offsets, layers, spacing = grid
-    seen, candidates, meets = work
+    offsets, layers, spacing = grid.offsets, grid.layers, grid.spacing
+    seen, candidates, meets = work.seen, work.cells, work.meets
     size, inner, count = len(widths.vertices), len(layers) - 1, np.uint64(0)
     reach = (inner - 0.5) * spacing
     for source in range(first, last):

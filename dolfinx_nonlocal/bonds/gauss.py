@@ -10,7 +10,7 @@ from ..runtime.compiler import compiled
 from ..runtime.simd import aligned_zeros
 from ..search.cells import ReferenceCell, determinants
 from ..search.coordinates import to_basis
-from ..search.locate import locate
+from ..search.locate import locate, pending_points
 from ..search.neighbourhood import Neighbourhood, padded
 from .batch import Bonds
 from .coefficients import BondFunction
@@ -54,7 +54,7 @@ class GaussRule:
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)
         phi[:, : cell.size] = self._table[0]
-        self._work = np.tile(np.arange(size + 1, dtype=np.uint32) // inner, (4, 1))
+        self._work = pending_points(size, inner)
         self._bonds = Bonds(
             first=0,
             starts=np.arange(0, size + 1, outer * inner),
@@ -108,7 +108,7 @@ class GaussRule:
                 weights[outside] = 0
             if self._function is not None:
                 self._function.apply(near, centres, self.offsets, targets, weights)
-            yield Bonds(first, bonds.starts[: last - first + 1], *bonds[2:])
+            yield bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
 
 
 @compiled

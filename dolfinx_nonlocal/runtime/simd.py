@@ -2,7 +2,8 @@
 
 A vector is a tuple of floats. Its length is part of its type, so a loop is compiled once for each
 cell type, and LLVM turns each operation here into the processor's own vector instructions.
-`load`, `store` and `add_to` see a C-contiguous array as rows of that length, with no bounds check.
+`load`, `store` and `add_to` see a C-contiguous array as rows of that length, with no bounds check:
+in an array of shape (cells, vertices, 3), row `cell * vertices + v` is a point.
 """
 
 import itertools
@@ -18,6 +19,12 @@ from numba.extending import intrinsic, models, register_model
 from .compiler import inlined
 
 Vector = tuple[float, ...]
+Width = tuple[None, ...]  # It holds no values, only a length that the compiler knows.
+
+
+def width(count: int) -> Width:
+    """A length for `load`, `zeros` and `len` in compiled code."""
+    return (None,) * count
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -39,12 +46,12 @@ class _RegisterModel(models.PrimitiveModel):
         super().__init__(manager, register, ir.VectorType(ir.DoubleType(), register.count))
 
 
-def _vector(builder: Any, value: Any, width: int) -> Any:
+def _vector(builder: Any, value: Any, count: int) -> Any:
     """An LLVM vector from a tuple, or from a float that is repeated."""
     if isinstance(value.type, ir.VectorType):
         return value
-    result = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
-    for lane in range(width):
+    result = ir.Constant(ir.VectorType(ir.DoubleType(), count), ir.Undefined)
+    for lane in range(count):
         item = builder.extract_value(value, lane) if isinstance(value.type, ir.ArrayType) else value
         result = builder.insert_element(result, item, ir.IntType(32)(lane))
     return result
@@ -58,25 +65,41 @@ def _tuple(builder: Any, vector: Any) -> Any:
     return result
 
 
-def _row(context: Any, builder: Any, signature: Any, args: Sequence, width: int) -> Any:
+def _row(context: Any, builder: Any, signature: Any, args: Sequence, count: int) -> Any:
     """A pointer to row `args[1]` of the array `args[0]`."""
     array, row = signature.args[:2]
     assert array.layout == "C" and array.dtype == types.float64
     data = context.make_array(array)(context, builder, args[0]).data
     index = context.cast(builder, args[1], row, types.int64)
-    pointer = builder.gep(data, [builder.mul(index, index.type(width))])
-    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), width).as_pointer())
+    pointer = builder.gep(data, [builder.mul(index, index.type(count))])
+    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), count).as_pointer())
 
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any, like: Any) -> Any:
-    """A row as long as `like`."""
+    """A row as long as `like`, a width or a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
         pointer = _row(context, builder, signature, args, like.count)
         return _tuple(builder, builder.load(pointer, align=8))
 
-    return like(array, row, like), emit
+    return types.UniTuple(types.float64, like.count)(array, row, like), emit
+
+
+@intrinsic
+def repeated(typing: Any, a: Any, like: Any) -> Any:
+    """A vector as long as `like` with a in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        return _tuple(builder, _vector(builder, args[0], like.count))
+
+    return types.UniTuple(types.float64, like.count)(types.float64, like), emit
+
+
+@inlined
+def zeros(like: Width | Vector) -> Vector:
+    """A vector of zeros as long as `like`."""
+    return repeated(0.0, like)
 
 
 @intrinsic

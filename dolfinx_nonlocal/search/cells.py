@@ -12,15 +12,15 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..runtime.parallel import anywhere, require_finite
-from ..runtime.simd import Vector
+from ..runtime.simd import Width, width
 
 
 class Widths(NamedTuple):
-    """Zero vectors whose lengths tell a compiled loop its cell type."""
+    """Lengths that tell a compiled loop its cell type."""
 
-    axes: Vector
-    vertices: Vector
-    lanes: Vector  # A power of two, with room for a value per vertex or per facet.
+    axes: Width
+    vertices: Width
+    lanes: Width  # A power of two, with room for a value per vertex or per facet.
 
 
 class ReferenceCell:
@@ -43,7 +43,7 @@ class ReferenceCell:
         self.is_simplex = size == dim + 1
         self.volume = basix.cell.volume(cell_type)
         self.lanes = 2 ** (size - 1).bit_length()
-        self.widths = Widths((0.0,) * dim, (0.0,) * size, (0.0,) * self.lanes)
+        self.widths = Widths(width(dim), width(size), width(self.lanes))
 
         self.facets = np.zeros((dim + 1, self.lanes))
         self.facets[0] = 1

@@ -6,7 +6,7 @@ Points have three coordinates here, padded with zeros, so one loop serves every 
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, all_above, axpy, load, maximum, store
+from ..runtime.simd import Vector, all_above, axpy, load, maximum, store, zeros
 from .cells import Widths
 
 POINT = (0.0, 0.0, 0.0)
@@ -69,10 +69,9 @@ def fill_planes(
 ) -> None:
     """Each cell's facet coordinates as affine functions of x, and |det J| at its centre.
 
-    A cell's rows of `planes` are the coefficients of 1, x_0, x_1, ..., and then the bounds that
-    `holds` applies. The planes of a cell that is not affine enclose the whole cell.
+    The planes of a cell that is not affine enclose the whole cell. See `Neighbourhood.planes`.
     """
-    dim, size, zero = len(widths.axes), len(widths.vertices), widths.lanes
+    dim, size, zero = len(widths.axes), len(widths.vertices), zeros(widths.lanes)
     for cell in range(len(corners)):
         base = load(corners, cell * size, POINT)
         u, v, w = POINT, (0.0, 1.0 * (dim < 2), 0.0), (0.0, 0.0, 1.0 * (dim < 3))
@@ -92,7 +91,8 @@ def fill_planes(
         store(planes, cell * (dim + 2), constant)
         rise = shifted(widths, planes, cell, zero, TIE_BREAK)
         for lane in range(len(zero)):
-            planes[cell, dim + 1, lane] = -tolerance if is_affine and rise[lane] > 0 else tolerance
+            bound = -tolerance if is_affine and rise[lane] > 0 else tolerance
+            planes[cell * (dim + 2) + dim + 1, lane] = bound
         if size > dim + 1:
             outside = zero
             for j in range(size):
@@ -163,7 +163,7 @@ def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
 def to_basis(widths: Widths, monomials: np.ndarray, values: np.ndarray, count: int) -> None:
     """Turns a quadrilateral's or hexahedron's facet coordinates into basis values, in place."""
     for k in range(count):
-        xi, basis = load(values, k, widths.lanes), widths.lanes
+        xi, basis = load(values, k, widths.lanes), zeros(widths.lanes)
         for m in range(len(widths.vertices)):
             monomial = 1.0
             for a in range(len(widths.axes)):

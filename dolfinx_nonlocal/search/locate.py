@@ -1,5 +1,7 @@
 """Finds the cell that holds each point of a ball, with a neighbourhood's raster."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
@@ -7,6 +9,21 @@ from ..runtime.simd import Vector, all_above, axpy, load, store
 from .cells import Widths
 from .coordinates import POINT, TIE_BREAK, dot, facet_coordinates, holds
 from .neighbourhood import Raster
+
+
+class Pending(NamedTuple):
+    """Work arrays with an entry for each point, and one to spare."""
+
+    entries: np.ndarray  # The point's candidate in the raster.
+    missed: np.ndarray  # Whether the last candidate failed.
+    points: np.ndarray  # The points that are yet to be found.
+    centres: np.ndarray  # The point's centre.
+
+
+def pending_points(count: int, offsets: int) -> Pending:
+    """Room to locate `count` points, in balls with this many offsets."""
+    entries, missed, points = np.empty((3, count + 1), np.uint32)
+    return Pending(entries, missed, points, np.arange(count + 1, dtype=np.uint32) // offsets)
 
 
 @inlined
@@ -32,7 +49,7 @@ def locate(
     offsets: np.ndarray,
     targets: np.ndarray,
     coordinates: np.ndarray,
-    work: np.ndarray,
+    work: Pending,
 ) -> int:
     """Finds the cell and the facet coordinates of each centre plus each offset.
 
@@ -43,13 +60,12 @@ def locate(
     Args:
         centres: Of shape (points, 3).
         offsets: Of shape (3, offsets).
-        work: Four rows longer than `targets`. The last holds each point's centre.
 
     Returns:
         The number of points outside the mesh.
     """
     cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(corners)
-    entries, missed, pending, centre_of = work[0], work[1], work[2], work[3]
+    entries, missed, pending, centre_of = work.entries, work.missed, work.points, work.centres
     for q in range(len(centres)):
         centre, first = load(centres, q, POINT), np.uint64(q * count)
         for p in range(count):

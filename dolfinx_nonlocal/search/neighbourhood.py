@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, aligned_zeros, all_above, axpy, load, maximum
+from ..runtime.simd import Vector, aligned_zeros, all_above, axpy, load, maximum, zeros
 from .boxes import hulls
 from .cells import Geometry, Widths
 from .coordinates import POINT, affine, fill_planes
@@ -27,6 +27,15 @@ class Raster(NamedTuple):
     next: np.ndarray
 
 
+class CellArrays(NamedTuple):
+    """Those of a `Neighbourhood`'s attributes that compiled loops take together."""
+
+    planes: np.ndarray
+    corners: np.ndarray
+    jacobians: np.ndarray
+    uncovered: np.ndarray
+
+
 class Neighbourhood:
     """The cells within reach of a run of source cells, which come first.
 
@@ -34,7 +43,9 @@ class Neighbourhood:
         cells: Their indices in the patch.
         outside: One past the last cell. It stands for all that lies outside the mesh.
         corners: Of shape (cells, vertices, 3).
-        planes: Their facet coordinates, as `fill_planes` gives them.
+        boxes: Of shape (cells, 2, 3): the lower and the upper corner.
+        planes: Their facet coordinates, in dim + 2 rows a cell: the coefficients of 1, x_0, x_1,
+            ..., and then the bounds that `holds` applies.
         maps: The coefficients of each cell's trilinear map, or None on an affine mesh.
         jacobians: |det J| at each cell's centre.
         uncovered: Where an outer rule records how much of each cell's balls left the mesh.
@@ -55,8 +66,9 @@ class Neighbourhood:
         self.boxes = padded(boxes.take(self.cells, axis=0))
         self.uncovered = np.zeros(self.outside)
 
-        self.planes = aligned_zeros(self.outside + 1, cell.dim + 2, cell.lanes)
-        self.planes[-1, 0] = 1  # Every point is inside `outside`, so every search ends there.
+        self.planes = aligned_zeros((self.outside + 1) * (cell.dim + 2), cell.lanes)
+        # Every point is inside `outside`, so every search ends there.
+        self.planes[self.outside * (cell.dim + 2)] = 1
         self.jacobians = np.empty(self.outside)
         derivatives = np.zeros((3, cell.size))
         derivatives[: cell.dim] = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:, 0]
@@ -70,6 +82,7 @@ class Neighbourhood:
             self.planes,
             self.jacobians,
         )
+        self.arrays = CellArrays(self.planes, self.corners, self.jacobians, self.uncovered)
         self.maps = None
         if not geometry.is_affine:
             self.maps = np.zeros((self.outside, 8, 3))
@@ -136,7 +149,7 @@ def _fill_raster(
     raster: Raster,
     depths: np.ndarray,
 ) -> None:
-    dim, zero = len(widths.axes), widths.lanes
+    dim, zero = len(widths.axes), zeros(widths.lanes)
     cells, links, (nx, ny, nz) = raster.cell, raster.next, raster.shape
     entry = np.uint64(nx * ny * nz)
     size = 1 / raster.scale[0], 1 / raster.scale[1], 1 / raster.scale[2]
