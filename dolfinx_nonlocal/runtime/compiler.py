@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 def _digest() -> str:
@@ -27,13 +28,37 @@ _DIGEST = _digest()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
+class _FilePerSignature:
+    """Stands in for Numba's index of a function's compiled signatures.
+
+    That numbers their files as they come, so two runs that compile at once can each take the same
+    number for another signature. Here a file's name follows from its signature alone.
+    """
+
+    def __init__(self, cache: FunctionCache):
+        self._folder, self._name = cache.cache_path, cache._impl.filename_base
+        self._stamp = cache._impl.locator.get_source_stamp()
+
+    def _file(self, key: tuple) -> IndexDataCacheFile:
+        signature = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return IndexDataCacheFile(self._folder, f"{self._name}.{signature}", self._stamp)
+
+    def load(self, key: tuple) -> Any:
+        return self._file(key).load(key)
+
+    def save(self, key: tuple, data: Any) -> None:
+        self._file(key).save(key, data)
+
+
 def compiled(function: Callable) -> Callable:
     """Compiles a loop that Python calls, and caches it on disk if any folder is writable."""
     function.__qualname__ += "_" + _DIGEST
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        loop = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+    loop._cache._cache_file = _FilePerSignature(loop._cache)
+    return loop
 
 
 def inlined(function: Callable) -> Callable:
