@@ -90,7 +90,7 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Geometry:
-    """What the assembler knows of a mesh. All but the last three are the same on every rank."""
+    """What the assembler knows of a mesh. Up to `tolerance` it is the same on every rank."""
 
     cell: ReferenceCell
     axes: np.ndarray  # Those of the mesh's coordinates that vary.
@@ -99,6 +99,7 @@ class Geometry:
     round_off: float  # In a coordinate.
     tolerance: float  # The round-off in a facet coordinate.
     nodes: np.ndarray
+    vertices: np.ndarray  # Each owned cell's nodes, in the order of the reference cell's vertices.
     sizes: np.ndarray  # Each owned cell's shortest edge.
     volumes: np.ndarray
 
@@ -128,7 +129,9 @@ def survey(mesh: Mesh) -> Geometry:
     origin = np.clip(0, lower, upper)
     nodes = (x - origin[:, None])[axes]
 
-    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(cell.dim).size_local]
+    layout = mesh.geometry.cmaps[0].create_dof_layout()
+    order = [layout.entity_dofs(0, vertex)[0] for vertex in range(cell.size)]
+    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(cell.dim).size_local, order]
     corners = nodes.take(owned.T, axis=1)
     corners -= corners[:, :1].copy()
     lengths = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in cell.edges])
@@ -154,6 +157,7 @@ def survey(mesh: Mesh) -> Geometry:
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
         nodes=np.ascontiguousarray(nodes.T),
+        vertices=owned,
         sizes=np.sqrt(lengths.min(axis=0)),
         volumes=np.abs(jacobians).mean(axis=0) * cell.volume,
     )

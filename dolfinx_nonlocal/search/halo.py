@@ -29,7 +29,7 @@ def build_patch(
 ) -> Patch:
     """Fetches every cell within `reach` of an owned one, along with its row of `values`."""
     mesh, index_map = V.mesh, V.dofmap.index_map
-    nodes = mesh.geometry.dofmaps[0][: len(geometry.sizes)]
+    nodes = geometry.vertices
     codes = morton_codes(geometry.nodes.take(nodes[:, 0], axis=0))
     order = np.argsort(codes)
     codes, values = codes[order], values.take(order, axis=0)
