@@ -251,7 +251,7 @@ def test_a_small_refined_spot_is_not_refused(monkeypatch):
     msh = unit_mesh("triangle", 40)
     msh.geometry.x[:] **= 3
     V, quadrature = space(msh), nl.Quadrature(2, 3)
-    monkeypatch.setattr("dolfinx_nonlocal.assembly.sizing.memory_limit", lambda: 9e6)
+    monkeypatch.setattr("dolfinx_nonlocal.assembly.sizing.memory_limits", lambda: {"job": 9e6})
     with pytest.warns(UserWarning, match="inner grid is coarser"):
         A = nl.assemble_matrix(nl.diffusion(V, nl.ConstantKernel(0.01), quadrature=quadrature))
     assert 12 * A.getInfo()["nz_used"] < 3e6

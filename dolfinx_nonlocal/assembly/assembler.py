@@ -10,6 +10,7 @@ from ..bonds.coefficients import BondFunction, apply_harmonic_mean
 from ..bonds.exact import ExactRule
 from ..bonds.gauss import GaussRule
 from ..quadrature import Ball, Quadrature
+from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
@@ -45,7 +46,7 @@ def assemble(
         The matrix, and for each owned node whether a ball around one of its cells leaves the mesh.
     """
     comm, owned = V.mesh.comm, len(geometry.sizes)
-    PETSc.garbage_cleanup(comm)  # In parallel, dropped matrices wait for a collective call.
+    petsc_comm(comm)  # Makes room.
     extension = quadrature.extension
     reach = ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
     with Phases() as phases:

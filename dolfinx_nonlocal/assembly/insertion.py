@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
+from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
 from ..runtime.simd import Width, axpy, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
@@ -124,6 +125,8 @@ def _summed(triplets: Triplets, shape: tuple[int, int]) -> Rows:
     """Sorted rows in which repeated entries are added up."""
     rows, columns, values = triplets
     parts = [sparse.csr_array((component, (rows, columns)), shape) for component in values.T]
+    for part in parts:
+        part.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
     result = empty_rows(shape[0], parts[0].nnz, len(parts))
     result.starts[:], result.stops[:] = parts[0].indptr[:-1], parts[0].indptr[1:]
     result.columns[:-1] = parts[0].indices
@@ -205,7 +208,7 @@ def _complete(
 
 def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     """A matrix with exactly these entries, laid out as DOLFINx lays out V."""
-    comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+    comm, index_map, bs = petsc_comm(V.mesh.comm), V.dofmap.index_map, V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)
     A = PETSc.Mat().createAIJ((size, size), bsize=bs, csr=csr, comm=comm)
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
@@ -213,3 +216,14 @@ def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     A.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     return A
+
+
+def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """A matrix, or its transpose, times a vector. Both vectors are arrays of the owned entries."""
+    x, product = A.createVecs()[:: -1 if transpose else 1]
+    x.array[:] = values
+    (A.multTranspose if transpose else A.mult)(x, product)
+    result = product.array_r.copy()
+    x.destroy()
+    product.destroy()
+    return result

@@ -1,10 +1,8 @@
 """Chooses the default quadrature, and refuses what cannot fit in memory."""
 
-import contextlib
+import collections
 import dataclasses
 import math
-import os
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -15,6 +13,7 @@ from dolfinx import fem
 from ..kernels import GaussianKernel, Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
+from ..runtime.memory import memory_limits
 from ..search.cells import Geometry
 
 # Chosen by measurement; see docs/performance.md.
@@ -57,6 +56,26 @@ def complete(
     return dataclasses.replace(quadrature, outer=outer, inner=inner)
 
 
+def warn_of_loose_cells(
+    comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
+) -> None:
+    """Warns if too few Gauss points are close enough to a facet to tie DG cells together."""
+    cell = geometry.cell
+    if isinstance(quadrature.outer, str):
+        return
+    points, _ = basix.make_quadrature(cell.type, quadrature.outer)
+    gap = (cell.facets[0] + points @ cell.facets[1:]).min()
+    least = np.clip(3 * gap, 0.15 if cell.dim == 1 else 0.3, 0.5)
+    large = geometry.volumes[kernel.horizon < least * geometry.sizes].sum()
+    if comm.allreduce(large) > 0.25 * comm.allreduce(geometry.volumes.sum()):
+        exact = "Quadrature(outer='exact') if there is no k(x, y), " * geometry.is_affine
+        warn(
+            f"The horizon is below {least:.2g} of the cell size, so few Gauss points reach the "
+            "next cell, and a DG solution is unreliable. "
+            f"Use {exact}a finer mesh, or the continuous space ('Lagrange', 1)."
+        )
+
+
 def _quantiles(comm: MPI.Comm, values: np.ndarray, fractions: list[float]) -> list[int]:
     """Quantiles of whole numbers that are spread over the ranks."""
     tallies = comm.allgather(np.unique(values, return_counts=True))
@@ -85,7 +104,7 @@ def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
     chosen = np.flatnonzero(
         np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share
     )
-    centres = geometry.nodes[mesh.geometry.dofmaps[0][chosen]].mean(axis=1)
+    centres = geometry.nodes[geometry.vertices[chosen]].mean(axis=1)
     sample = np.vstack(mesh.comm.allgather(np.column_stack([centres, geometry.sizes[chosen]])))
     distances = np.linalg.norm(sample[:, None, :dim] - sample[:, :dim], kernel.norm, axis=2)
     hits = np.count_nonzero(distances < kernel.horizon + sample[:, dim]) - len(sample)
@@ -105,15 +124,16 @@ def check_memory(
         outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
     rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    machine_matrix, machine_rule = machine.allreduce(matrix), machine.allreduce(rule)
-    machine.Free()
-    available, total = memory_limit(), comm.allreduce(matrix)
+    ranks, total = comm.allgather((matrix, memory_limits())), comm.allreduce(matrix)
 
     def excess(scale: float) -> tuple[float, float]:
-        # The rows, their transpose and their sum exist side by side.
-        needs = comm.allgather((3 * scale * machine_matrix + machine_rule, available))
-        return max(needs, key=lambda pair: pair[0] / pair[1])
+        needs: dict[tuple[str, int], float] = collections.defaultdict(float)
+        for size, limits in ranks:
+            for shared in limits.items():
+                # The rows, their transpose and their sum exist side by side.
+                needs[shared] += 3 * scale * size + rule
+        name, limit = max(needs, key=lambda shared: needs[shared] / max(shared[1], 1))
+        return needs[name, limit], limit
 
     needed, limit = excess(1)
     if needed > limit:
@@ -124,15 +144,6 @@ def check_memory(
             raise MemoryError(
                 f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
                 f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
-                f"GB of memory on a machine that has {limit / 1e9:.3g} GB. Use a smaller horizon "
+                f"GB of memory where the limit is {limit / 1e9:.3g} GB. Use a smaller horizon "
                 "or inner, a coarser mesh, or more machines."
             )
-
-
-def memory_limit() -> float:
-    """This machine's memory in bytes, or its container's limit if that is lower."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)

@@ -1,5 +1,6 @@
 """Coefficients that differ from bond to bond."""
 
+import hashlib
 import types
 from collections.abc import Callable
 from typing import Any
@@ -22,16 +23,32 @@ def apply_harmonic_mean(values: np.ndarray, bonds: Bonds) -> None:
             bonds.weight[k] *= 2 * a * (b / (a + b)) if a + b > 0 else 0.0
 
 
-def captured(function: Callable) -> list[Any]:
-    """The outer variables that a function reads. Numba freezes them when it compiles."""
+def fingerprint(function: Callable | None) -> bytes:
+    """A hash of the outer values that a function reads. Numba freezes them when it compiles.
+
+    Those that only its compiled helpers read are frozen already, so they do not count.
+    """
+    function, digest = getattr(function, "py_func", function), hashlib.sha256()
     if not isinstance(function, types.FunctionType):
-        return []
-    values = [cell.cell_contents for cell in function.__closure__ or ()]
+        return b""
     codes = [function.__code__]
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
-        values += [function.__globals__.get(name) for name in code.co_names]
-    return [v.tobytes() if isinstance(v, np.ndarray) else repr(v) for v in values]
+    names = [name for code in codes for name in code.co_names]
+    values = [cell.cell_contents for cell in function.__closure__ or ()]
+    values += [function.__defaults__, *map(function.__globals__.get, names)]
+    modules = set()
+    for value in values:  # The list grows as its members are opened.
+        if isinstance(value, tuple):
+            values += [len(value), *value]
+        elif isinstance(value, types.ModuleType) and value not in modules:
+            modules.add(value)
+            values += map(vars(value).get, names)
+        elif isinstance(value, np.ndarray | np.generic):
+            digest.update(f"{value.shape}{value.dtype}".encode() + value.tobytes())
+        else:
+            digest.update(repr(value).encode() + b";")
+    return digest.digest()
 
 
 class BondFunction:
@@ -54,6 +71,7 @@ class BondFunction:
         @numba.njit
         def scale(bonds: tuple, middles: np.ndarray, pull: float, x: Any, y: Any) -> bool:
             centres, offsets, targets, weights = bonds
+            largest, worst, culprit = 0.0, 0.0, np.empty((2, len(x)))
             for q in range(len(centres)):
                 for p in range(len(offsets)):
                     if weights[q, p] == 0:
@@ -71,10 +89,16 @@ class BondFunction:
                         for a in range(len(x)):
                             x[a] += 1e-6 * (a + 1.4) * offsets[p, a]
                             y[a] += 1e-6 * (middle[a] - y[a])
-                        if not abs(k(x, y) - k(y, x)) <= 1e-10 * k(x, y) + 1e-14:
-                            return False
+                        excess = abs(k(x, y) - k(y, x)) - 1e-10 * k(x, y)
+                        if not excess <= worst:
+                            worst = excess if excess < np.inf else np.inf
+                            for a in range(len(x)):
+                                culprit[0, a], culprit[1, a] = x[a], y[a]
                     weights[q, p] *= value
-            return True
+                    largest = max(largest, value)
+            for a in range(len(x)):
+                x[a], y[a] = culprit[0, a], culprit[1, a]
+            return worst <= 1e-14 * largest
 
         self._k, self._scale = k, scale
 

@@ -11,6 +11,7 @@ from dolfinx.mesh import CellType, GhostMode
 from numpy.typing import ArrayLike
 
 from ..runtime.checks import is_integer, is_number, positive
+from ..runtime.parallel import require_same
 from .core import Domain, tag_cells
 
 _CELL_TYPES = {
@@ -64,6 +65,8 @@ def create_box(
         raise ValueError(f"cell_type must be {names} in {dim}D, not {cell_type!r}.")
     if not (is_number(perturbation) and 0 <= perturbation < 0.5):
         raise ValueError(f"perturbation must lie in [0, 0.5), not {perturbation!r}.")
+
+    require_same(comm, [horizon, corners.tolist(), counts.tolist()], "The horizon, points or n")
 
     h = (corners[1] - corners[0]) / counts
     layers = [math.ceil(horizon / size * (1 - 1e-10)) for size in h]

@@ -11,7 +11,7 @@ from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import positive
 from ..runtime.parallel import collective
-from .sums import Factor, Form, is_scalar
+from .sums import Factor, Form, is_scalar, scalar_value
 from .terms import NonlocalTerm
 
 
@@ -78,7 +78,7 @@ def peridynamics(
             "Pass what varies in space as the coefficient."
         )
     with collective(V.mesh.comm):
-        positive("youngs_modulus", float(youngs_modulus))
+        positive("youngs_modulus", scalar_value(youngs_modulus))
     shear = 3 / 8 if plane == "stress" else 2 / 5
     factors = (
         Factor((dim + 2) * shear if dim > 1 else 1),

@@ -1,16 +1,18 @@
 """Sums and multiples of nonlocal and UFL forms."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..runtime.checks import is_number
-from ..runtime.parallel import collective
+from ..runtime.parallel import collective, require_same
 from .terms import LocalTerm, NonlocalTerm, Term
 
 
@@ -18,9 +20,24 @@ def is_scalar(value: Any) -> bool:
     """Whether this is a number, a scalar `Constant`, or a UFL expression of those."""
     if not isinstance(value, ufl.core.expr.Expr):
         return is_number(value)
-    uniform = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
+    uniform = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label)
     terminals = traverse_unique_terminals(value)
     return value.ufl_shape == () and all(isinstance(terminal, uniform) for terminal in terminals)
+
+
+def scalar_value(value: Any) -> float:
+    """What a scalar comes to now. It is NaN if it has no real value."""
+    if not isinstance(value, ufl.core.expr.Expr) or isinstance(value, fem.Constant):
+        return float(value)
+    constants = {
+        c: c.value for c in traverse_unique_terminals(value) if isinstance(c, fem.Constant)
+    }
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = complex(value((), constants))
+    except (ArithmeticError, ValueError):
+        return math.nan
+    return result.real if result.imag == 0 else math.nan
 
 
 @dataclass(frozen=True)
@@ -32,7 +49,7 @@ class Factor:
     least: float = -math.inf
 
     def __float__(self) -> float:
-        value = float(self.value)
+        value = scalar_value(self.value)
         if not (math.isfinite(value) and value >= self.least):
             wanted = "not NaN" if self.least < 0 else "not NaN or negative"
             raise ValueError(f"{self.name} must be finite and {wanted}, but is {value}.")
@@ -58,7 +75,24 @@ class Form:
         """The current factor of each term. Collective."""
         with collective(self.function_space.mesh.comm):
             weights = [math.prod(map(float, factors), start=1.0) for factors, _ in self._summands]
-        return weights
+        # PETSc skips a collective call for a factor of 0 or 1, so the ranks must agree.
+        return require_same(self.function_space.mesh.comm, weights, "A factor of the form")
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """The unconstrained matrix times an array of the owned dofs. Collective."""
+        result = np.zeros(len(values))
+        for weight, term in zip(self.weights(), self.terms, strict=True):
+            result += weight * term.apply(values)
+        return result
+
+    def refresh(self) -> None:
+        """Has every term compiled and assembled again at its next use.
+
+        This is for changes that a form cannot notice: to what a compiled helper of k(x, y) or a
+        kernel's profile reads, or to the tags of a measure.
+        """
+        for term in self.terms:
+            term.forget()
 
     def __mul__(self, k: Any) -> "Form":
         if not is_scalar(k):

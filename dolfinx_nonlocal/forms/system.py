@@ -7,30 +7,41 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..domain.constraint import VolumeConstraint
+from ..domain.constraint import update_constraints
 from ..runtime.checks import warn
-from ..runtime.parallel import anywhere, require_finite
+from ..runtime.memory import petsc_comm
+from ..runtime.parallel import anywhere, collective, require_finite
 from .sums import Form
+from .terms import LocalTerm
 
 
 class CollarWarning(UserWarning):
     """There are constraints, yet a ball around a cell with a free dof leaves the mesh."""
 
 
-def require_form(a: Any) -> Form:
-    """The argument, if it is a nonlocal form."""
+def require_form(a: Any, entity_maps: Sequence[Any] | None = None) -> Form:
+    """The argument, if it is a nonlocal form. Its UFL terms keep the maps."""
     if not isinstance(a, Form):
         raise TypeError(
             f"a must come from diffusion() or peridynamics(), but is a {type(a).__name__}. "
             "For a purely local form use dolfinx.fem.petsc."
         )
+    for term in a.terms:
+        if isinstance(term, LocalTerm) and entity_maps is not None:
+            term.entity_maps = entity_maps
     return a
 
 
 def constraint_list(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
     """The constraints as a flat list, if they are all on V or its components."""
+    with collective(V.mesh.comm):  # A rank may leave out those that have no dofs on it.
+        flat = _flattened(V, bcs)
+    return flat
+
+
+def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
     if bcs is None or isinstance(bcs, list | tuple):
-        return [bc for item in bcs or () for bc in constraint_list(V, item)]
+        return [bc for item in bcs or () for bc in _flattened(V, item)]
     if not isinstance(bcs, fem.DirichletBC):
         raise TypeError(f"bcs must be a list of DirichletBC, but holds a {type(bcs).__name__}.")
     if not V._cpp_object.contains(bcs.function_space):
@@ -50,7 +61,25 @@ def constrained_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np
     return fixed
 
 
-def assemble_matrix(a: Form, bcs: Sequence[fem.DirichletBC] = (), diag: float = 1.0) -> PETSc.Mat:
+def constraint_values(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """The current value of each owned dof that is constrained, and zero for the others."""
+    update_constraints(V, bcs)
+    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+    values = np.zeros((index_map.size_local + index_map.num_ghosts) * bs)
+    for bc in bcs:
+        bc.set(values)
+    values = values[: index_map.size_local * bs]
+    require_finite(V.mesh.comm, values, "A constraint")
+    return values
+
+
+def assemble_matrix(
+    a: Form,
+    bcs: Sequence[fem.DirichletBC] = (),
+    diag: float = 1.0,
+    *,
+    entity_maps: Sequence[Any] | None = None,
+) -> PETSc.Mat:
     """Assembles a form into a new matrix, laid out as DOLFINx lays out its space.
 
     The form keeps its unconstrained matrices, so a second call integrates only what has changed.
@@ -59,32 +88,51 @@ def assemble_matrix(a: Form, bcs: Sequence[fem.DirichletBC] = (), diag: float = 
         a: A nonlocal form, or a sum with one.
         bcs: Constraints, whose rows and columns are zeroed.
         diag: What the constrained rows get on the diagonal.
+        entity_maps: As in DOLFINx, for UFL terms with functions on other meshes.
     """
-    bcs = constraint_list(require_form(a).function_space, bcs)
+    V = require_form(a, entity_maps).function_space
+    fixed = constrained_dofs(V, constraint_list(V, bcs))
+    A = summed_matrix(a)
+    constrain(A, fixed, diag)
+    warn_of_thin_collar(a, fixed)
+    return A
+
+
+def summed_matrix(a: Form) -> PETSc.Mat:
+    """A new matrix of the whole form, without constraints."""
     (weight, first), *others = sorted(
         zip(a.weights(), a.terms, strict=True), key=lambda pair: pair[1] not in a.nonlocal_terms
     )
+    petsc_comm(a.function_space.mesh.comm)
     A = first.matrix().duplicate(copy=True)
     A.scale(weight)
     for weight, term in others:
         A.axpy(weight, term.matrix(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return A
 
-    V, comm = a.function_space, a.function_space.mesh.comm
-    fixed = constrained_dofs(V, bcs)
+
+def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
+    """Zeroes the rows and columns of the owned dofs that are fixed, but for their diagonal."""
     A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    if anywhere(comm, fixed.any()):
+    if anywhere(A.comm.tompi4py(), fixed.any()):
         rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
         A.zeroRowsColumns(rows.astype(PETSc.IntType), diag)
-        free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
-        for term in a.nonlocal_terms:
-            if not term.free_boundary and anywhere(comm, (term.leaks & free).any()):
-                warn(
-                    f"The collar is thinner than the horizon δ = {term.kernel.horizon:g}: balls "
-                    "around unconstrained dofs leave the mesh, so the solution is wrong near the "
-                    "boundary. Widen the collar, or pass free_boundary=True if this is meant.",
-                    CollarWarning,
-                )
-    return A
+
+
+def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
+    """Warns if there are constraints, and yet the balls of free dofs leave the mesh."""
+    V, comm = a.function_space, a.function_space.mesh.comm
+    if not anywhere(comm, fixed.any()):
+        return
+    free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
+    for term in a.nonlocal_terms:
+        if anywhere(comm, not term.free_boundary and (term.leaks & free).any()):
+            warn(
+                f"The collar is thinner than the horizon δ = {term.kernel.horizon:g}: balls "
+                "around unconstrained dofs leave the mesh, so the solution is wrong near the "
+                "boundary. Widen the collar, or pass free_boundary=True if this is meant.",
+                CollarWarning,
+            )
 
 
 def apply_lifting(
@@ -93,6 +141,8 @@ def apply_lifting(
     bcs: Sequence[Any],
     x0: PETSc.Vec | Sequence[PETSc.Vec] | None = None,
     alpha: float = 1.0,
+    *,
+    entity_maps: Sequence[Any] | None = None,
 ) -> None:
     """b ← b - α A (g - x0), where g holds the constraints' values and is zero elsewhere.
 
@@ -105,32 +155,29 @@ def apply_lifting(
         bcs: The constraints.
         x0: Subtracted from g on the constrained dofs, as in a Newton step.
         alpha: The factor α.
+        entity_maps: As in `assemble_matrix`.
     """
-    form = require_form(a[0] if isinstance(a, list | tuple) and len(a) == 1 else a)
+    form = require_form(a[0] if isinstance(a, list | tuple) and len(a) == 1 else a, entity_maps)
     V, comm = form.function_space, form.function_space.mesh.comm
     bcs = constraint_list(V, bcs)
     fixed = constrained_dofs(V, bcs)
-    entries = b.array if isinstance(b, PETSc.Vec) else b
-    g = fem.Function(V)
-    if anywhere(comm, len(entries) not in (len(fixed), len(g.x.array))):
-        raise ValueError("b is a vector of another function space. Create it from the form's V.")
-    for bc in bcs:
-        if isinstance(bc, VolumeConstraint):
-            bc.update()
-        bc.set(g.x.array)
-    values = g.x.array[: len(fixed)]
-    if x0 is not None:
-        start: Any = x0[0] if isinstance(x0, list | tuple) else x0
-        start = start.array_r if isinstance(start, PETSc.Vec) else start
-        values -= fixed * start[: len(fixed)]
-    require_finite(comm, values, "A constraint")
-    if not anywhere(comm, values.any()):
-        return
-    for weight, term in zip(form.weights(), form.terms, strict=True):
-        A = term.matrix()
-        x, product = A.createVecs()
-        x.array[:] = values
-        A.mult(x, product)
-        entries[: len(fixed)] -= alpha * weight * product.array
-        x.destroy()
-        product.destroy()
+    with collective(comm):
+        entries = _owned_entries(V, b, "b")
+        start = 0 if x0 is None else _owned_entries(V, x0, "x0")
+    values = constraint_values(V, bcs) - np.where(fixed, start, 0)
+    require_finite(comm, values, "x0")
+    if anywhere(comm, values.any()):
+        entries -= alpha * form.apply(values)
+
+
+def _owned_entries(V: fem.FunctionSpace, vector: Any, name: str) -> np.ndarray:
+    vector = vector[0] if isinstance(vector, list | tuple) else vector
+    if isinstance(vector, PETSc.Vec):
+        vector = vector.getArray(readonly=name != "b")
+    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+    owned = index_map.size_local * bs
+    if len(vector) not in (owned, owned + index_map.num_ghosts * bs):
+        raise ValueError(
+            f"{name} is a vector of another function space. Create it from the form's V."
+        )
+    return vector[:owned]

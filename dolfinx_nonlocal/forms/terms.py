@@ -1,7 +1,7 @@
 """The summands of a bilinear form. Each keeps its matrix until something that it reads changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..assembly import assembler, sizing
-from ..bonds.coefficients import BondFunction, captured
+from ..assembly.insertion import CSR, create_matrix, multiply
+from ..bonds.coefficients import BondFunction, fingerprint
 from ..kernels import Kernel
 from ..quadrature import Ball, Quadrature
-from ..runtime.parallel import anywhere, collective, require_finite
+from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..search.cells import survey
 
 
@@ -28,23 +29,35 @@ class Term(ABC):
     def __init__(self, V: fem.FunctionSpace):
         self.V, self.assemblies = V, 0
         self._matrix: PETSc.Mat | None = None
-        self._seen: list[np.ndarray] = []
+        self._seen: list[np.ndarray] | None = None
 
-    def matrix(self) -> PETSc.Mat:
-        """The matrix for the current data. Collective; the caller must not change it."""
+    def update(self) -> None:
+        """Assembles, unless that has been done for the current data. Collective."""
         inputs = [self.V.mesh.geometry.x, *self._inputs()]
-        stale = self._matrix is None or not all(
-            np.array_equal(now, then, equal_nan=now.dtype.kind == "f")
+        stale = self._seen is None or not all(
+            np.array_equal(now, then, equal_nan=True)
             for now, then in zip(inputs, self._seen, strict=True)
         )
         if anywhere(self.V.mesh.comm, stale):
             if self._matrix is not None:
                 self._matrix.destroy()
-                self._matrix = None
+            self._matrix = self._seen = None
             self._matrix = self._assemble()
             self._seen = [array.copy() for array in inputs]
             self.assemblies += 1
+
+    def matrix(self) -> PETSc.Mat:
+        """The matrix for the current data. Collective; the caller must not change it."""
+        self.update()
         return self._matrix
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """The matrix times an array of the owned dofs. Collective."""
+        return multiply(self.matrix(), values)
+
+    def forget(self) -> None:
+        """Makes the next use start afresh."""
+        self._seen = None
 
     @abstractmethod
     def _inputs(self) -> list[np.ndarray]:
@@ -61,17 +74,45 @@ class LocalTerm(Term):
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form):
         super().__init__(V)
         require_arguments(form, V, 2, "A UFL form that is added to a nonlocal one")
-        self._form, self._compiled = form, fem.form(form)
+        self.form = form
+        self.entity_maps: Sequence[Any] | None = None
+        self._compiled: fem.Form | None = None
+
+    def forget(self) -> None:
+        """Makes the next use start afresh, from compiling."""
+        super().forget()
+        self._compiled = None
 
     def _inputs(self) -> list[np.ndarray]:
-        constants = [np.asarray(constant.value) for constant in self._form.constants()]
-        return constants + [function.x.array for function in self._form.coefficients()]
+        constants = [np.asarray(constant.value) for constant in self.form.constants()]
+        nodes = [domain.ufl_cargo().geometry.x for domain in _meshes(self.form)]
+        return constants + nodes + [function.x.array for function in self.form.coefficients()]
 
     def _assemble(self) -> PETSc.Mat:
+        if anywhere(self.V.mesh.comm, self._compiled is None):
+            self._compiled = compile_form(self.form, self.entity_maps)
         A = petsc.assemble_matrix(self._compiled)
         A.assemble()
-        require_finite(self.V.mesh.comm, A.getValuesCSR()[2], "The UFL part of the bilinear form")
-        return A
+        csr = CSR(*A.getValuesCSR())
+        A.destroy()  # It is on the mesh's own communicator; see `petsc_comm`.
+        require_finite(self.V.mesh.comm, csr.values, "The UFL part of the bilinear form")
+        return create_matrix(self.V, csr)
+
+
+def _meshes(form: ufl.Form) -> list[ufl.Mesh]:
+    functions = (*form.arguments(), *form.coefficients())
+    domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
+    return list(dict.fromkeys(domains))
+
+
+def compile_form(form: ufl.Form, entity_maps: Sequence[Any] | None) -> fem.Form:
+    """A UFL form as DOLFINx assembles it."""
+    if len(_meshes(form)) > 1 and not entity_maps:
+        raise ValueError(
+            "A UFL form has functions on another mesh than its measure. If one is a submesh of the "
+            "other, pass the map from create_submesh in entity_maps=[...]."
+        )
+    return fem.form(form, entity_maps=entity_maps)
 
 
 def require_arguments(form: Any, V: fem.FunctionSpace, rank: int, name: str) -> None:
@@ -106,15 +147,24 @@ class NonlocalTerm(Term):
         self.kernel, self.free_boundary, self.tensor = kernel, free_boundary, tensor
         self._coefficient, self._requested = coefficient, quadrature
         self._function: BondFunction | None = None
-        self._compiled_with: list[Any] = []
+        self._compiled_with = b""
+        require_same(V.mesh.comm, kernel.horizon, "The horizon")
+        require_same(V.mesh.comm, quadrature, "The quadrature")
         self._plan()
         self._current_coefficient()
+
+    def forget(self) -> None:
+        """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
+        super().forget()
+        self._function, self._planned_for = None, np.empty(0)
 
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh)
         self.quadrature = sizing.complete(mesh.comm, self._requested, self.kernel, self.geometry)
         sizing.check_memory(self.V, self.kernel, self.quadrature, self.geometry)
+        if self.V.ufl_element().discontinuous:
+            sizing.warn_of_loose_cells(mesh.comm, self.quadrature, self.kernel, self.geometry)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights
         self._ball = Ball(self.kernel, mesh.topology.dim, inner, weights, self.tensor)
@@ -123,7 +173,7 @@ class NonlocalTerm(Term):
     def _inputs(self) -> list[np.ndarray]:
         if isinstance(self._coefficient, fem.Function):
             return [self._coefficient.x.array]
-        return [] if self._coefficient is None else [np.array(captured(self._coefficient), object)]
+        return [np.frombuffer(fingerprint(self._coefficient), np.uint8)]
 
     def _current_coefficient(self) -> np.ndarray | BondFunction | None:
         k, comm = self._coefficient, self.V.mesh.comm
@@ -134,8 +184,8 @@ class NonlocalTerm(Term):
                 raise ValueError("The coefficient is negative in some cells; it must be 0 or more.")
             return values
         with collective(comm):
-            if k is not None and (self._function is None or captured(k) != self._compiled_with):
-                self._function, self._compiled_with = BondFunction(k), captured(k)
+            if k is not None and (self._function is None or fingerprint(k) != self._compiled_with):
+                self._function, self._compiled_with = BondFunction(k), fingerprint(k)
         return self._function
 
     def _assemble(self) -> PETSc.Mat:

@@ -4,6 +4,7 @@ import math
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -63,3 +64,23 @@ def exchange(
         comm.Alltoallv([np.ascontiguousarray(array), counts * width], [rows, incoming * width])
         received.append(rows)
     return incoming, received
+
+
+def require_same(comm: MPI.Comm, value: Any, name: str) -> Any:
+    """Rank 0's value, if the other ranks' agree with it; floats may differ by round-off."""
+    first, *others = comm.allgather(value)
+    for rank, other in enumerate(others, 1):
+        if not _agree(first, other):
+            raise ValueError(
+                f"{name} differs between ranks: {first!r} on rank 0, but {other!r} on rank {rank}. "
+                "Give all the same, with comm.allreduce if it is computed from the local cells."
+            )
+    return first
+
+
+def _agree(first: Any, other: Any) -> bool:
+    if isinstance(first, list) and isinstance(other, list):
+        return len(first) == len(other) and all(map(_agree, first, other))
+    if isinstance(first, float) and isinstance(other, float):
+        return math.isclose(first, other, rel_tol=1e-10)
+    return bool(first == other)
