@@ -1,0 +1,39 @@
+"""A linear UFL form, as the right-hand side of a problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from ..runtime.parallel import require_finite, require_same
+from .terms import compile_form, require_arguments
+
+
+class Load:
+    """Assembles a linear form on V for the current data."""
+
+    def __init__(
+        self, V: fem.FunctionSpace, L: ufl.Form, name: str, entity_maps: Sequence[Any] | None
+    ):
+        self._comm, self._name = V.mesh.comm, name
+        # UFL drops the test function from a form whose integrand is a literal zero.
+        is_zero = isinstance(L, ufl.Form) and all(
+            isinstance(integral.integrand(), ufl.classes.Zero) for integral in L.integrals()
+        )
+        require_same(self._comm, is_zero, f"Whether {name} is zero")
+        if not is_zero:
+            require_arguments(L, V, 1, name)
+        self._compiled = None if is_zero else compile_form(L, entity_maps)
+        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+
+    def assemble(self, fixed: np.ndarray) -> np.ndarray:
+        """Its owned entries, which have to be finite where they are not `fixed`."""
+        self._vector.array[:] = 0
+        if self._compiled is not None:
+            fem.assemble_vector(self._vector.array, self._compiled)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        values = self._vector.array[: len(fixed)].copy()
+        require_finite(self._comm, values[~fixed], f"The right-hand side {self._name}")
+        return values

@@ -1,0 +1,49 @@
+"""A solver's PETSc options."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+_DEFAULTS = {
+    # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_reuse_interpolation": False,
+    # PETSc's threshold is absolute, so it would depend on the units.
+    **{
+        f"{block}pc_factor_zeropivot": 0
+        for block in ("", "sub_", "redundant_", "mg_coarse_", "mg_coarse_sub_", "mg_levels_sub_")
+    },
+}
+# GAMG's own smoother, Chebyshev, needs a symmetric matrix.
+_UNSYMMETRIC = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_factor_shift_type": "nonzero",
+}
+
+
+class Options:
+    """The user's options, over PETSc's database, over the defaults."""
+
+    def __init__(self, chosen: Mapping[str, Any] | None, prefix: str | None):
+        self.prefix = prefix or ""
+        self._chosen = {name.lstrip("-"): value for name, value in dict(chosen or {}).items()}
+
+    @contextmanager
+    def lent(self, symmetric: bool) -> Iterator[None]:
+        """Lends them to the database. Parts of a solver read theirs only in a solve."""
+        database, defaults = PETSc.Options(), _DEFAULTS | ({} if symmetric else _UNSYMMETRIC)
+        options = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
+        options = {self.prefix + name: value for name, value in (options | self._chosen).items()}
+        before = {name: database.getString(name, "") for name in options if database.hasName(name)}
+        try:
+            for name, value in options.items():
+                database[name] = value
+            yield
+        finally:
+            for name in options:
+                del database[name]
+            for name, value in before.items():
+                database[name] = value or None

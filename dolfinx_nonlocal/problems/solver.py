@@ -1,0 +1,230 @@
+"""The constrained matrix of a form and its PETSc solver, kept current and checked for failure."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..assembly.insertion import multiply
+from ..forms.sums import Form
+from ..forms.system import constrain, constrained_dofs, summed_matrix, warn_of_thin_collar
+from ..runtime.memory import petsc_comm
+from ..runtime.parallel import anywhere
+from .motions import LooseMotions, format_point, near_null_space, node_coordinates
+from .options import Options
+
+_HOLD = "Check that constraints or bonds hold every part in place"
+NO_CONSTRAINT = (
+    "The problem has no constraint and no mass term, so its solution is fixed only up to a "
+    "constant or a rigid motion. Pass bcs=[volume_constraint(...)], add a term such as "
+    "u * v * dx, or for a balanced load pass floating=True."
+)
+
+
+class Solver:
+    """Solves with the matrix of a form on the dofs that are not constrained.
+
+    Attributes:
+        A: The constrained matrix. It stays the same object.
+        ksp: The PETSc solver.
+        fixed: Whether each owned dof is constrained.
+        diagonal: What the constrained rows have on the diagonal.
+    """
+
+    def __init__(self, a: Form, bcs: Sequence[fem.DirichletBC], options: Options, floating: bool):
+        self._a, self._options, self._floating = a, options, floating
+        self._comm = a.function_space.mesh.comm
+        self.A, self.ksp = PETSc.Mat(), PETSc.KSP().create(petsc_comm(self._comm))
+        self.ksp.setOptionsPrefix(options.prefix or None)
+        self.ksp.setTolerances(rtol=1e-12, atol=0, max_it=2000)
+        self._state: tuple | None = None
+        self._default: tuple[str, str] | None = None
+        self._rigid_modes = PETSc.NullSpace()
+        self.update(bcs)
+
+    def options(self) -> AbstractContextManager[None]:
+        """A context in which PETSc sees the solver's options."""
+        return self._options.lent(self._symmetric)
+
+    def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        """Assembles and sets up again, if anything that the matrix depends on has changed."""
+        a, V = self._a, self._a.function_space
+        for term in a.terms:
+            term.update()
+        self.fixed = constrained_dofs(V, bcs)
+        state = a.weights(), [term.assemblies for term in a.terms], self.fixed.tobytes()
+        if not anywhere(self._comm, state != self._state):
+            return
+        self._state, self._proven = None, False
+        A = summed_matrix(a)
+        warn_of_thin_collar(a, self.fixed)
+        # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
+        typical = A.getDiagonal().norm(PETSc.NormType.N1) / A.getSize()[0]
+        self.diagonal = 1.0 if 1e-2 < typical < 1e2 or typical == 0 else typical
+        constrain(A, self.fixed, self.diagonal)
+        self._loose = LooseMotions(V, a.nonlocal_terms[0].geometry, A, self.fixed)
+        self._idle = ~self.fixed & (self._loose.row_sizes == 0)
+        self._sizes = np.where(self._idle, 1, self._loose.row_sizes)
+        self._symmetric = len(a.terms) == len(a.nonlocal_terms) or self._is_symmetric(A)
+        self._held = self.fixed
+        if self._floating and self._loose.found and not anywhere(self._comm, self._idle.any()):
+            self._loose.require_conserved(A)
+            pins = self._loose.pins()
+            constrain(A, pins, self.diagonal)
+            self._held = self.fixed | pins
+        self._adopt(A)
+        self._choose_solver()
+        self._state = state
+
+    def _is_symmetric(self, A: PETSc.Mat) -> bool:
+        x = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
+        difference = multiply(A, x) - multiply(A, x, transpose=True)
+        return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self._sizes).any())
+
+    def _adopt(self, A: PETSc.Mat) -> None:
+        """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
+        near = PETSc.NullSpace()
+        if not self.A.handle:
+            self.A = A
+        else:
+            # A new pattern replaces the matrix's header, and leaks all that was attached to it.
+            null, left = self.A.getNullSpace(), self.A.getTransposeNullSpace()
+            near, entries = self.A.getNearNullSpace(), self.A.getInfo()["nz_used"]
+            for attach in (
+                self.A.setNullSpace,
+                self.A.setTransposeNullSpace,
+                self.A.setNearNullSpace,
+            ):
+                attach(PETSc.NullSpace())
+            self.A.zeroEntries()
+            self.A.axpy(1.0, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            A.destroy()
+            self.A.setNullSpace(null)
+            self.A.setTransposeNullSpace(left)
+            if self.A.getInfo()["nz_used"] != entries:
+                self.ksp.reset()  # A factorisation would keep the old pattern.
+        V = self._a.function_space
+        if V.dofmap.index_map_bs > 1 and near.handle == self._rigid_modes.handle:
+            x = node_coordinates(V, self._a.nonlocal_terms[0].geometry)
+            near = self._rigid_modes = near_null_space(self.A, x)
+        self.A.setNearNullSpace(near)
+        self.ksp.setOperators(self.A)
+
+    def _choose_solver(self) -> None:
+        """Sets the default that suits the matrix, but for what the user has chosen otherwise."""
+        # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
+        is_tiny = self._comm.allreduce(np.count_nonzero(~self._held)) <= self.A.getBlockSize()
+        default = "cg" if self._symmetric else "gmres", "jacobi" if is_tiny else "gamg"
+        if default == self._default:
+            return
+        old_method, old_preconditioner = self._default or (None, None)
+        pc = self.ksp.getPC()
+        if self.ksp.getType() == old_method:
+            self.ksp.setType(default[0])
+        if pc.getType() == old_preconditioner:
+            pc.setType("none")  # Drops the smoothers.
+            pc.setType(default[1])
+        self._default = default
+        with self.options():
+            self.ksp.setFromOptions()
+
+    def require_regular(self) -> None:
+        """Raises if the matrix lets some part move freely, unless that is provided for."""
+        if self.A.getNullSpace().handle and not self._floating:
+            return
+        idle = self._comm.allreduce(np.count_nonzero(self._idle))
+        if idle:
+            raise RuntimeError(
+                f"The system is singular: no bond and no UFL term acts on {idle} of its dofs, such "
+                f"as the one at {self._where(self._idle)}. {_HOLD}: constrain those dofs, or add a "
+                "form that covers them."
+            )
+        if self._loose.found and not self._floating:
+            if not anywhere(self._comm, self.fixed.any()):
+                raise ValueError(NO_CONSTRAINT)
+            raise RuntimeError(
+                f"The system is singular: {self._loose.describe()}. {_HOLD}, or for a balanced "
+                "load pass floating=True."
+            )
+
+    def _where(self, values: np.ndarray) -> str:
+        """The place of the dof with the largest value."""
+        V = self._a.function_space
+        x = node_coordinates(V, self._a.nonlocal_terms[0].geometry)
+        best = [(values.max(), list(x[values.argmax() // V.dofmap.index_map_bs]))] if len(x) else []
+        return format_point(np.array(max(self._comm.allreduce(best))[1]))
+
+    def solve(self, b: np.ndarray, load: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The solution's owned dofs, with zeros where they are constrained. Raises on failure.
+
+        Args:
+            b: The lifted right-hand side.
+            load: The part of it that does not come from the constraints.
+            guess: The start, for a solver that is set to use one.
+        """
+        self.require_regular()
+        floats = self._floating and self._loose.found
+        if floats:
+            b = b - self._loose.imbalance(load)
+        if self.ksp.getType() == "preonly" and not self._proven:
+            self._require_regular_factors()
+        b = np.where(self._held, 0, b)
+        x = self._run(b, np.where(self._held, 0, guess))
+        if self.ksp.rtol <= 1e-10 and (self._floating or not self.A.getNullSpace().handle):
+            # On a singular matrix, solvers report success with a huge and meaningless x. On one
+            # that is only weakly held they may stop early, and a second pass then helps.
+            for may_repeat in (True, False):
+                rows = np.where(self._held, 0, [b - multiply(self.A, x), load, b])
+                squares = np.square(rows / self._sizes).sum(axis=1)
+                residual, loaded, lifted = np.sqrt(self._comm.allreduce(squares))
+                if residual <= 1e-3 * loaded + 1e-7 * lifted:
+                    break
+                if not may_repeat:
+                    raise self._failure(f"a relative residual of {residual / lifted:.2g}")
+                x += self._run(rows[0], 0 * x)
+        return x - self._loose.drift(x) if floats else x
+
+    def _run(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        x, right = self.A.createVecs()
+        x.array[:], right.array[:] = guess, b
+        with self.options():
+            self.ksp.solve(right, x)
+        solution, reason = np.where(self._held, 0, x.array_r), self.ksp.getConvergedReason()
+        x.destroy()
+        right.destroy()
+        if reason < 0:
+            raise self._failure(reason_name(PETSc.KSP.ConvergedReason, reason))
+        if anywhere(self._comm, not np.isfinite(solution).all()):
+            raise self._failure("NaN or infinity")
+        return solution
+
+    def _require_regular_factors(self) -> None:
+        """Raises for a mechanism that is no rigid motion, such as a hinge.
+
+        A factorisation divides by round-off then, which any load but a lucky one brings out.
+        """
+        if not self.A.getNullSpace().handle:
+            noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
+            x = np.abs(self._run(noise * self._sizes * ~self._held, 0 * noise))
+            if anywhere(self._comm, (x > 1e13).any()):
+                raise RuntimeError(
+                    f"The system is singular: nothing resists a motion near {self._where(x)}. "
+                    f"{_HOLD}, and that no part hangs on a single node or edge."
+                )
+        self._proven = True
+
+    def _failure(self, reason: str) -> RuntimeError:
+        cure = "the system is singular, or nearly so"
+        if self.ksp.getPC().getType() not in ("lu", "cholesky"):
+            cure = "choose a direct solver: petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}"
+        return RuntimeError(
+            f"The solver did not converge: {reason} after {self.ksp.getIterationNumber()} "
+            f"iterations. {_HOLD}. If they do, {cure}."
+        )
+
+
+def reason_name(reasons: type, reason: int) -> str:
+    """PETSc's name for one of a solver's reasons to stop."""
+    return next(name for name, value in vars(reasons).items() if name.isupper() and value == reason)
