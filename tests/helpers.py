@@ -163,3 +163,21 @@ def run(*arguments, ranks=1, cwd=None, env=None, check=True):
     result = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0 or not check, result.stdout + result.stderr
     return result
+
+
+def largest(values):
+    return COMM.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+
+
+def clamp(V, marker, value=0.0, component=None):
+    """A constraint on the nodes where the marker holds, for all components or one."""
+    nodes = np.flatnonzero(marker(V.tabulate_dof_coordinates().T)).astype(np.int32)
+    if component is None:
+        return fem.dirichletbc(np.full(V.value_shape, value), nodes, V)
+    return fem.dirichletbc(value, nodes * V.dofmap.bs + component, V.sub(component))
+
+
+def interpolated(V, function):
+    u = fem.Function(V)
+    u.interpolate(function)
+    return u
