@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test lint reproduce benchmark
+.PHONY: .venv demo test test-oldest lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -17,6 +17,13 @@ $(READY): pyproject.toml constraints.txt
 test: $(READY)
 	$(RUN) python -m pytest -q
 	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
+
+# The oldest versions that pyproject.toml allows, in an environment of their own.
+test-oldest: $(READY)
+	$(BIN)/python -m venv .venv/oldest
+	$(BIN)/python .ci/oldest-versions.py > .venv/oldest/constraints.txt
+	.venv/oldest/bin/pip install -q -c .venv/oldest/constraints.txt -e '.[binary,test]'
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q -m "not serial"
 
 lint: $(READY)
 	$(RUN) python -m ruff check
