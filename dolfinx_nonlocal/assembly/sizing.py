@@ -1,7 +1,6 @@
-"""Chooses the default quadrature, and refuses what cannot fit in memory."""
+"""Estimates the size of an assembly, and refuses what cannot fit in memory."""
 
 import collections
-import dataclasses
 import math
 
 from mpi4py import MPI
@@ -10,77 +9,10 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..kernels import GaussianKernel, Kernel
+from ..kernels import Kernel
 from ..quadrature import Quadrature
-from ..runtime.checks import warn
 from ..runtime.memory import memory_limits
 from ..search.cells import Geometry
-
-# Chosen by measurement; see docs/performance.md.
-_OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
-# By dimension: the inner grid's points across a typical cell, and its least points per radius.
-_INNER = {1: (2, 4), 2: (1.5, 3), 3: (1.5, 3)}
-
-
-def complete(
-    comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
-) -> Quadrature:
-    """The quadrature with its defaults filled in, the same on any number of ranks."""
-    if quadrature.outer == "exact" and not geometry.is_affine:
-        raise ValueError(
-            "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra that "
-            "are not parallelograms or parallelepipeds. Use a Gauss degree, or mesh with simplices."
-        )
-    if kernel.horizon < 1e4 * geometry.round_off:
-        raise ValueError(
-            f"The horizon {kernel.horizon:g} is lost in the round-off of the mesh's coordinates. "
-            f"Use one above {1e4 * geometry.round_off:.1g}, or a local UFL form."
-        )
-    # δ/h in sixteenths, which can be tallied exactly.
-    ratios = np.rint(16 * np.minimum(kernel.horizon / geometry.sizes, 2**30))
-    typical, small = (q / 16 for q in _quantiles(comm, ratios, [0.5, 0.99]))
-    needed, (density, least) = math.floor(small + 0.75), _INNER[geometry.cell.dim]
-    inner = quadrature.inner
-    if inner is None:
-        inner = max(math.floor(density * typical + 0.6), needed, least)
-        if isinstance(kernel, GaussianKernel):
-            inner = max(inner, math.ceil(kernel.horizon / kernel.width))
-    elif inner < needed:
-        warn(
-            f"The inner grid is coarser than the mesh: its spacing δ/inner is "
-            f"{kernel.horizon / inner:.3g}, and the small cells measure "
-            f"{kernel.horizon / small:.3g}, so the solution may oscillate. "
-            f"Raise Quadrature.inner to {needed} or more, or leave it at None."
-        )
-    outer = _OUTER[geometry.cell.type.name] if quadrature.outer is None else quadrature.outer
-    return dataclasses.replace(quadrature, outer=outer, inner=inner)
-
-
-def warn_of_loose_cells(
-    comm: MPI.Comm, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
-) -> None:
-    """Warns if too few Gauss points are close enough to a facet to tie DG cells together."""
-    cell = geometry.cell
-    if isinstance(quadrature.outer, str):
-        return
-    points, _ = basix.make_quadrature(cell.type, quadrature.outer)
-    gap = (cell.facets[0] + points @ cell.facets[1:]).min()
-    least = np.clip(3 * gap, 0.15 if cell.dim == 1 else 0.3, 0.5)
-    large = geometry.volumes[kernel.horizon < least * geometry.sizes].sum()
-    if comm.allreduce(large) > 0.25 * comm.allreduce(geometry.volumes.sum()):
-        exact = "Quadrature(outer='exact') if there is no k(x, y), " * geometry.is_affine
-        warn(
-            f"The horizon is below {least:.2g} of the cell size, so few Gauss points reach the "
-            "next cell, and a DG solution is unreliable. "
-            f"Use {exact}a finer mesh, or the continuous space ('Lagrange', 1)."
-        )
-
-
-def _quantiles(comm: MPI.Comm, values: np.ndarray, fractions: list[float]) -> list[int]:
-    """Quantiles of whole numbers that are spread over the ranks."""
-    tallies = comm.allgather(np.unique(values, return_counts=True))
-    distinct, counts = (np.concatenate(part) for part in zip(*tallies, strict=True))
-    return [int(q) for q in np.quantile(distinct, fractions, weights=counts, method="inverted_cdf")]
 
 
 def _ball_volume(kernel: Kernel, dim: int) -> float:

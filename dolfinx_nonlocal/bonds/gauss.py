@@ -43,6 +43,7 @@ class GaussRule:
         self._cell, self._table, self._function = cell, cell.tabulate(points), function
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
         self.offsets = ball.offsets
+        self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
         self._offsets = padded(ball.offsets).T.copy()
         self._inner_weights = ball.weights * ball.gamma
 
@@ -77,6 +78,8 @@ class GaussRule:
             jacobians = determinants(self._table[1:], corners.T[: cell.dim].copy())
             volumes = np.ascontiguousarray(np.abs(jacobians.T) * self._weights)
 
+        densities = np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
+
         for first in range(0, near.sources, self._batch):
             last = min(first + self._batch, near.sources)
             centres, count = points[first:last].reshape(-1, 3), bonds.starts[last - first]
@@ -108,7 +111,10 @@ class GaussRule:
                 weights[outside] = 0
             if self._function is not None:
                 self._function.apply(near, centres, self.offsets, targets, weights)
-            yield bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
+            batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
+            if densities.max() > 1:
+                _favour_finer_end(densities, batch)
+            yield batch
 
 
 @compiled
@@ -117,3 +123,16 @@ def _outer_product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> N
         factor = left[i]
         for j in range(len(right)):
             result[i, j] = factor * right[j]
+
+
+@compiled
+def _favour_finer_end(densities: np.ndarray, bonds: Bonds) -> None:
+    """Shares each bond between its two directions by the density of their outer points.
+
+    A large cell's point that happens to reach a tiny cell would otherwise outweigh all of that
+    cell's own bonds. The two shares add up to the same total, so the integral is the same.
+    """
+    for index in range(len(bonds.starts) - 1):
+        own = densities[bonds.first + index]
+        for k in range(bonds.starts[index], bonds.starts[index + 1]):
+            bonds.weight[k] *= 2 * own / (own + densities[bonds.target[k]])

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from ..assembly import assembler, sizing
+from ..assembly import assembler, defaults
 from ..assembly.insertion import CSR, create_matrix, multiply
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..kernels import Kernel
@@ -161,10 +161,7 @@ class NonlocalTerm(Term):
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh)
-        self.quadrature = sizing.complete(mesh.comm, self._requested, self.kernel, self.geometry)
-        sizing.check_memory(self.V, self.kernel, self.quadrature, self.geometry)
-        if self.V.ufl_element().discontinuous:
-            sizing.warn_of_loose_cells(mesh.comm, self.quadrature, self.kernel, self.geometry)
+        self.quadrature = defaults.complete(self.V, self._requested, self.kernel, self.geometry)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights
         self._ball = Ball(self.kernel, mesh.topology.dim, inner, weights, self.tensor)
