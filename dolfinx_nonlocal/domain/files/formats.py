@@ -1,0 +1,139 @@
+"""Tells which format a file is in, from its start and its name."""
+
+import codecs
+import importlib.util
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Format(NamedTuple):
+    """A mesh format that is read."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    start: bytes  # A pattern for the file's first bytes.
+    needs: str | None = None  # A module of the 'meshio' extra.
+
+
+_XML = rb"(<\?.*?\?>\s*|<!.*?>\s*)*"
+GMSH = Format("Gmsh", (".msh",), rb"\$MeshFormat")
+XDMF = Format("XDMF", (".xdmf", ".xmf"), _XML + rb"<Xdmf")
+ABAQUS = Format("Abaqus", (".inp",), rb"\*[*A-Za-z]")
+EXODUS = Format("Exodus", (".e", ".exo", ".ex2", ".g", ".gen"), rb"CDF[\1\2\5]|\x89HDF", "netCDF4")
+VTK = Format("VTK", (".vtk",), rb"# vtk DataFile", "meshio")
+VTU = Format("VTU", (".vtu",), _XML + rb"<VTKFile[^>]*[\"']UnstructuredGrid", "meshio")
+_FORMATS = (GMSH, XDMF, ABAQUS, EXODUS, VTK, VTU)
+
+SCRIPTS = (".geo", ".geo_unrolled")
+ASSEMBLIES = (".step", ".stp", ".iges", ".igs")
+GEOMETRIES = (*SCRIPTS, *ASSEMBLIES, ".brep")
+
+_GMSH_CONVERTS = "Convert it with 'gmsh FILE -save -o part.msh', and pass that to read_domain."
+_MESHIO_CONVERTS = "Convert it with 'meshio convert FILE part.vtu', and pass that to read_domain."
+_SURFACE = (
+    "It holds a surface and no cells inside it. Export the part as STEP for mesh_domain, or fill "
+    "the surface with tetrahedra in Gmsh and save that as .msh for read_domain."
+)
+_EXPORT = "Export the part as STEP, and pass that to mesh_domain."
+POINTS_ALONE = (
+    "Points without cells, as meshfree codes use them, do not make a finite element mesh. "
+    "Start from the mesh or the geometry that the points were made from."
+)
+_OTHERS = {
+    ".stl": ("an STL file", _SURFACE),
+    ".obj": ("a Wavefront OBJ file", _SURFACE),
+    ".ply": ("a PLY file", _SURFACE),
+    ".off": ("an OFF file", _SURFACE),
+    ".vtp": ("VTK PolyData", _SURFACE),
+    ".med": ("a MED file", _GMSH_CONVERTS),
+    ".unv": ("an I-DEAS universal file", _GMSH_CONVERTS),
+    ".cgns": ("a CGNS file", _GMSH_CONVERTS),
+    ".mesh": ("a Medit file", _MESHIO_CONVERTS),
+    ".xml": ("an XML file, as legacy DOLFIN writes", _MESHIO_CONVERTS),
+    ".vol": ("a Netgen file", _MESHIO_CONVERTS),
+    ".su2": ("an SU2 file", _MESHIO_CONVERTS),
+    **dict.fromkeys((".node", ".ele"), ("a TetGen file", _MESHIO_CONVERTS)),
+    **dict.fromkeys((".bdf", ".nas", ".fem"), ("a Nastran file", _MESHIO_CONVERTS)),
+    **dict.fromkeys((".h5", ".hdf5"), ("HDF5 data", "Pass the .xdmf file that describes it.")),
+    **dict.fromkeys(
+        (".pvd", ".pvtu", ".vtm", ".vti", ".vts", ".vtr"),
+        ("a VTK collection or grid", "Merge it in ParaView, and save it as one .vtu file."),
+    ),
+    **dict.fromkeys(
+        (".k", ".key", ".cdb"), ("an LS-DYNA or ANSYS deck", "Export the mesh as Abaqus .inp.")
+    ),
+    **dict.fromkeys(
+        (".sldprt", ".x_t", ".sat", ".fcstd", ".ipt", ".prt", ".catpart", ".dxf", ".dwg"),
+        ("a CAD program's own file", _EXPORT),
+    ),
+    **dict.fromkeys(
+        (".txt", ".csv", ".xyz", ".data", ".lmp"), ("a table of points, by its name", POINTS_ALONE)
+    ),
+}
+
+
+def as_utf8(content: bytes) -> bytes:
+    """A text file's bytes without a byte-order mark or leading blanks."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8).lstrip()
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return as_utf8(file.read(4096))
+
+
+def _by_content(path: Path) -> Format | None:
+    start = _start(path)
+    if start.startswith(b"\x89HDF") and path.suffix.lower() in _OTHERS:
+        return None  # Many formats are HDF5 inside.
+    return next((form for form in _FORMATS if re.match(form.start, start, re.DOTALL)), None)
+
+
+def mesh_format(path: Path) -> Format:
+    """The format of a file that `read_domain` takes. Raises for any other, with a way forward."""
+    suffix, start, actual = path.suffix.lower(), _start(path), _by_content(path)
+    named = next((form for form in _FORMATS if suffix in form.suffixes), None)
+    if not start:
+        raise ValueError("The file is empty. Save it again.")
+    if actual is None and suffix in GEOMETRIES:
+        raise ValueError("It is a geometry and no mesh. Pass it to mesh_domain.")
+    if actual is None and named is None:
+        what, cure = _OTHERS.get(suffix, (f"in an unknown format ('{suffix}')", _MESHIO_CONVERTS))
+        raise ValueError(
+            f"It is {what}. {cure} Meshes are read from Gmsh, XDMF, Abaqus, Exodus, VTK and VTU "
+            "files, and geometries from .geo, STEP, IGES and BREP files."
+        )
+    if actual is None:
+        assert named is not None
+        if len(start) < 64 and b"\n" not in start:
+            raise ValueError(f"The file is cut off, or is no {named.name} mesh. Save it again.")
+        article = "an" if named.name[0] in "AEX" else "a"
+        other = _MESHIO_CONVERTS if re.match(rb"\(\d+ ", start) else ""  # As Fluent's .msh starts.
+        raise ValueError(
+            f"It is not {article} {named.name} mesh, in spite of its name: it starts with "
+            f"{start[:24]!r}. {other or 'Give it the suffix of its real format, or save it again.'}"
+        )
+    if named not in (None, actual) and actual is not GMSH:
+        raise ValueError(
+            f"It looks like a file in the {actual.name} format, in spite of its name. "
+            f"If it is one, give it the suffix {actual.suffixes[0]}."
+        )
+    if actual.needs and importlib.util.find_spec(actual.needs) is None:
+        raise ImportError(
+            f"Reading {actual.name} files needs {actual.needs}. Install the 'meshio' extra, or "
+            "run 'pip install meshio netCDF4'."
+        )
+    return actual
+
+
+def require_geometry(path: Path) -> None:
+    """Raises, with a way forward, unless `mesh_domain` takes this file."""
+    actual = _by_content(path)
+    if actual is None and path.suffix.lower() in GEOMETRIES:
+        return
+    if actual is None:
+        mesh_format(path)  # Says what else it is.
+    raise ValueError("It is a mesh already. Pass it to read_domain, which can grow a collar too.")

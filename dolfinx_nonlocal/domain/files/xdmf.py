@@ -1,0 +1,93 @@
+"""XDMF files, through DOLFINx."""
+
+import importlib.util
+import tempfile
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import io
+from dolfinx import mesh as dmesh
+
+from ..raw import SHAPES, Block, Group, RawMesh
+from . import vtk
+
+_AROUND = [0, 1, 3, 2, 4, 5, 7, 6]  # Basix counts a cube's corners in binary.
+
+
+def read(path: Path) -> RawMesh:
+    """The first mesh in the file, with the tags on its cells and facets."""
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise ValueError(f"The file is cut off or damaged ({error}). Save it again.") from None
+    grids = root.findall("Domain/Grid[Topology]")
+    if not grids or grids[0].find("Geometry") is None:
+        raise ValueError("It holds no mesh. Pass the file that XDMFFile.write_mesh wrote to.")
+    items = root.iterfind(".//DataItem[@Format='HDF']")
+    data = {path.parent / (item.text or "").strip().rpartition(":")[0] for item in items}
+    for name in data:
+        if not name.is_file():
+            raise ValueError(f"Its data file '{name}' does not exist. Keep the two together.")
+    kind = grids[0].findall("Topology")[0].get("TopologyType", "Mixed")
+    if kind.lower() == "mixed" or not grids[0].get("Name") or len(data) > 1:
+        if not all(map(importlib.util.find_spec, ("meshio", "h5py"))):
+            raise ImportError("DOLFINx cannot read this XDMF file. Install the 'meshio' extra.")
+        return vtk.read(path, "xdmf")
+    with tempfile.TemporaryDirectory() as folder:
+        # DOLFINx takes the data file's name from the file's own, whatever that says.
+        copy = Path(folder, "mesh.xdmf")
+        ElementTree.ElementTree(root).write(copy)
+        for name in data:
+            copy.with_suffix(".h5").symlink_to(name.absolute())
+        encoding = io.XDMFFile.Encoding.HDF5 if data else io.XDMFFile.Encoding.ASCII
+        try:
+            with io.XDMFFile(MPI.COMM_SELF, copy, "r", encoding) as file:
+                return _read(file, grids, _names(root))
+        except RuntimeError as error:
+            raise ValueError(f"It or its data file is damaged ({error}). Save it again.") from None
+
+
+def _names(root: ElementTree.Element) -> dict[int, str]:
+    """What `XDMFFile.write_information(name, str(number))` has named."""
+    pairs = [(item.get("Value", ""), item.get("Name", "")) for item in root.iter("Information")]
+    return {int(number): name for number, name in pairs if number.isdecimal()}
+
+
+def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, str]) -> RawMesh:
+    name = grids[0].get("Name")
+    points, cells = file.read_geometry_data(name), file.read_topology_data(name)
+    if cells.size == 0 or cells.min() < 0 or cells.max() >= len(points):
+        raise RuntimeError("cells refer to nodes that are not there")
+    mesh = file.read_mesh(dmesh.GhostMode.none, name)
+    dim = mesh.topology.dim
+    raw = RawMesh(points, [_block(mesh.topology.cell_name(), cells)])
+    for lower in range(dim):
+        mesh.topology.create_connectivity(lower, dim)
+    for grid in grids:
+        # Functions have grids of their own further down, so a second grid here holds tags.
+        arrays = [
+            array.get("Name", "")
+            for array in grid.iterfind("Attribute[@Center='Cell']")
+            if grid is not grids[0] or any("Int" in "".join(i.attrib.values()) for i in array)
+        ]
+        if (chosen := vtk.tag_array(arrays, raw.notes)) is None:
+            continue
+        tags = file.read_meshtags(mesh, grid.get("Name"), chosen)
+        mesh.topology.create_connectivity(tags.dim, dim)
+        shape = basix.cell.subentity_types(mesh.basix_cell())[tags.dim][0].name
+        for number in np.unique(tags.values[tags.values >= 0]).tolist():
+            nodes = dmesh.entities_to_geometry(mesh, tags.dim, tags.find(number))
+            block = _block(shape, mesh.geometry.input_global_indices[nodes])
+            raw.groups.append(Group(number, names.get(number, ""), [block]))
+    return raw
+
+
+def _block(shape: str, nodes: np.ndarray) -> Block:
+    nodes, corners = np.array(nodes), SHAPES[shape].corners
+    if shape in ("quadrilateral", "hexahedron"):
+        nodes[:, :corners] = nodes[:, _AROUND[:corners]]
+    return Block(shape, nodes)
