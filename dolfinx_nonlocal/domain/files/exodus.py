@@ -1,0 +1,73 @@
+"""Exodus II files, through netCDF4. meshio would drop the blocks' names and the side sets."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..process import run_apart
+from ..raw import Block, Group, RawMesh
+
+_SHAPES = {
+    **dict.fromkeys(("SPH", "CIR"), "point"),
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "interval"),
+    **dict.fromkeys(("QUA", "SHE"), "quadrilateral"),
+    **{"TRI": "triangle", "TET": "tetrahedron", "HEX": "hexahedron"},
+    **{"WED": "prism", "PYR": "pyramid"},
+}
+
+
+def read(path: Path) -> RawMesh:
+    """The mesh, with its blocks, side sets and node sets as groups."""
+    return run_apart("netCDF4", _read, path)
+
+
+def _read(path: Path) -> RawMesh:
+    import netCDF4
+
+    try:
+        # From a file, netCDF would read zeros past the end. From memory it fails.
+        with netCDF4.Dataset("mesh", memory=path.read_bytes()) as file:
+            file.set_auto_mask(False)
+            file.set_auto_chartostring(False)
+            data = {name: variable[...] for name, variable in file.variables.items()}
+            kinds = {name: getattr(v, "elem_type", "") for name, v in file.variables.items()}
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"The file is cut off or damaged ({error}). Copy it again.") from None
+    axes = [data[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in data] or data.get("coord")
+    if axes is None:
+        raise ValueError("It is a netCDF or HDF5 file, but no Exodus mesh. Export the mesh again.")
+    raw, shells = RawMesh(np.transpose(axes).astype(float), []), []
+    for key, number, name in _sets(data, "eb", "connect"):
+        kind, nodes = kinds[key].upper(), data[key].astype(np.int64) - 1
+        if kind[:3] not in _SHAPES:
+            raise ValueError(f"{kind} cells are not supported. Mesh with tetrahedra or hexahedra.")
+        shape = "triangle" if kind == "SHELL3" else _SHAPES[kind[:3]]
+        raw.blocks.append(Block(shape, nodes))
+        raw.groups.append(Group(number, name, raw.blocks[-1:]))
+        shells.append("SHELL" in kind or (shape == "triangle" and len(axes) == 3))
+    firsts = np.cumsum([1, *(len(block.nodes) for block in raw.blocks)])
+    for key, number, name in _sets(data, "ss", "elem_ss"):
+        elements, sides, blocks = data[key], data[key.replace("elem", "side")] - 1, []
+        for block, is_shell, (first, last) in zip(
+            raw.blocks, shells, itertools.pairwise(firsts), strict=True
+        ):
+            own = (first <= elements) & (elements < last)
+            # A shell's first two sides are its faces.
+            for side in np.unique(sides[own & (sides >= 2 * is_shell)]):
+                chosen = block.nodes[elements[own & (sides == side)] - first]
+                blocks.append(Block(block.shape, chosen).side(side - 2 * is_shell))
+        raw.groups.append(Group(number, name, blocks))
+    for key, number, name in _sets(data, "ns", "node_ns"):
+        raw.groups.append(Group(number, name, [], data[key] - 1))
+    return raw
+
+
+def _sets(data: dict[str, Any], kind: str, prefix: str) -> Iterator[tuple[str, int, str]]:
+    """The variable, the number and the name of each block or set that is not empty."""
+    for index, number in enumerate(data.get(f"{kind}_prop1", ())):
+        text = data[f"{kind}_names"][index].tobytes() if f"{kind}_names" in data else b""
+        if (key := f"{prefix}{index + 1}") in data:
+            yield key, int(number), text.split(b"\0")[0].decode(errors="replace").strip()

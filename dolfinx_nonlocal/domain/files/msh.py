@@ -1,0 +1,43 @@
+"""Gmsh's .msh files."""
+
+import re
+import tempfile
+from pathlib import Path
+
+from .. import gmsh_worker
+from ..raw import RawMesh
+from .formats import as_utf8
+
+
+def read(path: Path) -> RawMesh:
+    """The mesh in a file of format 2.2 or 4.1, text or binary."""
+    content = as_utf8(path.read_bytes())
+    header = re.match(rb"\$MeshFormat\s+(\S+)\s+([01])\s", content)
+    if (
+        header is None
+        or b"$EndElements" not in content
+        or not re.search(rb"\$End\w+\s*$", content[-4096:])
+    ):
+        raise ValueError(
+            "The file is cut off (truncated), or holds no cells. Save or copy it again."
+        )
+    if not re.fullmatch(rb"2(\.\d)?|4\.1", header[1]):
+        raise ValueError(
+            f"Its format is {header[1].decode(errors='replace')}. Save it as 2.2 or 4.1."
+        )
+    if header[2] == b"0":
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    with tempfile.TemporaryDirectory() as folder:
+        # Gmsh would also run a script named <path>.opt, so it gets a copy with no neighbours.
+        copy = Path(folder, "mesh.msh")
+        copy.write_bytes(content)
+        return gmsh_worker.run(_open, str(copy), header[1].startswith(b"2"))
+
+
+def _open(path: str, is_format_2: bool) -> RawMesh:
+    gmsh = gmsh_worker.api()
+    # Format 2 puts each cell in a group, but Gmsh would group whole entities. Swapped, the two
+    # tags make each group an entity.
+    gmsh.option.setNumber("Mesh.SwitchElementTags", is_format_2)
+    gmsh.open(path)
+    return gmsh_worker.extract(entities_are_groups=is_format_2)
