@@ -1,7 +1,7 @@
 """A mesh split into Ω and its collar."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +9,23 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..runtime.checks import is_number
+from ..runtime.checks import is_number, warn
 from ..runtime.parallel import require_finite
+
+
+class Groups(dict[str, int]):
+    """The number of each named group. A name warns if its number is not the whole group's."""
+
+    def __init__(self, numbers: Mapping[str, int], caveats: Mapping[str, str] | None = None):
+        super().__init__(numbers)
+        self._caveats = dict(caveats or {})
+
+    def __getitem__(self, name: str) -> int:
+        if name not in self:
+            raise KeyError(f"There is no group named {name!r}. Choose from {list(self)}.")
+        if name in self._caveats:
+            warn(f"A cell or facet has one tag only, and {name!r} {self._caveats[name]}.")
+        return super().__getitem__(name)
 
 
 class Domain:
@@ -20,18 +35,36 @@ class Domain:
         mesh: Any DOLFINx mesh.
         cell_tags: Tags on its cells.
         interior: The tag or tags of Ω. All other cells, tagged or not, are the collar.
+        facet_tags: Tags on its facets.
+        groups: Names for the tags.
 
     Attributes:
         dx: The UFL measure over Ω.
+        ds: The UFL measure over the mesh's outer facets, with the facet tags.
         collar_cells: The collar's cells that this rank owns.
     """
 
-    def __init__(self, mesh: Mesh, cell_tags: MeshTags, interior: int | Iterable[int] = 1):
+    def __init__(
+        self,
+        mesh: Mesh,
+        cell_tags: MeshTags,
+        interior: int | Iterable[int] = 1,
+        *,
+        facet_tags: MeshTags | None = None,
+        groups: Mapping[str, int] | None = None,
+    ):
         dim = mesh.topology.dim
-        if getattr(cell_tags, "dim", None) != dim:
-            raise ValueError(f"cell_tags must be MeshTags on the cells, of dimension {dim}.")
-        if cell_tags.topology is not mesh.topology._cpp_object:
-            raise ValueError("cell_tags belongs to another mesh. Tag the cells of this one.")
+        if facet_tags is None:
+            facet_tags = meshtags(mesh, dim - 1, *np.empty((2, 0), np.int32))
+        for kind, tags, own_dim in (("cell", cell_tags, dim), ("facet", facet_tags, dim - 1)):
+            if getattr(tags, "dim", None) != own_dim:
+                raise ValueError(
+                    f"{kind}_tags must be MeshTags on the {kind}s, of dimension {own_dim}."
+                )
+            if tags.topology is not mesh.topology._cpp_object:
+                raise ValueError(
+                    f"{kind}_tags belongs to another mesh. Tag the {kind}s of this one."
+                )
         wanted = np.atleast_1d(list(interior) if isinstance(interior, Iterable) else interior)
         present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(cell_tags.values))))
         if wanted.size == 0 or wanted.dtype.kind not in "iu" or not np.isin(wanted, present).all():
@@ -39,7 +72,9 @@ class Domain:
                 f"interior={interior!r} names a cell tag that is absent. "
                 f"Choose from the tags present: {present.tolist()}."
             )
-        self.mesh, self.cell_tags = mesh, cell_tags
+        self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags
+        self.groups = groups if isinstance(groups, Groups) else Groups(groups or {})
+        self.ds = ufl.Measure("ds", domain=mesh, subdomain_data=facet_tags)
         self.interior = tuple(np.unique(wanted).tolist())
         self.dx = ufl.Measure(
             "dx",

@@ -3,6 +3,7 @@
 import os
 import stat
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,6 +28,18 @@ def progress_bar(rank: int, cells: int) -> Iterator[Callable[[int], object]]:
         desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, ncols=79, nrows=24
     ) as bar:
         yield bar.update
+
+
+@contextmanager
+def notice(activity: str) -> Iterator[None]:
+    """Says in a terminal what is going on, if it turns out to take long."""
+    timer = threading.Timer(DELAY, print, [f"{activity} ..."], {"file": sys.stderr, "flush": True})
+    if _in_terminal():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _in_terminal() -> bool:
