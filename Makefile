@@ -23,7 +23,8 @@ test-oldest: $(READY)
 	$(BIN)/python -m venv .venv/oldest
 	$(BIN)/python .ci/oldest-versions.py > .venv/oldest/constraints.txt
 	.venv/oldest/bin/pip install -q -c .venv/oldest/constraints.txt -e '.[binary,test]'
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q -m "not serial"
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q \
+		-m "not serial" -W ignore::DeprecationWarning
 
 lint: $(READY)
 	$(RUN) python -m ruff check

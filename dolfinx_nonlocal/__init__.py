@@ -4,7 +4,8 @@ from . import _requirements  # noqa: F401  (first, so that a missing DOLFINx is 
 from .domain.box import create_box
 from .domain.constraint import volume_constraint
 from .domain.core import Domain, error_norm
-from .domain.gmsh_io import mesh_domain, read_domain
+from .domain.meshing import mesh_domain
+from .domain.reading import read_domain
 from .forms.operators import diffusion, peridynamics
 from .forms.system import CollarWarning, apply_lifting, assemble_matrix
 from .kernels import ConstantKernel, FractionalKernel, GaussianKernel, RadialKernel, RationalKernel

@@ -129,6 +129,16 @@ def test_other_cell_types(tmp_path, cell, dim, subdivision):
     assert patch_error(domain, 0.1) < 0.02
 
 
+@pytest.mark.parametrize(
+    ("options", "message"), [({"ElementOrder": 2}, "second order"), ({"recombine": [1]}, "split")]
+)
+def test_cells_that_are_converted_keep_their_groups(tmp_path, options, message):
+    with pytest.warns(UserWarning, match=message):
+        domain = nl.read_domain(COMM, save(tmp_path / "a.msh", **options), interior="Omega")
+    assert domain.groups == {"Omega": 4, "collar": 9, "side": 4}
+    assert integral(1 * domain.dx) == pytest.approx(1)
+
+
 def cut(path, fraction, **options):
     content = save(path, **options).read_bytes()
     path.write_bytes(content[: int(fraction * len(content))])
@@ -148,8 +158,6 @@ def drop_a_line(path):
         (lambda path: cut(path, 0.9, Binary=1), ValueError, "cut off"),
         (lambda path: cut(path, 0.0005, MshFileVersion=2.2), ValueError, "cut off"),
         (drop_a_line, ValueError, "Cannot read .* Gmsh"),
-        (lambda path: save(path, ElementOrder=2), ValueError, "second order"),
-        (lambda path: save(path, recombine=[1]), ValueError, "mixed cell types"),
         (lambda path: save(path, groups=[]), ValueError, "no physical groups"),
         (lambda path: save(path, groups=[], MshFileVersion=2.2), ValueError, "no physical groups"),
         (lambda path: save(path, groups=[(1, "a", [1]), (2, "", [2])]), ValueError, "1 'a', 2"),

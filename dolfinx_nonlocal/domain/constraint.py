@@ -100,7 +100,7 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
     if not anywhere(mesh.comm, len(cells) > 0):
         raise ValueError(
             "The domain has no collar to constrain: every cell is tagged as interior. "
-            "Mesh a collar, or let create_box or mesh_domain add one."
+            "Mesh a collar, or pass a horizon to read_domain or mesh_domain."
         )
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim)
