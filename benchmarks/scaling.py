@@ -11,7 +11,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 from common import (
     cell_count,
     make_domain,
@@ -84,7 +83,7 @@ def _halo_on_all_ranks() -> None:
         V = fem.functionspace(make_domain(kind, n, comm=comm).mesh, ("Lagrange", 1))
         geometry = survey(V.mesh)
         owned = len(geometry.sizes)
-        patch = build_patch(V, geometry, 2 / n, np.empty((owned, 0)))
+        patch = build_patch(V, geometry, 2 / n)
         most = comm.allreduce((len(patch.dofs) - owned) / owned, MPI.MAX)
         print_row(kind, comm.size, owned, 100 * most)
 

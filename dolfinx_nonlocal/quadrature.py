@@ -81,9 +81,11 @@ class Ball:
     """The grid points in a kernel's ball, and the moments that their weights must match.
 
     Attributes:
-        offsets: The points z_p, sorted by their first coordinate.
+        offsets: The points z_p, sorted by their first coordinate. The last is opposite the first.
         gamma: The kernel at each point.
         weights: The weights ω_p of the full ball.
+        tensors: For each point the upper triangle of ẑ⊗ẑ, or for diffusion a one.
+        second_moment: ∫ γ z_0² dz, which is 1 for a normalised kernel.
     """
 
     def __init__(self, kernel: Kernel, dim: int, inner: int, weights: Weights, tensor: bool):
@@ -108,6 +110,10 @@ class Ball:
                 "the kernel's moments. Raise Quadrature.inner."
             )
         self.weights = fitted
+        z, (i, j) = self.offsets, np.triu_indices(dim)
+        directions = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
+        self.tensors = directions if tensor else np.ones((len(z), 1))
+        self.second_moment = float(fitted * self.gamma @ z[:, 0] ** 2)
 
     def fit(self, usable: np.ndarray) -> np.ndarray | None:
         """Positive weights on the usable points, or None if no set of moments allows them."""

@@ -183,15 +183,20 @@ def all_above(typing: Any, x: Any, bound: Any) -> Any:
 
 
 @intrinsic
-def maximum(typing: Any, x: Any, y: Any) -> Any:
-    """The larger of each two entries."""
+def select(typing: Any, x: Any, y: Any, above: Any, otherwise: Any) -> Any:
+    """The entries of `above` where x > y, and elsewhere those of `otherwise`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
-        first, second = (_vector(builder, value, x.count) for value in args)
-        larger = builder.fcmp_ordered(">", first, second)
-        return _tuple(builder, builder.select(larger, first, second))
+        first, second, *choices = (_vector(builder, value, x.count) for value in args)
+        return _tuple(builder, builder.select(builder.fcmp_ordered(">", first, second), *choices))
 
-    return x(x, x), emit
+    return x(x, x, x, x), emit
+
+
+@inlined
+def maximum(x: Vector, y: Vector) -> Vector:
+    """The larger of each two entries."""
+    return select(x, y, x, y)
 
 
 @inlined

@@ -28,9 +28,9 @@ def _search(boxes: np.ndarray, groups: np.ndarray, queries: np.ndarray, found: n
         first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
         reached = False
         for query in range(len(queries)):
-            if _meet(groups, group, queries, query):
+            if meet(groups, group, queries, query):
                 for cell in range(first, last):
-                    found[cell] = (reached & found[cell]) | _meet(boxes, cell, queries, query)
+                    found[cell] = (reached & found[cell]) | meet(boxes, cell, queries, query)
                 reached = True
         for cell in range(first, last if reached else first):
             hit = found[cell]
@@ -40,11 +40,12 @@ def _search(boxes: np.ndarray, groups: np.ndarray, queries: np.ndarray, found: n
 
 
 @inlined
-def _meet(first: np.ndarray, i: int, second: np.ndarray, j: int) -> bool:
-    meet = True
+def meet(first: np.ndarray, i: int, second: np.ndarray, j: int) -> bool:
+    """Whether box i of the first array meets box j of the second."""
+    overlap = True
     for a in range(first.shape[2]):
-        meet &= (first[i, 0, a] <= second[j, 1, a]) & (second[j, 0, a] <= first[i, 1, a])
-    return meet
+        overlap &= (first[i, 0, a] <= second[j, 1, a]) & (second[j, 0, a] <= first[i, 1, a])
+    return overlap
 
 
 def bounding_boxes(corners: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class ReferenceCell:
         self.widths = Widths(width(dim), width(size), width(self.lanes))
 
         self.facets = np.zeros((dim + 1, self.lanes))
-        self.facets[0] = 1
+        self.facets[0], self.monomials = 1, np.empty((0, self.lanes))
         if self.is_simplex:
             self.facets[:, :size] = self.tabulate(np.zeros((1, dim)))[:, 0].round(12)
         else:
@@ -88,9 +88,20 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return terms[0] + terms[1] + terms[2]
 
 
+def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The basis' gradients, of shape (cells, points, vertices, dim).
+
+    Args:
+        derivatives: The basis' derivatives, of shape (dim, points, vertices).
+        corners: Of shape (cells, vertices, dim).
+    """
+    reference = derivatives.swapaxes(0, 1)
+    return np.linalg.solve(reference @ (corners - corners[:, :1])[:, None], reference[None]).mT
+
+
 @dataclass(frozen=True)
 class Geometry:
-    """What the assembler knows of a mesh. Up to `tolerance` it is the same on every rank."""
+    """What the assembler knows of a body. Up to `tolerance` it is the same on every rank."""
 
     cell: ReferenceCell
     axes: np.ndarray  # Those of the mesh's coordinates that vary.
@@ -99,13 +110,20 @@ class Geometry:
     round_off: float  # In a coordinate.
     tolerance: float  # The round-off in a facet coordinate.
     nodes: np.ndarray
-    vertices: np.ndarray  # Each owned cell's nodes, in the order of the reference cell's vertices.
-    sizes: np.ndarray  # Each owned cell's shortest edge.
+    cells: np.ndarray  # The body's owned cells, sorted.
+    vertices: np.ndarray  # Each one's nodes, in the order of the reference cell's vertices.
+    sizes: np.ndarray  # Each one's shortest edge.
     volumes: np.ndarray
 
+    def in_space(self, points: np.ndarray) -> np.ndarray:
+        """Points in the coordinates of `nodes`, in those of the mesh."""
+        if len(self.axes) == len(self.origin):
+            return np.ascontiguousarray(points + self.origin if self.origin.any() else points)
+        return points @ np.eye(len(self.origin))[self.axes] + self.origin
 
-def survey(mesh: Mesh) -> Geometry:
-    """Measures the mesh, and raises on every rank if its cells cannot be integrated over."""
+
+def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
+    """Measures all owned cells or these, and raises on every rank for one that is unfit."""
     comm, gdim = mesh.comm, mesh.geometry.dim
     cell = reference_cell(mesh.topology.cell_name())
     if mesh.geometry.cmaps[0].degree != 1:
@@ -131,7 +149,9 @@ def survey(mesh: Mesh) -> Geometry:
 
     layout = mesh.geometry.cmaps[0].create_dof_layout()
     order = [layout.entity_dofs(0, vertex)[0] for vertex in range(cell.size)]
-    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(cell.dim).size_local, order]
+    if cells is None:
+        cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
+    owned = mesh.geometry.dofmaps[0].take(cells, axis=0).take(order, axis=1)
     corners = nodes.take(owned.T, axis=1)
     corners -= corners[:, :1].copy()
     lengths = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in cell.edges])
@@ -157,6 +177,7 @@ def survey(mesh: Mesh) -> Geometry:
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
         nodes=np.ascontiguousarray(nodes.T),
+        cells=cells,
         vertices=owned,
         sizes=np.sqrt(lengths.min(axis=0)),
         volumes=np.abs(jacobians).mean(axis=0) * cell.volume,

@@ -14,6 +14,14 @@ POINT = (0.0, 0.0, 0.0)
 TIE_BREAK = (1.0, 0.7548777, 0.5698403)
 
 
+def padded(points: np.ndarray) -> np.ndarray:
+    """The points with three coordinates."""
+    result = np.zeros((*points.shape[:-1], 3))
+    for axis in range(points.shape[-1]):
+        result[..., axis] = points[..., axis]
+    return result
+
+
 @inlined
 def cross(u: Vector, v: Vector) -> Vector:
     """The vector product of two points."""
@@ -27,7 +35,7 @@ def dot(u: Vector, v: Vector) -> float:
 
 
 @inlined
-def _inverse(u: Vector, v: Vector, w: Vector) -> tuple[tuple[Vector, ...], float]:
+def adjugate(u: Vector, v: Vector, w: Vector) -> tuple[tuple[Vector, ...], float]:
     """The rows of the inverse of the matrix with these columns, times the determinant; and that."""
     first = cross(v, w)
     return (first, cross(w, u), cross(u, v)), dot(first, u)
@@ -79,7 +87,7 @@ def fill_planes(
             edge = axpy(-1.0, base, load(corners, cell * size + j, POINT))
             u, v = axpy(derivatives[0, j], edge, u), axpy(derivatives[1, j], edge, v)
             w = axpy(derivatives[2, j], edge, w)
-        rows, det = _inverse(u, v, w)
+        rows, det = adjugate(u, v, w)
         jacobians[cell] = abs(det)
         constant = load(facets, 0, zero)
         for a in range(dim):
@@ -149,7 +157,7 @@ def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
         u = axpy(b, mixed, axpy(c, rt, r))
         w = axpy(a, axpy(b, rst, rt), axpy(b, st, t))
         residual = axpy(-a, u, axpy(-b, along_s, axpy(-c, t, target)))
-        rows, det = _inverse(u, axpy(a, mixed, along_s), w)
+        rows, det = adjugate(u, axpy(a, mixed, along_s), w)
         step = dot(rows[0], residual), dot(rows[1], residual), dot(rows[2], residual)
         xi = axpy(1 / det, step, start)
         moved = axpy(-1.0, start, _clamped(xi))
@@ -159,14 +167,22 @@ def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
     return xi
 
 
+@inlined
+def basis_values(widths: Widths, monomials: np.ndarray, xi: Vector) -> Vector:
+    """The basis at the point with these facet coordinates."""
+    if len(widths.vertices) == len(widths.axes) + 1:
+        return xi
+    basis = zeros(widths.lanes)
+    for m in range(len(widths.vertices)):
+        monomial = 1.0
+        for a in range(len(widths.axes)):
+            monomial *= xi[a] if m >> a & 1 else 1.0
+        basis = axpy(monomial, load(monomials, m, basis), basis)
+    return basis
+
+
 @compiled
 def to_basis(widths: Widths, monomials: np.ndarray, values: np.ndarray, count: int) -> None:
     """Turns a quadrilateral's or hexahedron's facet coordinates into basis values, in place."""
     for k in range(count):
-        xi, basis = load(values, k, widths.lanes), zeros(widths.lanes)
-        for m in range(len(widths.vertices)):
-            monomial = 1.0
-            for a in range(len(widths.axes)):
-                monomial *= xi[a] if m >> a & 1 else 1.0
-            basis = axpy(monomial, load(monomials, m, basis), basis)
-        store(values, k, basis)
+        store(values, k, basis_values(widths, monomials, load(values, k, widths.lanes)))

@@ -21,39 +21,57 @@ class Patch:
     boxes: Boxes
     dofs: np.ndarray  # Of shape (cells, vertices): indices into global_dofs.
     global_dofs: np.ndarray  # Sorted, so that columns sorted here are sorted for PETSc.
-    values: np.ndarray  # Of shape (cells, any): what travels with each cell.
+    cells: np.ndarray  # Their global numbers in the mesh.
+    values: np.ndarray | None  # A coefficient for each.
+    sides: np.ndarray | None  # Their `outer_sides`.
 
 
 def build_patch(
-    V: fem.FunctionSpace, geometry: Geometry, reach: float, values: np.ndarray
+    V: fem.FunctionSpace,
+    geometry: Geometry,
+    reach: float,
+    values: np.ndarray | None = None,
+    sides: np.ndarray | None = None,
 ) -> Patch:
-    """Fetches every cell within `reach` of an owned one, along with its row of `values`."""
+    """Fetches every cell within `reach` of an owned one, along with its value and its sides."""
     mesh, index_map = V.mesh, V.dofmap.index_map
-    nodes = geometry.vertices
-    codes = morton_codes(geometry.nodes.take(nodes[:, 0], axis=0))
+    codes = morton_codes(geometry.nodes.take(geometry.vertices[:, 0], axis=0))
     order = np.argsort(codes)
-    codes, values = codes[order], values.take(order, axis=0)
-    corners = geometry.nodes.take(nodes.take(order, axis=0), axis=0)
+    codes, cells = codes[order], geometry.cells[order]
     first, last = index_map.local_range
-    dofs = np.concatenate([np.arange(first, last), index_map.ghosts])
-    dofs = dofs.take(V.dofmap.list.take(order, axis=0))
-    boxes = Boxes(bounding_boxes(corners))
+    numbers = np.concatenate([np.arange(first, last), index_map.ghosts])
+    data = {
+        "corners": geometry.nodes.take(geometry.vertices.take(order, axis=0), axis=0),
+        "dofs": numbers.take(V.dofmap.list.take(cells, axis=0)),
+        "cells": cells + np.int64(mesh.topology.index_map(geometry.cell.dim).local_range[0]),
+    }
+    data |= {name: a[order] for name, a in (("values", values), ("sides", sides)) if a is not None}
+    boxes = Boxes(bounding_boxes(data["corners"]))
 
     if mesh.comm.size > 1:
         wanted = _wanted_by_others(mesh.comm, boxes, codes, reach)
-        sent = np.concatenate(wanted)
-        owned = (corners, dofs, values)
-        _, halo = exchange(mesh.comm, np.array([len(w) for w in wanted]), [a[sent] for a in owned])
-        corners, dofs, values = (np.concatenate(pair) for pair in zip(owned, halo, strict=True))
-        boxes = Boxes(bounding_boxes(corners))
+        sent, counts = np.concatenate(wanted), np.array([len(w) for w in wanted])
+        _, halo = exchange(mesh.comm, counts, [a[sent] for a in data.values()])
+        data = {name: np.concatenate([data[name], a]) for name, a in zip(data, halo, strict=True)}
+        boxes = Boxes(bounding_boxes(data["corners"]))
 
+    dofs = data["dofs"]
     foreign = (dofs < first) | (dofs >= last)
     others = np.unique(dofs[foreign])
     below = np.searchsorted(others, first)
     global_dofs = np.concatenate([others[:below], np.arange(first, last), others[below:]])
     numbers = (dofs + (below - first)).astype(np.uint32)
     numbers[foreign] = np.searchsorted(global_dofs, dofs[foreign])
-    return Patch(codes, corners, boxes, numbers, global_dofs, values)
+    return Patch(
+        codes,
+        data["corners"],
+        boxes,
+        numbers,
+        global_dofs,
+        data["cells"],
+        data.get("values"),
+        data.get("sides"),
+    )
 
 
 def _wanted_by_others(

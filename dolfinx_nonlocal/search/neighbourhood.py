@@ -8,10 +8,11 @@ import numpy as np
 
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, aligned_zeros, all_above, axpy, load, maximum, zeros
-from .boxes import hulls
+from .boxes import Boxes, hulls
 from .cells import Geometry, Widths
-from .coordinates import POINT, affine, fill_planes
+from .coordinates import POINT, affine, fill_planes, padded
 from .halo import Patch
+from .walls import walls_of
 
 
 class Raster(NamedTuple):
@@ -48,6 +49,8 @@ class Neighbourhood:
             ..., and then the bounds that `holds` applies.
         maps: The coefficients of each cell's trilinear map, or None on an affine mesh.
         jacobians: |det J| at each cell's centre.
+        walls: The body's outer facets among them, if the patch knows those.
+        exposed: The sources within reach of a wall.
         uncovered: Where an outer rule records how much of each cell's balls left the mesh.
     """
 
@@ -61,10 +64,14 @@ class Neighbourhood:
         self.cells = np.concatenate([np.arange(sources.start, sources.stop), others])
         self.geometry, self.sources, self.outside = geometry, len(sources), len(self.cells)
         self.dofs = patch.dofs.take(self.cells, axis=0)
-        self.values = patch.values.take(self.cells, axis=0)
+        self.values = None if patch.values is None else patch.values[self.cells]
         self.corners = padded(patch.corners.take(self.cells, axis=0))
         self.boxes = padded(boxes.take(self.cells, axis=0))
         self.uncovered = np.zeros(self.outside)
+        self.exposed = np.empty(0, np.int64)
+        if patch.sides is not None:
+            self.walls = walls_of(geometry, self.corners, patch.sides[self.cells])
+            self.exposed = Boxes(self.boxes[: self.sources]).near(self.walls.boxes, reach)
 
         self.planes = aligned_zeros((self.outside + 1) * (cell.dim + 2), cell.lanes)
         # Every point is inside `outside`, so every search ends there.
@@ -122,14 +129,6 @@ class Neighbourhood:
         widths, tolerance = self.geometry.cell.widths, self.geometry.tolerance
         _fill_raster(widths, self.planes, self.boxes, tolerance, raster, depths)
         return raster
-
-
-def padded(points: np.ndarray) -> np.ndarray:
-    """The points with three coordinates."""
-    result = np.zeros((*points.shape[:-1], 3))
-    for axis in range(points.shape[-1]):
-        result[..., axis] = points[..., axis]
-    return result
 
 
 @inlined

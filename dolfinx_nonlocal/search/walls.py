@@ -1,0 +1,261 @@
+"""A body's outer facets, and the rays and bonds that they stop."""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh
+
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import (
+    Vector,
+    aligned_zeros,
+    axpy,
+    load,
+    maximum,
+    repeated,
+    select,
+    store,
+    width,
+    zeros,
+)
+from .boxes import bounding_boxes, hulls, meet
+from .cells import Geometry, Widths
+from .coordinates import POINT, adjugate, dot, padded
+
+_GROUP = 16  # Walls that share a bounding box.
+_LANES = width(8)
+# A ray that passes a wall's edge this closely, relative to its length, meets it.
+GRAZE = 1e-9
+
+
+def outer_sides(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """For each of a body's owned cells, a bit for each side that no other of its cells shares."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    sides = len(basix.topology(mesh.basix_cell())[dim - 1])
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, sides).take(cells, axis=0)
+    counts = la.vector(topology.index_map(dim - 1))
+    counts.array[:] = np.bincount(facets.ravel(), minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return ((counts.array[facets] == 1) @ 2 ** np.arange(sides)).astype(np.uint8)
+
+
+class Walls(NamedTuple):
+    """Flat pieces of a boundary: points in 1D, segments in 2D and triangles in 3D."""
+
+    corners: np.ndarray  # Of shape (walls, dim, 3).
+    normals: np.ndarray  # Of shape (walls, 3): outward, and of unit length.
+    boxes: np.ndarray  # Of shape (walls, 2, 3).
+    groups: np.ndarray  # The boxes around each `_GROUP` of them.
+    cells: np.ndarray  # The cell that each bounds.
+
+
+def make_walls(corners: np.ndarray, inside: np.ndarray, cells: np.ndarray) -> Walls:
+    """Walls with these corners, of shape (walls, dim, 3), that face away from a point each."""
+    dim, edges = corners.shape[1], corners[:, 1:] - corners[:, :1]
+    spare = np.broadcast_to(np.eye(3)[dim:], (len(corners), 3 - dim, 3))
+    normals = np.cross(*np.concatenate([edges, spare], axis=1).swapaxes(0, 1))
+    heights = np.einsum("wa,wa->w", normals, corners[:, 0] - inside)
+    normals *= (np.sign(heights) / np.linalg.norm(normals, axis=1))[:, None]
+    corners = np.ascontiguousarray(corners)
+    boxes = bounding_boxes(corners)
+    groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
+    return Walls(corners, np.ascontiguousarray(normals), boxes, groups, cells.astype(np.uint32))
+
+
+def walls_of(geometry: Geometry, corners: np.ndarray, sides: np.ndarray) -> Walls:
+    """The walls of cells with these corners and these `outer_sides`."""
+    cell, (bounding,) = geometry.cell, np.nonzero(sides)
+    vertices = np.array(basix.topology(cell.type)[cell.dim - 1])
+    which, side = np.nonzero(sides[bounding, None] >> np.arange(len(vertices)) & 1)
+    cells = bounding[which]
+    faces = corners[cells[:, None], vertices[side]]
+    if faces.shape[1] == 4:
+        # Four triangles around its middle follow a warped face alike from both sides.
+        pieces = (
+            [[0, 1, 3], [0, 3, 2]]
+            if geometry.is_affine
+            else [[0, 1, 4], [1, 3, 4], [3, 2, 4], [2, 0, 4]]
+        )
+        faces = np.concatenate([faces, faces.mean(axis=1, keepdims=True)], axis=1)[:, pieces]
+        cells = np.repeat(cells, len(pieces))
+    faces = faces.reshape(len(cells), cell.dim, corners.shape[2])
+    return make_walls(padded(faces), padded(corners[cells].mean(axis=1)), cells)
+
+
+def casts_shadows(widths: Widths, walls: Walls, reach: float) -> bool:
+    """Whether a bond may leave the body and enter it again."""
+    return _any_beyond(
+        widths, walls, reach, np.empty(len(walls.cells) + 1, np.uint32), np.empty((1, 2, 3))
+    )
+
+
+@compiled
+def _any_beyond(
+    widths: Widths, walls: Walls, reach: float, found: np.ndarray, box: np.ndarray
+) -> bool:
+    dim = len(widths.axes)
+    for wall in range(len(walls.cells)):
+        lower, upper = load(walls.boxes, 2 * wall, POINT), load(walls.boxes, 2 * wall + 1, POINT)
+        for i in range(walls_near(walls, lower, upper, reach, box, found)):
+            for v in range(dim):
+                x = load(walls.corners, found[i] * dim + v, POINT)
+                if depth(widths, walls, wall, x) < -GRAZE * reach:
+                    return True
+            # The two sides of a closed slit lie in one plane, and face each other.
+            facing = dot(load(walls.normals, wall, POINT), load(walls.normals, found[i], POINT))
+            if facing < -0.99 and depth(widths, walls, wall, x) < 1e-3 * reach:
+                return True
+    return False
+
+
+@inlined
+def walls_near(
+    walls: Walls, lower: Vector, upper: Vector, reach: float, box: np.ndarray, found: np.ndarray
+) -> int:
+    """Lists the walls within reach of a box, and counts them. `box` is room for one."""
+    store(box, 0, axpy(-1.0, repeated(reach, lower), lower))
+    store(box, 1, axpy(1.0, repeated(reach, upper), upper))
+    count = 0
+    for group in range(len(walls.groups)):
+        if meet(walls.groups, group, box, 0):
+            for wall in range(group * _GROUP, min((group + 1) * _GROUP, len(walls.cells))):
+                found[count] = wall
+                count += meet(walls.boxes, wall, box, 0)
+    return count
+
+
+@inlined
+def depth(widths: Widths, walls: Walls, wall: int, x: Vector) -> float:
+    """How far a point is on the body's side of a wall's plane."""
+    corner = load(walls.corners, wall * len(widths.axes), POINT)
+    return dot(load(walls.normals, wall, POINT), axpy(-1.0, x, corner))
+
+
+@inlined
+def cone(widths: Widths, walls: Walls, wall: int, x: Vector) -> tuple[Vector, Vector, Vector]:
+    """Rows that give an offset's coordinates in the vectors from x to a wall's corners.
+
+    The ray meets the wall if none is negative, and their sum is then 1 over how far it gets.
+    """
+    dim = len(widths.axes)
+    u = axpy(-1.0, x, load(walls.corners, wall * dim, POINT))
+    v = axpy(-1.0, x, load(walls.corners, wall * dim + 1, POINT)) if dim > 1 else (0.0, 1.0, 0.0)
+    w = axpy(-1.0, x, load(walls.corners, wall * dim + 2, POINT)) if dim > 2 else (0.0, 0.0, 1.0)
+    rows, det = adjugate(u, v, w)
+    return (
+        axpy(1 / det, rows[0], POINT),
+        axpy(1 / det, rows[1], POINT),
+        axpy(1 / det, rows[2], POINT),
+    )
+
+
+class Rays(NamedTuple):
+    """Where rays from some points first meet a wall. Both are of shape (points, offsets)."""
+
+    excess: np.ndarray  # The offset's length over the distance to the wall, or 0 for none in reach.
+    wall: np.ndarray
+
+
+def cast(widths: Widths, walls: Walls, points: np.ndarray, offsets: np.ndarray) -> Rays:
+    """Casts a ray from each point along each offset, of which the last is opposite the first."""
+    half = len(offsets) // 2
+    blocks = -(-half // len(_LANES))
+    directions = np.zeros((blocks * len(_LANES), 3))
+    directions[:half] = padded(offsets[:half])
+    vectors = aligned_zeros(blocks, 3, len(_LANES))
+    vectors[:] = directions.reshape(blocks, len(_LANES), 3).swapaxes(1, 2)
+    shape = len(points), len(offsets)
+    rays, reach = (
+        Rays(np.empty(shape), np.empty(shape, np.uint32)),
+        np.linalg.norm(offsets, axis=1).max(),
+    )
+    found, nearest = (
+        np.empty(len(walls.cells) + 1, np.uint32),
+        aligned_zeros(4, blocks * len(_LANES)),
+    )
+    _cast(
+        widths,
+        walls,
+        points,
+        vectors,
+        reach * (1 + 1e-6),
+        rays,
+        found,
+        np.empty((1, 2, 3)),
+        nearest,
+    )
+    return rays
+
+
+@compiled
+def _cast(
+    widths: Widths,
+    walls: Walls,
+    points: np.ndarray,
+    vectors: np.ndarray,
+    reach: float,
+    rays: Rays,
+    found: np.ndarray,
+    box: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    """`nearest` has rows for the excess and the wall, first along the vectors and then against."""
+    blocks, offsets = len(vectors), rays.excess.shape[1]
+    for first in range(0, len(points), 16):
+        last = min(first + 16, len(points))
+        upper = load(points, first, POINT)
+        lower = axpy(-1.0, upper, POINT)
+        for point in range(first, last):
+            x = load(points, point, POINT)
+            lower, upper = maximum(lower, axpy(-1.0, x, POINT)), maximum(upper, x)
+        count = walls_near(walls, axpy(-1.0, lower, POINT), upper, reach, box, found)
+        for point in range(first, last):
+            x = load(points, point, POINT)
+            for row in range(4 * blocks):
+                store(nearest, row, zeros(_LANES))
+            for i in range(count):
+                wall = found[i]
+                below = axpy(-1.0, x, load(walls.boxes, 2 * wall, POINT))
+                gap = maximum(
+                    maximum(below, axpy(-1.0, load(walls.boxes, 2 * wall + 1, POINT), x)), POINT
+                )
+                if (
+                    dot(gap, gap) < reach**2
+                    and 1e-12 * reach < depth(widths, walls, wall, x) < reach
+                ):
+                    _meet_wall(widths, cone(widths, walls, wall, x), float(wall), vectors, nearest)
+            for p in range(offsets // 2):
+                back = offsets - 1 - p
+                rays.excess[point, p], rays.excess[point, back] = nearest[0, p], nearest[2, p]
+                rays.wall[point, p], rays.wall[point, back] = nearest[1, p], nearest[3, p]
+
+
+@inlined
+def _meet_wall(
+    widths: Widths, rows: tuple, wall: float, vectors: np.ndarray, nearest: np.ndarray
+) -> None:
+    dim, blocks, zero = len(widths.axes), len(vectors), zeros(_LANES)
+    for block in range(blocks):
+        total = most_positive = most_negative = zero
+        for corner in range(dim):
+            along = zero
+            for a in range(dim):
+                along = axpy(rows[corner][a], load(vectors, 3 * block + a, zero), along)
+            total = axpy(1.0, along, total)
+            most_positive = maximum(most_positive, along)
+            most_negative = maximum(most_negative, axpy(-1.0, along, zero))
+        for row, excess, miss in (
+            (block, total, most_negative),
+            (2 * blocks + block, axpy(-1.0, total, zero), most_positive),
+        ):
+            excess, before = (
+                select(axpy(GRAZE, excess, zero), miss, excess, zero),
+                load(nearest, row, zero),
+            )
+            store(nearest, row, maximum(excess, before))
+            earlier = load(nearest, row + blocks, zero)
+            store(nearest, row + blocks, select(excess, before, repeated(wall, zero), earlier))
