@@ -82,9 +82,9 @@ def test_horizon_larger_than_the_mesh():
 
 
 def test_many_neighbourhoods_and_growing_tables(monkeypatch):
-    from dolfinx_nonlocal.assembly import assembler
+    from dolfinx_nonlocal.assembly import assembler, sweep
 
-    monkeypatch.setattr(assembler, "_RUN", 7)
+    monkeypatch.setattr(sweep, "_RUN", 7)
     monkeypatch.setattr(assembler, "estimate_entries", lambda *arguments: 1)
     assert_matches(space(unit_mesh("triangle", 11)), nl.ConstantKernel(0.41), nl.Quadrature(2, 5))
 

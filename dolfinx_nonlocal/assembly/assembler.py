@@ -1,75 +1,39 @@
 """Drives the stages from a function space to a PETSc matrix."""
 
-import itertools
-
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
-from ..bonds.coefficients import BondFunction, apply_harmonic_mean
-from ..bonds.exact import ExactRule
-from ..bonds.gauss import GaussRule
-from ..quadrature import Ball, Quadrature
+from ..bonds.coefficients import apply_harmonic_mean
+from ..bonds.gauss import GaussRule, favour_finer_end
+from ..bonds.local_limit import DEGREES, Prober, Probes
+from ..bonds.model import Model
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
-from ..search.boxes import compact_runs
-from ..search.cells import Geometry
-from ..search.halo import Patch, build_patch
+from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
 from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
 from .rows import RowBuilder, Rows
 from .sizing import estimate_entries
+from .sweep import neighbourhoods, outer_rule
 
-_RUN = 4096  # The most source cells that share a neighbourhood.
 
-
-def assemble(
-    V: fem.FunctionSpace,
-    geometry: Geometry,
-    ball: Ball,
-    quadrature: Quadrature,
-    coefficient: np.ndarray | BondFunction | None,
-) -> tuple[PETSc.Mat, np.ndarray]:
+def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
     """Assembles one nonlocal form, without constraints.
 
-    Args:
-        V: The space.
-        geometry: Its mesh's survey.
-        ball: The inner rule. If it is a tensor rule, each bond acts along its own direction.
-        quadrature: The settings, with the defaults filled in.
-        coefficient: A value for each owned cell, a function of a bond's ends, or neither.
-
     Returns:
-        The matrix, and for each owned node whether a ball around one of its cells leaves the mesh.
+        The matrix, and for each owned cell whether a ball around it leaves the body.
     """
-    comm, owned = V.mesh.comm, len(geometry.sizes)
+    V, geometry, ball, comm = model.V, model.geometry, model.ball, model.V.mesh.comm
     petsc_comm(comm)  # Makes room.
-    extension = quadrature.extension
-    reach = ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
     with Phases() as phases:
-        values = np.empty((owned, 0))
-        if isinstance(coefficient, np.ndarray):
-            values = coefficient[:, None]
-        patch = build_patch(V, geometry, reach, values)
+        patch = model.patch()
         with collective(comm):
-            phases.switch("search")
-            rule: ExactRule | GaussRule
-            if isinstance(quadrature.outer, str | None):
-                rule = ExactRule(geometry, ball)
-            else:
-                function = coefficient if isinstance(coefficient, BondFunction) else None
-                rule = GaussRule(geometry.cell, quadrature.outer, ball, extension, function)
-            tensors = _tensors(rule.offsets) if ball.tensor else np.ones((len(rule.offsets), 1))
-            # On a graded mesh the estimate may be far more than could even be reserved.
-            expected = int(min(1.5 * estimate_entries(V, ball.kernel, geometry), 2**26))
-            cross, blocks, uncovered = _sweep(
-                patch, geometry, rule, tensors, reach, expected, phases, comm.rank
-            )
+            cross, blocks, uncovered = _sweep(model, patch, phases)
         round_off = min(100 * len(ball.offsets) * geometry.tolerance, 0.01)
-        leaks = _leaking_nodes(V, patch, uncovered, round_off)
+        leaks = _leaking_cells(model, patch, uncovered[0] - round_off * uncovered[1])
 
         # Each of these is about as large as the matrix, so none outlives its use.
         with collective(comm):
@@ -84,63 +48,69 @@ def assemble(
         return create_matrix(V, csr), leaks
 
 
-def _tensors(offsets: np.ndarray) -> np.ndarray:
-    """The upper triangle of ẑ⊗ẑ for each offset."""
-    i, j = np.triu_indices(offsets.shape[1])
-    return np.ascontiguousarray(offsets[:, i] * offsets[:, j] / (offsets**2).sum(axis=1)[:, None])
-
-
-def _sweep(
-    patch: Patch,
-    geometry: Geometry,
-    rule: ExactRule | GaussRule,
-    tensors: np.ndarray,
-    reach: float,
-    expected: int,
-    phases: Phases,
-    rank: int,
-) -> tuple[Rows, np.ndarray, np.ndarray]:
+def _sweep(model: Model, patch: Patch, phases: Phases) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Integrates over the owned cells.
 
     Returns:
         The cross terms, each cell's own block, and each cell's uncovered and whole volume.
     """
-    cell, owned, components = geometry.cell, len(patch.codes), tensors.shape[1]
-    integrator = Integrator(cell.widths, tensors, len(patch.global_dofs))
+    phases.switch("search")
+    rule, cell, owned = outer_rule(model), model.geometry.cell, len(patch.codes)
+    prober = rule.prober if isinstance(rule, GaussRule) else Prober(model, DEGREES[cell.type.name])
+    # On a graded mesh the estimate may be far more than could even be reserved.
+    expected = int(min(1.5 * estimate_entries(model.V, model.ball.kernel, model.geometry), 2**26))
+    integrator, components = (
+        Integrator(cell.widths, rule.tensors, len(patch.global_dofs)),
+        rule.tensors.shape[1],
+    )
     builder = RowBuilder(patch.dofs[:owned], len(patch.global_dofs), components, expected)
     blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
     uncovered = np.zeros((2, len(patch.dofs)))
-    with progress_bar(rank, owned) as advance:
-        for first, last in itertools.pairwise([*compact_runs(patch.codes, _RUN).tolist(), owned]):
-            phases.switch("search")
-            near = Neighbourhood(patch, geometry, range(first, last), reach, rule.resolution)
+
+    def add_local_limit(near: Neighbourhood, probes: Probes | None) -> None:
+        if model.boundary == "local" and probes is not None:
+            integrator.blocks[probes.cells] += prober.blocks(
+                probes, prober.lost(probes), near.values
+            )
+
+    with progress_bar(model.V.mesh.comm.rank, owned) as advance:
+        for near in neighbourhoods(model, patch, rule):
             integrator.begin(near)
+            densities = rule.densities(near) if isinstance(rule, GaussRule) else np.ones(1)
+            is_graded = densities.max() > 1
             for bonds in rule.bonds(near):
                 phases.switch("integration")
-                if near.values.size:
-                    apply_harmonic_mean(near.values, bonds)
+                if isinstance(rule, GaussRule):
+                    add_local_limit(near, rule.probes)
+                if is_graded:
+                    favour_finer_end(densities, bonds)
+                if near.values is not None:
+                    apply_harmonic_mean(near.values, bonds, 1.0)
                 strips = integrator.add(bonds)
                 phases.switch("insertion")
-                builder.add(first, bonds, strips)
+                builder.add(near.cells[0], bonds, strips)
                 advance(len(bonds.starts) - 1 - bonds.unfinished)
                 phases.switch("search")
             phases.switch("integration")
+            if model.boundary == "local" and not isinstance(rule, GaussRule):
+                for probes in prober.batches(near.walls, near.corners, near.exposed):
+                    add_local_limit(near, probes)
             blocks[near.cells] = blocks.take(near.cells, axis=0) + integrator.blocks[:-1]
             uncovered[0, near.cells] += near.uncovered
-            uncovered[1, first:last] = near.jacobians[: near.sources]
+            uncovered[1, near.cells[: near.sources]] = near.jacobians[: near.sources]
+            phases.switch("search")
     phases.switch("insertion")
     return builder.rows, blocks, uncovered
 
 
-def _leaking_nodes(
-    V: fem.FunctionSpace, patch: Patch, uncovered: np.ndarray, round_off: float
-) -> np.ndarray:
-    """Whether the cells at each owned node lack more than round-off, summed over the ranks."""
-    index_map = V.dofmap.index_map
-    excess = np.repeat(uncovered[0] - round_off * uncovered[1], patch.dofs.shape[1])
-    sums = np.bincount(patch.dofs.ravel(), excess, minlength=len(patch.global_dofs))
-    total = PETSc.Vec().createMPI((index_map.size_local, index_map.size_global), comm=V.mesh.comm)
-    total.setValues(patch.global_dofs.astype(PETSc.IntType), sums, PETSc.InsertMode.ADD_VALUES)
+def _leaking_cells(model: Model, patch: Patch, excess: np.ndarray) -> np.ndarray:
+    """Whether each owned cell's excess is positive, summed over the ranks that know the cell."""
+    mesh = model.V.mesh
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
+    total = PETSc.Vec().createMPI(
+        (cell_map.size_local, cell_map.size_global), comm=petsc_comm(mesh.comm)
+    )
+    total.setValues(patch.cells.astype(PETSc.IntType), excess, PETSc.InsertMode.ADD_VALUES)
     total.assemble()
     leaks = total.array > 0
     total.destroy()

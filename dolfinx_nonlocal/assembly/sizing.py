@@ -32,7 +32,7 @@ def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
 def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
     """A likely upper bound on all ranks' pairs, from a sample. It holds on graded meshes too."""
     mesh, dim = V.mesh, geometry.cell.dim
-    share = min(1, 1500 / mesh.topology.index_map(dim).size_global)
+    share = min(1, 1500 / mesh.comm.allreduce(len(geometry.cells)))
     chosen = np.flatnonzero(
         np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share
     )

@@ -3,24 +3,24 @@
 import hashlib
 import types
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
 
 from ..runtime.compiler import compiled
-from ..search.neighbourhood import Neighbourhood
+from ..search.cells import Geometry
 from .batch import Bonds
 
 
 @compiled
-def apply_harmonic_mean(values: np.ndarray, bonds: Bonds) -> None:
-    """Scales each bond by the harmonic mean of its two cells' values."""
+def apply_harmonic_mean(values: np.ndarray, bonds: Bonds, power: float) -> None:
+    """Scales each bond by the harmonic mean of its two cells' values, to the power 1 or 1/2."""
     for index in range(len(bonds.starts) - 1):
-        a = values[bonds.first + index, 0]
+        a = values[bonds.first + index]
         for k in range(bonds.starts[index], bonds.starts[index + 1]):
-            b = values[min(bonds.target[k], len(values) - 1), 0]
-            bonds.weight[k] *= 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+            b = values[min(bonds.target[k], len(values) - 1)]
+            mean = 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+            bonds.weight[k] *= mean if power == 1 else np.sqrt(mean)
 
 
 def fingerprint(function: Callable | None) -> bytes:
@@ -69,66 +69,50 @@ class BondFunction:
             ) from error
 
         @numba.njit
-        def scale(bonds: tuple, middles: np.ndarray, pull: float, x: Any, y: Any) -> bool:
-            centres, offsets, targets, weights = bonds
-            largest, worst, culprit = 0.0, 0.0, np.empty((2, len(x)))
-            for q in range(len(centres)):
-                for p in range(len(offsets)):
-                    if weights[q, p] == 0:
-                        continue
-                    middle = middles[targets[q, p]]
-                    for a in range(len(x)):
-                        x[a], y[a] = centres[q, a], centres[q, a] + offsets[p, a]
-                        # An end that lies on a crack along facets counts on its own cell's side.
-                        y[a] += pull * (middle[a] - y[a])
-                    value = k(x, y)
-                    if not 0 <= value < np.inf:
-                        return False
-                    if not abs(value - k(y, x)) <= 1e-10 * value:
-                        # Where k jumps, round-off may tip the two orders to different sides.
-                        for a in range(len(x)):
-                            x[a] += 1e-6 * (a + 1.4) * offsets[p, a]
-                            y[a] += 1e-6 * (middle[a] - y[a])
-                        excess = abs(k(x, y) - k(y, x)) - 1e-10 * k(x, y)
-                        if not excess <= worst:
-                            worst = excess if excess < np.inf else np.inf
-                            for a in range(len(x)):
-                                culprit[0, a], culprit[1, a] = x[a], y[a]
-                    weights[q, p] *= value
-                    largest = max(largest, value)
-            for a in range(len(x)):
-                x[a], y[a] = culprit[0, a], culprit[1, a]
-            return worst <= 1e-14 * largest
+        def evaluate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            values = np.empty(len(x))
+            for i in range(len(x)):
+                values[i] = k(x[i], y[i])
+            return values
 
-        self._k, self._scale = k, scale
+        self._evaluate = evaluate
 
-    def apply(
-        self,
-        near: Neighbourhood,
-        centres: np.ndarray,
-        offsets: np.ndarray,
-        targets: np.ndarray,
-        weights: np.ndarray,
-    ) -> None:
-        """Scales the weight of the bond from each centre along each offset."""
-        origin, axes = near.geometry.origin, near.geometry.axes
-        embedding, (x, y) = np.eye(len(origin))[axes], np.empty((2, len(origin)))
-        centres, middles = (
-            points[:, : len(axes)] @ embedding + origin for points in (centres, near.middles)
-        )
-        bonds = centres, offsets @ embedding, targets, weights
+    def unchecked(self, geometry: Geometry, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """k between points in the geometry's coordinates, whatever it comes to."""
         try:
-            if self._scale(bonds, middles, 4 * near.geometry.tolerance, x, y):
-                return
+            return self._evaluate(geometry.in_space(x), geometry.in_space(y))
         except IndexError as error:
             raise IndexError(
-                f"The coefficient k(x, y) indexes out of bounds; x and y have {len(x)} entries."
+                "The coefficient k(x, y) indexes out of bounds; x and y have "
+                f"{len(geometry.origin)} entries."
             ) from error
-        there, back = self._k(x, y), self._k(y, x)
-        where = f"k(x, y) = {there:.12g} at x = {x}, y = {y}"
-        if not 0 <= there < np.inf:
-            raise ValueError(f"The coefficient must be finite, not NaN or negative, but {where}.")
-        raise ValueError(
-            f"The coefficient is not symmetric: {where}, but k(y, x) = {back:.12g}. "
-            "Use the mean of the two orders."
-        )
+
+    def values(
+        self, geometry: Geometry, x: np.ndarray, y: np.ndarray, middles: np.ndarray | None = None
+    ) -> np.ndarray:
+        """k between these points, if it is valid. `middles` are those of the cells that hold y."""
+        # An end that lies on a crack along facets counts on its own cell's side.
+        inward = 0 * y if middles is None else middles - y
+        y = y + 4 * geometry.tolerance * inward
+        values = self.unchecked(geometry, x, y)
+
+        def where(i: np.integer) -> str:
+            start, end = geometry.in_space(np.array([x[i], y[i]]))
+            return f"k(x, y) = {values[i]:.12g} at x = {start}, y = {end}"
+
+        for i in np.flatnonzero(~((values >= 0) & (values < np.inf))):
+            raise ValueError(
+                f"The coefficient must be finite, not NaN or negative, but {where(i)}."
+            )
+        back = self.unchecked(geometry, y, x)
+        # Where k jumps, round-off may tip the two orders to different sides.
+        (odd,) = np.nonzero(~(np.abs(values - back) <= 1e-10 * values))
+        start = x[odd] + 1e-6 * (np.arange(x.shape[1]) + 1.4) * (y - x)[odd]
+        end = y[odd] + 1e-6 * inward[odd]
+        there, again = self.unchecked(geometry, start, end), self.unchecked(geometry, end, start)
+        for i in odd[~(np.abs(there - again) <= 1e-10 * there + 1e-14 * values.max(initial=0))]:
+            raise ValueError(
+                f"The coefficient is not symmetric: {where(i)}, but k(y, x) = {back[i]:.12g}. "
+                "Use the mean of the two orders."
+            )
+        return values

@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..quadrature import Ball
 from ..runtime.compiler import compiled
 from ..runtime.simd import all_above, load, maximum
-from ..search.cells import Geometry, Widths
-from ..search.coordinates import POINT, affine, shifted
-from ..search.neighbourhood import Neighbourhood, Raster, padded, pixel_range
+from ..search.cells import Widths
+from ..search.coordinates import POINT, affine, padded, shifted
+from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
+from ..search.walls import casts_shadows
 from .batch import Bonds
 from .clip import Clipper
 from .clip_triangles import TriangleClipper
+from .cutting import cut_each
+from .model import Model
 
 _BATCH = 2**12
 
@@ -43,22 +45,27 @@ class ExactRule:
 
     resolution = 1.0
 
-    def __init__(self, geometry: Geometry, ball: Ball):
+    def __init__(self, model: Model):
+        self._model, geometry, ball = model, model.geometry, model.ball
         cell, half = geometry.cell, ball.offsets[:, 0] > 0
-        self._cell, self.offsets = cell, ball.offsets[half]
+        self._cell, self.offsets, self.tensors = cell, ball.offsets[half], ball.tensors[half]
         planes = np.arange(ball.inner + 1) * ball.spacing
         layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
         self._grid = Grid(padded(self.offsets), layers, ball.spacing)
         weights = 2 * (ball.weights * ball.gamma)[half]
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
         is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
-        self._clipper = (TriangleClipper if is_short else Clipper)(
-            cell, self._grid.offsets, weights
-        )
+        self._general = Clipper(cell, self._grid.offsets, weights)
+        self._fast: Clipper | TriangleClipper = self._general
+        if is_short:
+            self._fast = TriangleClipper(cell, self._grid.offsets, weights)
         self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
 
-    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
-        """The bonds, in batches."""
+    def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
+        """The bonds, in batches. There is no two-point coefficient to raise to the power."""
+        # Bonds are cut point by point, and the shortcut's points do not lie in their overlaps.
+        cuts = len(near.exposed) and casts_shadows(self._cell.widths, near.walls, self._model.reach)
+        clipper = self._general if cuts else self._fast
         # Each overlap takes its volume off both of its cells, which leaves nothing of a cell whose
         # balls stay in the mesh.
         whole = 2 * len(self.offsets) * self._cell.volume
@@ -84,7 +91,10 @@ class ExactRule:
             if count == 0:
                 self._found = np.empty((2, 2 * self._found.shape[1]), np.uint32)
                 continue
-            yield from self._clipper.bonds(near, first, starts[: count + 1], self._found)
+            for bonds in clipper.bonds(near, first, starts[: count + 1], self._found):
+                if cuts:
+                    cut_each(near, self._grid.offsets, bonds)
+                yield bonds
             first += count
 
 

@@ -10,8 +10,8 @@ from ..quadrature import Ball
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, axpy, load, store
 from ..search.cells import ReferenceCell
-from ..search.coordinates import POINT, cross, dot
-from ..search.neighbourhood import Neighbourhood, Raster, padded, pixel_range
+from ..search.coordinates import POINT, cross, dot, padded
+from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
 
 
 class Refit:

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 import basix
 import numpy as np
 
-from ..quadrature import Ball
 from ..runtime.compiler import compiled
 from ..runtime.simd import aligned_zeros
-from ..search.cells import ReferenceCell, determinants
-from ..search.coordinates import to_basis
+from ..search.cells import determinants
+from ..search.coordinates import padded, to_basis
 from ..search.locate import locate, pending_points
-from ..search.neighbourhood import Neighbourhood, padded
+from ..search.neighbourhood import Neighbourhood
+from ..search.walls import casts_shadows
 from .batch import Bonds
-from .coefficients import BondFunction
+from .cutting import cut_at_points
 from .extension import Refit
+from .local_limit import Prober, Probes
+from .model import Model
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
 _BATCH = 2**16
@@ -24,24 +26,22 @@ class GaussRule:
     """Yields the bonds of a neighbourhood's source cells.
 
     Args:
-        cell: The cell type.
+        model: What to integrate.
         degree: The degree of the Basix rule.
-        ball: The inner rule.
-        extension: t_e/δ.
-        function: A two-point coefficient, if there is one.
+        shorten: Lets a bond that crosses the boundary end there.
+
+    Attributes:
+        probes: The current batch's rays, if some of its cells are near the boundary.
     """
 
-    def __init__(
-        self,
-        cell: ReferenceCell,
-        degree: int,
-        ball: Ball,
-        extension: float,
-        function: BondFunction | None,
-    ):
+    def __init__(self, model: Model, degree: int, shorten: bool = False):
+        cell, ball, extension = model.geometry.cell, model.ball, model.quadrature.extension
         points, self._weights = basix.make_quadrature(cell.type, degree)
-        self._cell, self._table, self._function = cell, cell.tabulate(points), function
+        self._cell, self._table, self._model = cell, cell.tabulate(points), model
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
+        self.prober, self.shorten = Prober(model, degree), shorten
+        self.probes: Probes | None = None
+        self.tensors = ball.tensors
         self.offsets = ball.offsets
         self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
         self._offsets = padded(ball.offsets).T.copy()
@@ -68,8 +68,18 @@ class GaussRule:
             psi=aligned_zeros(size, cell.lanes),
         )
 
-    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
-        """The bonds, in batches."""
+    def densities(self, near: Neighbourhood) -> np.ndarray:
+        """How much denser each cell's points are than those of a cell that the grid resolves."""
+        return np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
+
+    def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
+        """The bonds, in batches, with a two-point coefficient raised to this power."""
+        model = self._model
+        exposed = near.exposed
+        if model.boundary == "cut" and not casts_shadows(
+            self._cell.widths, near.walls, model.reach
+        ):
+            exposed = exposed[:0]
         cell, bonds, corners = self._cell, self._bonds, near.corners[: near.sources]
         points = self._table[0] @ corners
         if near.geometry.is_affine:
@@ -77,8 +87,6 @@ class GaussRule:
         else:
             jacobians = determinants(self._table[1:], corners.T[: cell.dim].copy())
             volumes = np.ascontiguousarray(np.abs(jacobians.T) * self._weights)
-
-        densities = np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
 
         for first in range(0, near.sources, self._batch):
             last = min(first + self._batch, near.sources)
@@ -108,13 +116,33 @@ class GaussRule:
                 near.uncovered[first:last] = leaking * near.jacobians[first:last]
                 if self._refit is not None:
                     self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
-                weights[outside] = 0
-            if self._function is not None:
-                self._function.apply(near, centres, self.offsets, targets, weights)
             batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
-            if densities.max() > 1:
-                _favour_finer_end(densities, batch)
+            cells, self.probes = exposed[slice(*np.searchsorted(exposed, [first, last]))], None
+            if len(cells):
+                self.probes = probes = self.prober.probe(near.walls, near.corners, cells)
+                cut_at_points(
+                    near, cells, probes.points, probes.rays, self.offsets, batch, self.shorten
+                )
+            if model.function is not None:
+                weights *= self._coefficient(near, batch, centres, targets) ** power
             yield batch
+
+    def _coefficient(
+        self, near: Neighbourhood, bonds: Bonds, centres: np.ndarray, targets: np.ndarray
+    ) -> np.ndarray:
+        """k(x, y) for each point and offset whose bond is in the body."""
+        function, dim = self._model.function, self._cell.dim
+        assert function is not None
+        lengths = np.ones(targets.shape)
+        if self.shorten and self.probes is not None:
+            by_cell = lengths.reshape(len(bonds.starts) - 1, -1)
+            by_cell[self.probes.cells - bonds.first] = self.probes.distances().reshape(
+                len(self.probes.cells), -1
+            )
+        (q, p), k = np.nonzero(targets != near.outside), np.zeros(targets.shape)
+        x, z = centres[q, :dim], lengths[q, p, None] * self.offsets[p]
+        k[q, p] = function.values(near.geometry, x, x + z, near.middles[targets[q, p], :dim])
+        return k
 
 
 @compiled
@@ -126,7 +154,7 @@ def _outer_product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> N
 
 
 @compiled
-def _favour_finer_end(densities: np.ndarray, bonds: Bonds) -> None:
+def favour_finer_end(densities: np.ndarray, bonds: Bonds) -> None:
     """Shares each bond between its two directions by the density of their outer points.
 
     A large cell's point that happens to reach a tiny cell would otherwise outweigh all of that

@@ -1,0 +1,29 @@
+"""Visits a rank's cells, a compact run at a time."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..bonds.exact import ExactRule
+from ..bonds.gauss import GaussRule
+from ..bonds.model import Model
+from ..search.boxes import compact_runs
+from ..search.halo import Patch
+from ..search.neighbourhood import Neighbourhood
+
+_RUN = 4096  # The most source cells that share a neighbourhood.
+Rule = ExactRule | GaussRule
+
+
+def outer_rule(model: Model) -> Rule:
+    """The rule that lists the model's bonds."""
+    outer = model.quadrature.outer
+    return GaussRule(model, outer) if isinstance(outer, int | np.integer) else ExactRule(model)
+
+
+def neighbourhoods(model: Model, patch: Patch, rule: Rule) -> Iterator[Neighbourhood]:
+    """Each run of owned cells, with the cells around it."""
+    starts = [*compact_runs(patch.codes, _RUN).tolist(), len(patch.codes)]
+    for first, last in itertools.pairwise(starts):
+        yield Neighbourhood(patch, model.geometry, range(first, last), model.reach, rule.resolution)

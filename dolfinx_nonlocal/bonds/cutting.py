@@ -1,0 +1,144 @@
+"""Takes out the bonds that cross a body's outer facets."""
+
+import numpy as np
+
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import Vector, axpy, load, store
+from ..search.cells import Widths
+from ..search.coordinates import POINT, basis_values, dot, facet_coordinates, padded
+from ..search.neighbourhood import Neighbourhood
+from ..search.walls import GRAZE, Rays, Walls, cone, depth, walls_near
+from .batch import Bonds
+
+
+def cut_at_points(
+    near: Neighbourhood,
+    cells: np.ndarray,
+    points: np.ndarray,
+    rays: Rays,
+    offsets: np.ndarray,
+    bonds: Bonds,
+    shorten: bool = False,
+) -> None:
+    """Cuts a Gauss rule's bonds from these points of these cells.
+
+    With `shorten` they end where they meet the wall instead.
+    """
+    cell = near.geometry.cell
+    shape = near.planes, near.maps, cell.facets, cell.monomials
+    _cut_at_points(
+        cell.widths,
+        *shape,
+        near.middles,
+        near.walls,
+        cells,
+        points,
+        rays,
+        padded(offsets),
+        shorten,
+        bonds,
+    )
+
+
+@compiled
+def _cut_at_points(
+    widths: Widths,
+    planes: np.ndarray,
+    maps: np.ndarray | None,
+    facets: np.ndarray,
+    monomials: np.ndarray,
+    middles: np.ndarray,
+    walls: Walls,
+    cells: np.ndarray,
+    points: np.ndarray,
+    rays: Rays,
+    offsets: np.ndarray,
+    shorten: bool,
+    bonds: Bonds,
+) -> None:
+    per_cell, outside = len(points) // len(cells), len(middles)
+    for point in range(len(points)):
+        first = bonds.starts[cells[point // per_cell] - bonds.first] + point % per_cell * len(
+            offsets
+        )
+        for p in range(len(offsets)):
+            k, excess, wall = first + p, rays.excess[point, p], rays.wall[point, p]
+            is_cut = excess > 1 + GRAZE
+            if not shorten:
+                bonds.target[k] = outside if is_cut else bonds.target[k]
+            if (excess < 1 - GRAZE) | (is_cut & (not shorten)):
+                continue
+            # A bond that ends just on a closed slit may have been located on its other side.
+            target = bonds.target[k]
+            if is_cut or (
+                target != outside and depth(widths, walls, wall, load(middles, target, POINT)) < 0
+            ):
+                y = axpy(1 / excess, load(offsets, p, POINT), load(points, point, POINT))
+                bonds.target[k] = target = walls.cells[wall]
+                values = facet_coordinates(widths, planes, maps, facets, target, y)
+                store(bonds.psi, k, basis_values(widths, monomials, values))
+
+
+def cut_each(near: Neighbourhood, offsets: np.ndarray, bonds: Bonds) -> None:
+    """Cuts bonds that each start from a point of their own, and are sorted by their targets."""
+    found, between = np.empty((2, len(near.walls.cells) + 1), np.uint32)
+    reach, box = np.linalg.norm(offsets, axis=1).max(), np.empty((1, 2, 3))
+    widths = near.geometry.cell.widths
+    _cut_each(
+        widths, near.corners, near.boxes, near.walls, offsets, reach, bonds, box, found, between
+    )
+
+
+@inlined
+def _deepest(
+    widths: Widths, walls: Walls, wall: int, corners: np.ndarray, cell: int, sign: float
+) -> float:
+    size, most = len(widths.vertices), -np.inf
+    for v in range(size):
+        most = max(most, sign * depth(widths, walls, wall, load(corners, cell * size + v, POINT)))
+    return most
+
+
+@inlined
+def _crosses(widths: Widths, walls: Walls, wall: int, x: Vector, z: Vector) -> bool:
+    if not 0 < depth(widths, walls, wall, x) < dot(load(walls.normals, wall, POINT), z):
+        return False
+    rows = cone(widths, walls, wall, x)
+    a, b, c = dot(rows[0], z), dot(rows[1], z), dot(rows[2], z)
+    return min(a, b, c) >= -GRAZE * (a + b + c)
+
+
+@compiled
+def _cut_each(
+    widths: Widths,
+    corners: np.ndarray,
+    boxes: np.ndarray,
+    walls: Walls,
+    offsets: np.ndarray,
+    reach: float,
+    bonds: Bonds,
+    box: np.ndarray,
+    found: np.ndarray,
+    between: np.ndarray,
+) -> None:
+    size, outside = len(widths.vertices), len(corners)
+    for index in range(len(bonds.starts) - 1):
+        source = bonds.first + index
+        lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
+        nearby, target, count = walls_near(walls, lower, upper, reach, box, found), outside, 0
+        for k in range(bonds.starts[index], bonds.starts[index + 1] if nearby else 0):
+            if bonds.target[k] != target:
+                target, count = bonds.target[k], 0
+                for i in range(nearby):
+                    between[count] = wall = found[i]
+                    count += (
+                        _deepest(widths, walls, wall, corners, target, -1.0) > GRAZE * reach
+                        and _deepest(widths, walls, wall, corners, source, 1.0) > GRAZE * reach
+                    )
+            x, z = POINT, load(offsets, bonds.offset[k], POINT)
+            for v in range(size if count else 0):
+                x = axpy(bonds.phi[bonds.outer[k], v], load(corners, source * size + v, POINT), x)
+            for i in range(count):
+                if _crosses(widths, walls, between[i], x, z):
+                    bonds.target[k] = outside
+                    break

@@ -1,0 +1,121 @@
+"""The local term that stands in for the bonds that a boundary cuts.
+
+At a point let a and b be the distances to the boundary along z and -z, in units of |z| and capped
+at 1. Of the bonds through the point with that offset, the fraction max(0, a + b - 1) is kept. The
+rest act there through the gradient.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from ..runtime.simd import pair_lanes
+from ..search.cells import ReferenceCell, basis_gradients, determinants
+from ..search.walls import Rays, Walls, cast
+from .model import Model
+
+# For outer rules that have no Gauss points of their own to share.
+DEGREES = {"interval": 79, "triangle": 12, "quadrilateral": 11, "tetrahedron": 9, "hexahedron": 7}
+
+
+class Probes(NamedTuple):
+    """The Gauss points of some cells near the boundary, and the rays from them."""
+
+    cells: np.ndarray
+    corners: np.ndarray  # Of shape (cells, vertices, 3).
+    points: np.ndarray  # Row cell * points + q.
+    volumes: np.ndarray  # Of shape (cells, points).
+    rays: Rays
+
+    def distances(self) -> np.ndarray:
+        """a, for each point and offset."""
+        return 1 / np.maximum(self.rays.excess, 1)
+
+
+class Prober:
+    """Casts rays from the points of a Gauss rule, and sums the local term over them."""
+
+    def __init__(self, model: Model, degree: int):
+        self._model, self._cell = model, model.geometry.cell
+        points, self._weights = basix.make_quadrature(self._cell.type, degree)
+        self._table = self._cell.tabulate(_off_the_facets(self._cell, points))
+        ball = model.ball
+        self._half = len(ball.offsets) // 2
+        z, weights = ball.offsets[: self._half], 2 * (ball.weights * ball.gamma)[: self._half]
+        moments = np.einsum("p,pa,pb,pm->pabm", weights, z, z, ball.tensors[: self._half])
+        self._moments = moments.reshape(self._half, -1)
+
+    def batches(self, walls: Walls, corners: np.ndarray, cells: np.ndarray) -> Iterator[Probes]:
+        """The same as `probe`, for a few cells at a time."""
+        step = max(1, 2**16 // (len(self._weights) * self._half))
+        for first in range(0, len(cells), step):
+            yield self.probe(walls, corners, cells[first : first + step])
+
+    def probe(self, walls: Walls, corners: np.ndarray, cells: np.ndarray) -> Probes:
+        """The rays from some of the cells with these corners."""
+        corners, dim = corners.take(cells, axis=0), self._cell.dim
+        points = (self._table[0] @ corners).reshape(-1, 3)
+        derivatives = self._table[1:, : 1 if self._cell.is_simplex else None]
+        volumes = np.abs(determinants(derivatives, corners.T[:dim].copy()).T) * self._weights
+        rays = cast(self._cell.widths, walls, points, self._model.ball.offsets)
+        return Probes(cells, corners, points, volumes, rays)
+
+    def coefficient(
+        self, probes: Probes, cell_values: np.ndarray | None, needed: np.ndarray
+    ) -> np.ndarray | float:
+        """k for each point and for the first half of the offsets, where it is needed."""
+        model = self._model
+        if cell_values is not None:
+            return np.repeat(cell_values[probes.cells], len(self._weights))[:, None]
+        if model.function is None:
+            return 1.0
+        # The longest piece of a bond that is centred on the point and stays in the body.
+        a, (q, p) = probes.distances(), np.nonzero(needed)
+        z = (
+            np.minimum(np.minimum(a[q, p], a[q, -1 - p]) * (1 - 1e-6), 0.5)[:, None]
+            * model.ball.offsets[p]
+        )
+        x, k = probes.points[q, : self._cell.dim], np.zeros(needed.shape)
+        k[q, p] = model.function.values(model.geometry, x - z, x + z)
+        return k
+
+    def lost(self, probes: Probes) -> np.ndarray:
+        """The fraction of the bonds that is lost, for each point and half of the offsets."""
+        a = probes.distances()
+        return np.minimum(2 - a[:, : self._half] - a[:, : self._half - 1 : -1], 1)
+
+    def tensors(self, probes: Probes, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ w z ⊗ z ⊗ T times these shares and the points' volumes, and the basis' gradients.
+
+        Their shapes are (cells, points, dim, dim, components) and (cells, points, vertices, dim).
+        A simplex has one point.
+        """
+        cell, (count, points) = self._cell, probes.volumes.shape
+        shares, derivatives = shares.reshape(count, points, -1), self._table[1:]
+        if cell.is_simplex:
+            shares, derivatives = probes.volumes[:, None] @ shares, derivatives[:, :1]
+        else:
+            shares = shares * probes.volumes[..., None]
+        sums = (shares.reshape(-1, self._half) @ self._moments).reshape(
+            *shares.shape[:2], cell.dim, cell.dim, -1
+        )
+        return sums, basis_gradients(derivatives, probes.corners[..., : cell.dim])
+
+    def blocks(
+        self, probes: Probes, lost: np.ndarray, cell_values: np.ndarray | None
+    ) -> np.ndarray:
+        """The local term in each cell's own block, as `Integrator.blocks` holds it."""
+        sums, gradients = self.tensors(
+            probes, lost * self.coefficient(probes, cell_values, lost > 0)
+        )
+        i, j = np.array(pair_lanes(self._cell.size)).T
+        products = np.einsum("cqia,cqib->ciqab", gradients[:, :, i], gradients[:, :, j])
+        return products.reshape(len(sums), len(i), -1) @ sums.reshape(len(sums), -1, sums.shape[-1])
+
+
+def _off_the_facets(cell: ReferenceCell, points: np.ndarray) -> np.ndarray:
+    """From a point on a wall, a ray could not tell on which side it starts."""
+    on_facet = (cell.facets[0] + points @ cell.facets[1:]).min(axis=1, keepdims=True) < 1e-9
+    return points + 1e-7 * on_facet * (cell.vertices.mean(axis=0) - points)

@@ -1,0 +1,39 @@
+"""What an outer rule is asked to integrate."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from dolfinx import fem
+
+from ..quadrature import Ball, Quadrature
+from ..search.cells import Geometry
+from ..search.halo import Patch, build_patch
+from ..search.walls import outer_sides
+from .coefficients import BondFunction
+
+Boundary = Literal["cut", "local"] | None
+
+
+@dataclass(frozen=True)
+class Model:
+    """One nonlocal term, with its current data."""
+
+    V: fem.FunctionSpace
+    geometry: Geometry
+    ball: Ball
+    quadrature: Quadrature  # With the defaults filled in.
+    boundary: Boundary
+    cell_values: np.ndarray | None  # A coefficient for each of the geometry's cells.
+    function: BondFunction | None
+
+    @property
+    def reach(self) -> float:
+        """How far from a cell the mesh has to be known."""
+        extension = self.quadrature.extension
+        return self.ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
+
+    def patch(self) -> Patch:
+        """The rank's cells and their halo. Collective."""
+        sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None
+        return build_patch(self.V, self.geometry, self.reach, self.cell_values, sides)
