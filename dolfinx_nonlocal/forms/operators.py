@@ -1,18 +1,22 @@
-"""The nonlocal operators: diffusion and bond-based peridynamics."""
+"""The nonlocal operators: diffusion and peridynamics."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
+from ..bonds.model import Boundary
+from ..domain.core import owned_cells
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import positive
-from ..runtime.parallel import collective
+from ..runtime.parallel import anywhere, collective
+from .nonlocal_terms import DilatationTerm, NonlocalTerm, Settings
 from .sums import Factor, Form, is_scalar, scalar_value
-from .terms import NonlocalTerm
 
 
 def diffusion(
@@ -22,8 +26,10 @@ def diffusion(
     coefficient: Any = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
+    boundary: Boundary = None,
+    cells: ArrayLike | None = None,
 ) -> Form:
-    """The form ∫∫ k(x, y) γ(y - x) [u(y) - u(x)] [v(y) - v(x)] dy dx over the whole mesh.
+    """The form ∫∫ k(x, y) γ(y - x) [u(y) - u(x)] [v(y) - v(x)] dy dx over the body.
 
     Args:
         V: A scalar ("Lagrange", 1) or ("DG", 1) space.
@@ -32,9 +38,14 @@ def diffusion(
             harmonic mean of its ends), or a symmetric function k(x, y) that Numba can compile.
         quadrature: How to integrate; see `Quadrature`.
         free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
+        boundary: With None, a bond counts if both its ends are in the body. With "cut", only if it
+            crosses no outer facet. "local" also puts the local limit in the place of the bonds
+            that are lost, so that constraints and loads on facets work as in a local problem.
+        cells: The body, as local cell indices. By default it is the whole mesh.
     """
     _check_space(V, kernel, vector=False)
-    return _form(V, kernel, (), coefficient, quadrature, free_boundary, tensor=False)
+    factors, settings = _settings(V, coefficient, quadrature, free_boundary, boundary, cells)
+    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings, tensor=False))]))
 
 
 def peridynamics(
@@ -43,23 +54,30 @@ def peridynamics(
     youngs_modulus: Any,
     *,
     plane: Literal["stress", "strain"] | None = None,
+    poissons_ratio: Any = None,
     coefficient: Any = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
+    boundary: Boundary = None,
+    cells: ArrayLike | None = None,
 ) -> Form:
-    """Linear bond-based peridynamics: `diffusion` with the tensor κ γ(z) ẑ⊗ẑ in place of γ.
+    """Linear peridynamics: `diffusion` with the tensor κ γ(z) ẑ⊗ẑ in place of γ.
 
-    As δ → 0 it tends to linear elasticity with this Young's modulus. Poisson's ratio is fixed: 1/3
-    in plane stress, and 1/4 in plane strain and 3D. A 2D body has unit thickness, a bar unit area.
+    As δ → 0 it tends to linear elasticity. A 2D body has unit thickness, and a bar unit area.
 
     Args:
         V: A ("Lagrange", 1, (d,)) or ("DG", 1, (d,)) space on a mesh of dimension d.
         kernel: The kernel γ, on the Euclidean ball.
         youngs_modulus: A number or a `Constant`.
         plane: "stress" or "strain". Required in 2D, and refused elsewhere.
+        poissons_ratio: A number or a `Constant` between -1 and 1/2 gives the state-based linear
+            peridynamic solid. Without it the material is bond-based, and the ratio is 1/3 in plane
+            stress and 1/4 otherwise.
         coefficient: A factor on each bond's stiffness, as in `diffusion`.
         quadrature: As in `diffusion`.
         free_boundary: As in `diffusion`.
+        boundary: As in `diffusion`.
+        cells: As in `diffusion`.
     """
     _check_space(V, kernel, vector=True)
     dim = V.mesh.topology.dim
@@ -79,12 +97,43 @@ def peridynamics(
         )
     with collective(V.mesh.comm):
         positive("youngs_modulus", scalar_value(youngs_modulus))
-    shear = 3 / 8 if plane == "stress" else 2 / 5
-    factors = (
-        Factor((dim + 2) * shear if dim > 1 else 1),
-        Factor(youngs_modulus, "youngs_modulus", 0),
-    )
-    return _form(V, kernel, factors, coefficient, quadrature, free_boundary, tensor=True)
+    if not (poissons_ratio is None or is_scalar(poissons_ratio)):
+        raise TypeError(
+            "poissons_ratio must be a number or a scalar fem.Constant. For several materials, add "
+            "forms with cells=."
+        )
+    factors, settings = _settings(V, coefficient, quadrature, free_boundary, boundary, cells)
+    factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
+    ratio = (1 / 3 if plane == "stress" else 1 / 4) if poissons_ratio is None else poissons_ratio
+    bonds = NonlocalTerm(V, kernel, settings, tensor=True)
+    summands: list = [((*factors, _Modulus(ratio, dim=dim, plane=plane)), bonds)]
+    if poissons_ratio is not None and dim > 1:  # A bar's stiffness does not depend on the ratio.
+        volumetric = _Modulus(ratio, dim=dim, plane=plane, of_bonds=False)
+        summands.append(((*factors, volumetric), DilatationTerm(bonds)))
+    return _checked(Form(summands))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Modulus(Factor):
+    """κ or λ - μ over Young's modulus, for the Poisson's ratio in `value`."""
+
+    dim: int
+    plane: str | None
+    of_bonds: bool = True
+
+    def __float__(self) -> float:
+        ratio = scalar_value(self.value)
+        if not -1 < ratio < 0.5:
+            raise ValueError(f"poissons_ratio must lie strictly between -1 and 1/2, not {ratio}.")
+        shear = 1 / (2 + 2 * ratio)
+        if self.of_bonds:
+            return (self.dim + 2) * shear if self.dim > 1 else 1.0
+        return shear * (2 * ratio / (1 - ratio if self.plane == "stress" else 1 - 2 * ratio) - 1)
+
+
+def _checked(form: Form) -> Form:
+    form.weights()  # A bad value is reported where it was given.
+    return form
 
 
 def _check_space(V: fem.FunctionSpace, kernel: Kernel, vector: bool) -> None:
@@ -120,18 +169,31 @@ def _is_lagrange(V: fem.FunctionSpace, degree: int) -> bool:
     )
 
 
-def _form(
+def _settings(
     V: fem.FunctionSpace,
-    kernel: Kernel,
-    factors: tuple[Factor, ...],
     coefficient: Any,
     quadrature: Quadrature | None,
     free_boundary: bool,
-    tensor: bool,
-) -> Form:
+    boundary: Boundary,
+    cells: ArrayLike | None,
+) -> tuple[tuple[Factor, ...], Settings]:
+    """Checks the keywords that all forms have. A uniform coefficient becomes a factor."""
+    factors: tuple[Factor, ...] = ()
     quadrature = Quadrature() if quadrature is None else quadrature
     if not isinstance(quadrature, Quadrature):
         raise TypeError(f"quadrature must be a Quadrature, not {quadrature!r}.")
+    if not (boundary is None or (isinstance(boundary, str) and boundary in ("cut", "local"))):
+        raise ValueError(f"boundary must be None, 'cut' or 'local', not {boundary!r}.")
+    if boundary == "local" and V.ufl_element().discontinuous:
+        raise ValueError(
+            "boundary='local' needs a continuous space, since its local term would not tie DG "
+            "cells together. Use ('Lagrange', 1), or boundary='cut'."
+        )
+    if boundary == "local" and quadrature.extension < 1:
+        raise ValueError(
+            "boundary='local' makes up for the bonds that are lost, and so does an extension below "
+            "1. Leave extension at 1."
+        )
     if isinstance(coefficient, fem.Function):
         space = coefficient.function_space
         if space.mesh is not V.mesh or not _is_lagrange(space, 0) or coefficient.ufl_shape != ():
@@ -140,7 +202,7 @@ def _form(
                 "piecewise-constant scalar space ('DG', 0) on V's mesh."
             )
     elif is_scalar(coefficient):
-        factors, coefficient = (*factors, Factor(coefficient, "The coefficient", 0)), None
+        factors, coefficient = (Factor(coefficient, "The coefficient", 0),), None
     elif isinstance(coefficient, ufl.core.expr.Expr) or not (
         coefficient is None or callable(coefficient)
     ):
@@ -153,8 +215,8 @@ def _form(
             "A two-point coefficient k(x, y) cannot be integrated with outer='exact'. "
             "Use a Gauss degree for outer, or a piecewise-constant Function."
         )
-    form = Form(
-        [(factors, NonlocalTerm(V, kernel, coefficient, quadrature, free_boundary, tensor))]
-    )
-    form.weights()  # A bad value is reported where it was given.
-    return form
+    body = None if cells is None else owned_cells(V.mesh, cells, "cells")
+    if body is not None and not anywhere(V.mesh.comm, len(body) > 0):
+        raise ValueError("cells is empty on every rank. Check the tag that it was found by.")
+    is_free = bool(free_boundary or boundary)
+    return factors, Settings(coefficient, quadrature, is_free, boundary, body)

@@ -12,8 +12,10 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..runtime.checks import is_number
-from ..runtime.parallel import collective, require_same
-from .terms import LocalTerm, NonlocalTerm, Term
+from ..runtime.parallel import collective, require_finite, require_same
+from .flux import flux
+from .nonlocal_terms import NonlocalTerm
+from .terms import LocalTerm, Term
 
 
 def is_scalar(value: Any) -> bool:
@@ -70,6 +72,7 @@ class Form:
         self.function_space = summands[0][1].V
         self.terms = [term for _, term in summands]
         self.nonlocal_terms = [term for term in self.terms if isinstance(term, NonlocalTerm)]
+        self.local_terms = [term for term in self.terms if isinstance(term, LocalTerm)]
 
     def weights(self) -> list[float]:
         """The current factor of each term. Collective."""
@@ -84,6 +87,35 @@ class Form:
         for weight, term in zip(self.weights(), self.terms, strict=True):
             result += weight * term.apply(values)
         return result
+
+    def __call__(self, u: fem.Function, v: fem.Function) -> float:
+        """The form's value, the same on every rank. Half of a(u, u) is the energy."""
+        product = self.apply(self._owned(u, "u")) @ self._owned(v, "v")
+        return self.function_space.mesh.comm.allreduce(float(product))
+
+    def action(self, u: fem.Function) -> fem.Function:
+        """The nodal forces a(u, φ_i), without constraints."""
+        forces, values = fem.Function(self.function_space, name="force"), self._owned(u, "u")
+        forces.x.array[: len(values)] = self.apply(values)
+        forces.x.scatter_forward()
+        return forces
+
+    def flux(self, u: fem.Function) -> fem.Function:
+        """k∇u or the stress, by the local limit of the nonlocal terms, in ("DG", 0)."""
+        self._owned(u, "u")
+        return flux(u, list(zip(self.weights(), self.terms, strict=True)))
+
+    def _owned(self, u: fem.Function, name: str) -> np.ndarray:
+        V = self.function_space
+        if not isinstance(u, fem.Function):
+            raise TypeError(f"{name} must be a Function, not {type(u).__name__}. Interpolate it.")
+        if u.function_space != V:
+            raise ValueError(
+                f"{name} is on another function space. Interpolate it into the form's."
+            )
+        values = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+        require_finite(V.mesh.comm, values, name)
+        return values
 
     def refresh(self) -> None:
         """Has every term compiled and assembled again at its next use.

@@ -11,8 +11,8 @@ from ..domain.constraint import update_constraints
 from ..runtime.checks import warn
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
+from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .sums import Form
-from .terms import LocalTerm
 
 
 class CollarWarning(UserWarning):
@@ -26,9 +26,8 @@ def require_form(a: Any, entity_maps: Sequence[Any] | None = None) -> Form:
             f"a must come from diffusion() or peridynamics(), but is a {type(a).__name__}. "
             "For a purely local form use dolfinx.fem.petsc."
         )
-    for term in a.terms:
-        if isinstance(term, LocalTerm) and entity_maps is not None:
-            term.entity_maps = entity_maps
+    for term in a.local_terms if entity_maps is not None else ():
+        term.entity_maps = entity_maps
     return a
 
 
@@ -98,8 +97,8 @@ def assemble_matrix(
     return A
 
 
-def summed_matrix(a: Form) -> PETSc.Mat:
-    """A new matrix of the whole form, without constraints."""
+def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
+    """A new matrix of the form, without constraints, and if need be without its dilatations."""
     (weight, first), *others = sorted(
         zip(a.weights(), a.terms, strict=True), key=lambda pair: pair[1] not in a.nonlocal_terms
     )
@@ -107,7 +106,8 @@ def summed_matrix(a: Form) -> PETSc.Mat:
     A = first.matrix().duplicate(copy=True)
     A.scale(weight)
     for weight, term in others:
-        A.axpy(weight, term.matrix(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        if dilatation or not isinstance(term, DilatationTerm):
+            term.add_to(A, weight)
     return A
 
 
@@ -125,12 +125,23 @@ def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
     if not anywhere(comm, fixed.any()):
         return
     free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
-    for term in a.nonlocal_terms:
-        if anywhere(comm, not term.free_boundary and (term.leaks & free).any()):
+    for term in a.terms:
+        bonds = term.bonds if isinstance(term, DilatationTerm) else term
+        if not isinstance(bonds, NonlocalTerm) or not anywhere(
+            comm, not bonds.settings.free_boundary
+        ):
+            continue
+        leaks, width = bonds.leaks & free, "the horizon δ"
+        if isinstance(term, DilatationTerm):
+            if anywhere(comm, leaks.any()):
+                continue  # The bonds have warned.
+            leaks, width = term.reached_from(bonds.leaking_cells) & free, "twice the horizon δ"
+        if anywhere(comm, leaks.any()):
             warn(
-                f"The collar is thinner than the horizon δ = {term.kernel.horizon:g}: balls "
-                "around unconstrained dofs leave the mesh, so the solution is wrong near the "
-                "boundary. Widen the collar, or pass free_boundary=True if this is meant.",
+                f"The collar is thinner than {width} = {bonds.kernel.horizon:g}: balls that "
+                "unconstrained dofs depend on leave the body, so the solution is wrong near the "
+                "boundary. Widen the collar, or use boundary='local', which needs none, or pass "
+                "free_boundary=True if this is meant.",
                 CollarWarning,
             )
 

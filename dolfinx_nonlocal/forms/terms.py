@@ -1,7 +1,7 @@
 """The summands of a bilinear form. Each keeps its matrix until something that it reads changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from ..assembly import assembler, defaults
 from ..assembly.insertion import CSR, create_matrix, multiply
-from ..bonds.coefficients import BondFunction, fingerprint
-from ..kernels import Kernel
-from ..quadrature import Ball, Quadrature
-from ..runtime.parallel import anywhere, collective, require_finite, require_same
-from ..search.cells import survey
+from ..runtime.parallel import anywhere, require_finite
 
 
 class Term(ABC):
@@ -54,6 +49,10 @@ class Term(ABC):
     def apply(self, values: np.ndarray) -> np.ndarray:
         """The matrix times an array of the owned dofs. Collective."""
         return multiply(self.matrix(), values)
+
+    def add_to(self, A: PETSc.Mat, weight: float) -> None:
+        """Adds a multiple of the matrix to another. Collective."""
+        A.axpy(weight, self.matrix(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
     def forget(self) -> None:
         """Makes the next use start afresh."""
@@ -124,72 +123,3 @@ def require_arguments(form: Any, V: fem.FunctionSpace, rank: int, name: str) -> 
         raise ValueError(
             f"{name} is on another function space. Use the very V that the nonlocal form was given."
         )
-
-
-class NonlocalTerm(Term):
-    """Diffusion, or with `tensor` peridynamics, for a unit material constant.
-
-    Attributes:
-        quadrature: The settings in use, with the defaults filled in.
-        leaks: Once assembled, the owned nodes with a cell whose balls leave the mesh.
-    """
-
-    def __init__(
-        self,
-        V: fem.FunctionSpace,
-        kernel: Kernel,
-        coefficient: fem.Function | Callable | None,
-        quadrature: Quadrature,
-        free_boundary: bool,
-        tensor: bool,
-    ):
-        super().__init__(V)
-        self.kernel, self.free_boundary, self.tensor = kernel, free_boundary, tensor
-        self._coefficient, self._requested = coefficient, quadrature
-        self._function: BondFunction | None = None
-        self._compiled_with = b""
-        require_same(V.mesh.comm, kernel.horizon, "The horizon")
-        require_same(V.mesh.comm, quadrature, "The quadrature")
-        self._plan()
-        self._current_coefficient()
-
-    def forget(self) -> None:
-        """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
-        super().forget()
-        self._function, self._planned_for = None, np.empty(0)
-
-    def _plan(self) -> None:
-        mesh = self.V.mesh
-        self.geometry = survey(mesh)
-        self.quadrature = defaults.complete(self.V, self._requested, self.kernel, self.geometry)
-        assert self.quadrature.inner is not None
-        inner, weights = self.quadrature.inner, self.quadrature.weights
-        self._ball = Ball(self.kernel, mesh.topology.dim, inner, weights, self.tensor)
-        self._planned_for = mesh.geometry.x.copy()
-
-    def _inputs(self) -> list[np.ndarray]:
-        if isinstance(self._coefficient, fem.Function):
-            return [self._coefficient.x.array]
-        return [np.frombuffer(fingerprint(self._coefficient), np.uint8)]
-
-    def _current_coefficient(self) -> np.ndarray | BondFunction | None:
-        k, comm = self._coefficient, self.V.mesh.comm
-        if isinstance(k, fem.Function):
-            values = k.x.array[k.function_space.dofmap.list[: len(self.geometry.sizes), 0]]
-            require_finite(comm, values, "The coefficient")
-            if anywhere(comm, (values < 0).any()):
-                raise ValueError("The coefficient is negative in some cells; it must be 0 or more.")
-            return values
-        with collective(comm):
-            if k is not None and (self._function is None or fingerprint(k) != self._compiled_with):
-                self._function, self._compiled_with = BondFunction(k), fingerprint(k)
-        return self._function
-
-    def _assemble(self) -> PETSc.Mat:
-        mesh = self.V.mesh
-        if anywhere(mesh.comm, not np.array_equal(mesh.geometry.x, self._planned_for)):
-            self._plan()
-        A, self.leaks = assembler.assemble(
-            self.V, self.geometry, self._ball, self.quadrature, self._current_coefficient()
-        )
-        return A

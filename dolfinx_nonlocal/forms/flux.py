@@ -1,0 +1,71 @@
+"""The flux or the stress in each cell, by the local limit of a form's nonlocal terms."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..bonds.model import Model
+from ..runtime.parallel import collective
+from ..search.cells import basis_gradients
+from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .terms import Term
+
+
+def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
+    """The sum over the weighted terms, each in its own cells, by the gradient at their middles."""
+    V, mesh = u.function_space, u.function_space.mesh
+    is_stress = any(isinstance(term, NonlocalTerm) and term.tensor for _, term in summands)
+    shape = (mesh.topology.dim,) * 2 if is_stress else (mesh.geometry.dim,)
+    W = fem.functionspace(mesh, ("DG", 0, shape))
+    result = fem.Function(W, name="stress" if is_stress else "flux")
+    u.x.scatter_forward()
+    for weight, term in summands:
+        if isinstance(term, NonlocalTerm | DilatationTerm):
+            model = (term if isinstance(term, NonlocalTerm) else term.bonds).model()
+            nodal = u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[model.geometry.cells]]
+            with collective(mesh.comm):
+                values = _in_cells(model, nodal, isinstance(term, DilatationTerm))
+            if not is_stress:
+                values = values[:, 0] @ np.eye(shape[0])[model.geometry.axes]
+            cells = W.dofmap.list[model.geometry.cells, 0]
+            result.x.array.reshape(-1, *shape)[cells] += weight * values.reshape(-1, *shape)
+    result.x.scatter_forward()
+    return result
+
+
+def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarray:
+    """One term's flux, of shape (cells, components, dim)."""
+    geometry, ball, cell = model.geometry, model.ball, model.geometry.cell
+    corners, z = geometry.nodes[geometry.vertices], ball.offsets
+    derivatives = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:]
+    gradients = nodal.mT @ basis_gradients(derivatives, corners)[:, 0]
+    # What a bond makes of a gradient: its change in u, along the bond for peridynamics.
+    along = z / np.linalg.norm(z, axis=1, keepdims=True) if ball.tensor else np.ones((len(z), 1))
+    strains = np.einsum("pi,pa->pia", along, z).reshape(len(z), -1)
+    lengths, step = np.linalg.norm(z, axis=1), max(1, 2**18 // len(z))
+    result = gradients.reshape(len(corners), strains.shape[1]).copy()
+    for first in range(0, len(corners), step):
+        part = slice(first, first + step)
+        k, weights = (
+            _coefficient(model, corners[part].mean(axis=1), part),
+            ball.weights * ball.gamma,
+        )
+        if of_dilatation:
+            pressure = np.sqrt(k) * weights * lengths @ strains
+            result[part] = (
+                pressure * (pressure * result[part]).sum(axis=1, keepdims=True) / ball.second_moment
+            )
+        else:
+            result[part] = result[part] @ strains.T * k * weights @ strains
+    return result.reshape(gradients.shape)
+
+
+def _coefficient(model: Model, middles: np.ndarray, part: slice) -> np.ndarray:
+    """k for the bonds that are centred on each of some cells."""
+    if model.function is None:
+        return np.ones((1, 1)) if model.cell_values is None else model.cell_values[part, None]
+    z = np.tile(model.ball.offsets / 2, (len(middles), 1))
+    x = np.repeat(middles, len(model.ball.offsets), axis=0)
+    k = model.function.unchecked(model.geometry, x - z, x + z)
+    invalid = ~((k >= 0) & (k < np.inf))  # It need not be defined outside the body.
+    k[invalid] = model.function.values(model.geometry, x[invalid], x[invalid] + 1e-6 * z[invalid])
+    return k.reshape(len(middles), -1)

@@ -1,0 +1,133 @@
+"""The nonlocal summands: bonds, and the dilatation of a state-based material."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..assembly import assembler, defaults
+from ..assembly.dilatation import assemble_dilatation
+from ..assembly.insertion import multiply
+from ..bonds.coefficients import BondFunction, fingerprint
+from ..bonds.model import Boundary, Model
+from ..domain.core import nodes_of
+from ..kernels import Kernel
+from ..quadrature import Ball, Quadrature
+from ..runtime.parallel import anywhere, collective, require_finite, require_same
+from ..search.cells import survey
+from .terms import Term
+
+
+class Settings(NamedTuple):
+    """The keywords that all nonlocal forms share, once they have been checked."""
+
+    coefficient: fem.Function | Callable | None
+    quadrature: Quadrature
+    free_boundary: bool
+    boundary: Boundary
+    cells: np.ndarray | None  # The owned ones, sorted.
+
+
+class NonlocalTerm(Term):
+    """Diffusion, or with `tensor` bond-based peridynamics, for a unit material constant.
+
+    Attributes:
+        quadrature: The settings in use, with the defaults filled in.
+        leaking_cells: Once assembled, whether each owned cell's balls leave the body.
+        leaks: Whether each owned node has such a cell.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings, tensor: bool):
+        super().__init__(V)
+        self.kernel, self.settings, self.tensor = kernel, settings, tensor
+        self._function: BondFunction | None = None
+        self._compiled_with, self._planned_for = b"", np.empty(0)
+        require_same(V.mesh.comm, kernel.horizon, "The horizon")
+        require_same(
+            V.mesh.comm, [settings.quadrature, settings.boundary], "quadrature or boundary"
+        )
+        self.model()
+
+    def forget(self) -> None:
+        """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
+        super().forget()
+        self._function, self._planned_for = None, np.empty(0)
+
+    def model(self) -> Model:
+        """The term with its current data, if those are valid. Collective."""
+        mesh, k, values = self.V.mesh, self.settings.coefficient, None
+        if anywhere(mesh.comm, not np.array_equal(mesh.geometry.x, self._planned_for)):
+            self._plan()
+        if isinstance(k, fem.Function):
+            values = k.x.array[k.function_space.dofmap.list[self.geometry.cells, 0]]
+            require_finite(mesh.comm, values, "The coefficient")
+            if anywhere(mesh.comm, (values < 0).any()):
+                raise ValueError("The coefficient is negative in some cells; it must be 0 or more.")
+        elif k is not None:
+            with collective(mesh.comm):
+                if self._function is None or fingerprint(k) != self._compiled_with:
+                    self._function, self._compiled_with = BondFunction(k), fingerprint(k)
+        boundary = self.settings.boundary
+        return Model(
+            self.V, self.geometry, self._ball, self.quadrature, boundary, values, self._function
+        )
+
+    def _plan(self) -> None:
+        mesh = self.V.mesh
+        self.geometry = survey(mesh, self.settings.cells)
+        self.quadrature = defaults.complete(
+            self.V, self.settings.quadrature, self.kernel, self.geometry
+        )
+        assert self.quadrature.inner is not None
+        inner, weights = self.quadrature.inner, self.quadrature.weights
+        self._ball = Ball(self.kernel, mesh.topology.dim, inner, weights, self.tensor)
+        self._planned_for = mesh.geometry.x.copy()
+
+    def _inputs(self) -> list[np.ndarray]:
+        k = self.settings.coefficient
+        return [
+            k.x.array if isinstance(k, fem.Function) else np.frombuffer(fingerprint(k), np.uint8)
+        ]
+
+    def _assemble(self) -> PETSc.Mat:
+        A, self.leaking_cells = assembler.assemble(self.model())
+        self.leaks = nodes_of(self.V, np.flatnonzero(self.leaking_cells))[
+            : self.V.dofmap.index_map.size_local
+        ]
+        return A
+
+
+class DilatationTerm(Term):
+    """∫ θ(u) θ(v) for a term's bonds. It keeps B, since BᵀB reaches twice as far."""
+
+    def __init__(self, bonds: NonlocalTerm):
+        super().__init__(bonds.V)
+        self.bonds = bonds
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """BᵀB times an array of the owned dofs. Collective."""
+        B = self.matrix()
+        return multiply(B, multiply(B, values), transpose=True)
+
+    def add_to(self, A: PETSc.Mat, weight: float) -> None:
+        """Adds a multiple of BᵀB to a matrix. Collective."""
+        product = self.matrix().transposeMatMult(self.matrix())
+        A.axpy(weight, product, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        product.destroy()
+
+    def reached_from(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each owned node enters θ in a cell of this mask. Collective."""
+        noise = np.random.default_rng(0).uniform(1, 2, len(cells))
+        forces = np.abs(multiply(self.matrix(), cells * noise, transpose=True))
+        largest = self.V.mesh.comm.allreduce(forces.max(initial=0), MPI.MAX)
+        return forces.reshape(-1, self.V.dofmap.index_map_bs).max(axis=1) > 1e-9 * largest
+
+    def _inputs(self) -> list[np.ndarray]:
+        return self.bonds._inputs()
+
+    def _assemble(self) -> PETSc.Mat:
+        return assemble_dilatation(self.bonds.model())
