@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -13,6 +14,8 @@ from ..forms.system import constrained_dofs, constraint_list, constraint_values,
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .options import Options
+from .posedness import soft_dofs, warn_of_facet_constraint, warn_of_facet_load
+from .reactions import reaction
 from .solver import NO_CONSTRAINT, Solver
 
 
@@ -34,7 +37,6 @@ class LinearProblem:
         entity_maps: As in DOLFINx, for UFL forms with functions on other meshes.
 
     Attributes:
-        A: The constrained matrix.
         b: The right-hand side of the last solve.
         u: The solution.
         solver: The PETSc KSP.
@@ -58,21 +60,35 @@ class LinearProblem:
         if u is not None and getattr(u, "function_space", None) != V:
             raise ValueError("u must be a Function on the form's own space V, not on another.")
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)
-        if not is_held and len(a.terms) == len(a.nonlocal_terms):
+        if not is_held and not a.local_terms:
             raise ValueError(NO_CONSTRAINT)
         self.u = fem.Function(V, name="u") if u is None else u
         self._solver = Solver(a, self.bcs, Options(petsc_options, petsc_options_prefix), floating)
-        self.A, self.solver = self._solver.A, self._solver.ksp
+        self.solver = self._solver.ksp
+        self._forces: np.ndarray | None = None
+        self._soft = soft_dofs(a)
+        warn_of_facet_constraint(V, self._solver.fixed, self._soft)
+        self._on_facets = None
+        on_facets = [part for part in L.integrals() if part.integral_type() != "cell"]
+        if on_facets and anywhere(self._comm, self._soft.any()):
+            self._on_facets = Load(V, ufl.Form(on_facets), "L", entity_maps)
+            self._check_facet_load()
         ghosts = V.dofmap.index_map.ghosts.astype(PETSc.IntType)
         self.b = PETSc.Vec().createGhost(
             ghosts, self.A.getSizes()[0], V.dofmap.index_map_bs, petsc_comm(self._comm)
         )
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The constrained matrix. With `poissons_ratio` and an iterative solver it is a shell."""
+        return self._solver.A
 
     def solve(self) -> fem.Function:
         """Solves for the current data and returns `u`, which a failed solve leaves as it was."""
         self._solver.update(self.bcs)
         fixed = self._solver.fixed
         load = self._load.assemble(fixed)
+        self._check_facet_load()
         g = constraint_values(self.a.function_space, self.bcs)
         b = load - self.a.apply(g) if anywhere(self._comm, g.any()) else load.copy()
         b[fixed] = self._solver.diagonal * g[fixed]
@@ -80,4 +96,18 @@ class LinearProblem:
         values = self.u.x.array[: len(fixed)]
         values[:] = self._solver.solve(b, load, values) + g
         self.u.x.scatter_forward()
+        self._forces = self.a.apply(values) - load
         return self.u
+
+    def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
+        """The total force or flux that one of the constraints exerted in the last solve."""
+        if self._forces is None:
+            raise RuntimeError("There is no reaction before a solution. Call solve() first.")
+        return reaction(self.a.function_space, self.bcs, bc, self._forces)
+
+    def _check_facet_load(self) -> None:
+        if self._on_facets is not None:
+            fixed = self._solver.fixed
+            loaded = (self._on_facets.assemble(fixed) != 0) & self._soft & ~fixed
+            if warn_of_facet_load(self.a.function_space, loaded):
+                self._on_facets = None

@@ -8,12 +8,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
+from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
 from ..forms.system import constrain, constrained_dofs, summed_matrix, warn_of_thin_collar
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .motions import LooseMotions, format_point, near_null_space, node_coordinates
 from .options import Options
+from .products import Products
 
 _HOLD = "Check that constraints or bonds hold every part in place"
 NO_CONSTRAINT = (
@@ -27,7 +29,8 @@ class Solver:
     """Solves with the matrix of a form on the dofs that are not constrained.
 
     Attributes:
-        A: The constrained matrix. It stays the same object.
+        P: The constrained sparse matrix. It stays the same object.
+        A: The same, unless dilatations are left out of P and applied as products.
         ksp: The PETSc solver.
         fixed: Whether each owned dof is constrained.
         diagonal: What the constrained rows have on the diagonal.
@@ -36,12 +39,18 @@ class Solver:
     def __init__(self, a: Form, bcs: Sequence[fem.DirichletBC], options: Options, floating: bool):
         self._a, self._options, self._floating = a, options, floating
         self._comm = a.function_space.mesh.comm
-        self.A, self.ksp = PETSc.Mat(), PETSc.KSP().create(petsc_comm(self._comm))
+        self.A = self.P = PETSc.Mat()
+        self.ksp = PETSc.KSP().create(petsc_comm(self._comm))
         self.ksp.setOptionsPrefix(options.prefix or None)
         self.ksp.setTolerances(rtol=1e-12, atol=0, max_it=2000)
         self._state: tuple | None = None
         self._default: tuple[str, str] | None = None
         self._rigid_modes = PETSc.NullSpace()
+        self._symmetric = True
+        with self.options():  # Whether the solver is direct decides which matrix it needs.
+            self._is_direct = (
+                PETSc.Options(options.prefix or None).getString("ksp_type", "") == "preonly"
+            )
         self.update(bcs)
 
     def options(self) -> AbstractContextManager[None]:
@@ -54,11 +63,18 @@ class Solver:
         for term in a.terms:
             term.update()
         self.fixed = constrained_dofs(V, bcs)
-        state = a.weights(), [term.assemblies for term in a.terms], self.fixed.tobytes()
+        weights, method = a.weights(), self.ksp.getType()
+        is_direct = method == "preonly" if method else self._is_direct
+        products = [
+            (weight, term.matrix())
+            for weight, term in zip(weights, a.terms, strict=True)
+            if isinstance(term, DilatationTerm) and not is_direct
+        ]
+        state = weights, [term.assemblies for term in a.terms], self.fixed.tobytes(), len(products)
         if not anywhere(self._comm, state != self._state):
             return
         self._state, self._proven = None, False
-        A = summed_matrix(a)
+        A = summed_matrix(a, dilatation=not products)
         warn_of_thin_collar(a, self.fixed)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
         typical = A.getDiagonal().norm(PETSc.NormType.N1) / A.getSize()[0]
@@ -67,15 +83,17 @@ class Solver:
         self._loose = LooseMotions(V, a.nonlocal_terms[0].geometry, A, self.fixed)
         self._idle = ~self.fixed & (self._loose.row_sizes == 0)
         self._sizes = np.where(self._idle, 1, self._loose.row_sizes)
-        self._symmetric = len(a.terms) == len(a.nonlocal_terms) or self._is_symmetric(A)
+        self._symmetric = not a.local_terms or self._is_symmetric(A)
         self._held = self.fixed
         if self._floating and self._loose.found and not anywhere(self._comm, self._idle.any()):
             self._loose.require_conserved(A)
             pins = self._loose.pins()
             constrain(A, pins, self.diagonal)
             self._held = self.fixed | pins
-        self._adopt(A)
-        self._choose_solver()
+        self._adopt(A, Products(self._held, products) if products else None)
+        # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
+        free = self._comm.allreduce(np.count_nonzero(~self._held))
+        self._choose_solver(is_tiny=free <= V.dofmap.index_map_bs)
         self._state = state
 
     def _is_symmetric(self, A: PETSc.Mat) -> bool:
@@ -83,39 +101,41 @@ class Solver:
         difference = multiply(A, x) - multiply(A, x, transpose=True)
         return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self._sizes).any())
 
-    def _adopt(self, A: PETSc.Mat) -> None:
+    def _adopt(self, P: PETSc.Mat, products: Products | None) -> None:
         """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
-        near = PETSc.NullSpace()
-        if not self.A.handle:
-            self.A = A
+        null = left = near = PETSc.NullSpace()
+        is_shell = self.A is not self.P
+        if not self.P.handle:
+            self.P = P
         else:
             # A new pattern replaces the matrix's header, and leaks all that was attached to it.
             null, left = self.A.getNullSpace(), self.A.getTransposeNullSpace()
-            near, entries = self.A.getNearNullSpace(), self.A.getInfo()["nz_used"]
+            near, entries = self.P.getNearNullSpace(), self.P.getInfo()["nz_used"]
             for attach in (
-                self.A.setNullSpace,
-                self.A.setTransposeNullSpace,
-                self.A.setNearNullSpace,
+                self.P.setNullSpace,
+                self.P.setTransposeNullSpace,
+                self.P.setNearNullSpace,
             ):
                 attach(PETSc.NullSpace())
-            self.A.zeroEntries()
-            self.A.axpy(1.0, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            A.destroy()
-            self.A.setNullSpace(null)
-            self.A.setTransposeNullSpace(left)
-            if self.A.getInfo()["nz_used"] != entries:
+            self.P.zeroEntries()
+            self.P.axpy(1.0, P, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            P.destroy()
+            if self.P.getInfo()["nz_used"] != entries:
                 self.ksp.reset()  # A factorisation would keep the old pattern.
+        self.A = (
+            self.P if products is None else products.beside(self.P, self.A if is_shell else None)
+        )
+        self.A.setNullSpace(null)
+        self.A.setTransposeNullSpace(left)
         V = self._a.function_space
         if V.dofmap.index_map_bs > 1 and near.handle == self._rigid_modes.handle:
             x = node_coordinates(V, self._a.nonlocal_terms[0].geometry)
-            near = self._rigid_modes = near_null_space(self.A, x)
-        self.A.setNearNullSpace(near)
-        self.ksp.setOperators(self.A)
+            near = self._rigid_modes = near_null_space(self.P, x)
+        self.P.setNearNullSpace(near)
+        self.ksp.setOperators(self.A, self.P)
 
-    def _choose_solver(self) -> None:
+    def _choose_solver(self, is_tiny: bool) -> None:
         """Sets the default that suits the matrix, but for what the user has chosen otherwise."""
-        # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
-        is_tiny = self._comm.allreduce(np.count_nonzero(~self._held)) <= self.A.getBlockSize()
         default = "cg" if self._symmetric else "gmres", "jacobi" if is_tiny else "gamg"
         if default == self._default:
             return

@@ -1,0 +1,67 @@
+"""Warns of loads and constraints on facets where the model cannot feel them.
+
+A function with finite nonlocal energy has no values on a surface, unless the kernel is strongly
+singular or a local term is at work there. The results then change with the mesh, without limit.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives, extract_type
+
+from ..domain.core import nodes_of
+from ..forms.sums import Form
+from ..runtime.checks import warn
+from ..runtime.parallel import anywhere
+
+
+def soft_dofs(a: Form) -> np.ndarray:
+    """Whether only bonds without a trace act on each owned dof."""
+    V, dim = a.function_space, a.function_space.mesh.topology.dim
+    owned, bs = V.dofmap.index_map.size_local, V.dofmap.index_map_bs
+    soft, firm = np.zeros((2, owned * bs), bool)
+    for term in a.nonlocal_terms:
+        has_trace = term.settings.boundary == "local" or not term.kernel.is_integrable(dim, power=1)
+        (firm if has_trace else soft)[np.repeat(nodes_of(V, term.geometry.cells)[:owned], bs)] = (
+            True
+        )
+    for local in a.local_terms:
+        gradients = extract_type(expand_derivatives(local.form), ufl.classes.Grad)
+        if any(extract_type(gradient, ufl.Argument) for gradient in gradients):
+            firm |= local.matrix().getDiagonal().array_r != 0
+    return soft & ~firm
+
+
+def warn_of_facet_load(V: fem.FunctionSpace, loaded: np.ndarray) -> bool:
+    """Warns if a load on facets acts on any of these soft dofs, and says whether it did."""
+    found = anywhere(V.mesh.comm, loaded.any())
+    if found:
+        warn(
+            "A load on facets (ds or dS) is ill-posed for this model: the solution grows without "
+            "limit as the mesh is refined. Use boundary='local' on a continuous space, or spread "
+            "the load over a layer δ thick with dx."
+        )
+    return found
+
+
+def warn_of_facet_constraint(V: fem.FunctionSpace, fixed: np.ndarray, soft: np.ndarray) -> None:
+    """Warns if soft dofs are constrained along a facet, with no constrained cell beside them."""
+    mesh, bs = V.mesh, V.dofmap.index_map_bs
+    if not anywhere(mesh.comm, (fixed & soft).any()):
+        return
+    marks = la.vector(V.dofmap.index_map, bs)
+    marks.array[: len(fixed)] = fixed * (1 + soft)
+    marks.scatter_forward()
+    for component in marks.array.reshape(-1, bs).T:
+        cells = np.flatnonzero(component.take(V.dofmap.list).any(axis=1))
+        nodes = V.dofmap.list[cells]
+        held = nodes_of(V, cells[(component[nodes] > 0).all(axis=1)])
+        beside = nodes_of(V, cells[held[nodes].any(axis=1)])
+        bare = (component[nodes] == 2) & ~beside[nodes]
+        if anywhere(mesh.comm, (bare.sum(axis=1) >= mesh.topology.dim).any()):
+            warn(
+                "A constraint on facets alone is ill-posed for this model: it loses its hold as "
+                "the mesh is refined. Use boundary='local' on a continuous space, or constrain a "
+                "layer δ thick, as volume_constraint does."
+            )
+            return

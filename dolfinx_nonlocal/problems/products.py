@@ -1,0 +1,43 @@
+"""A sparse matrix plus products BᵀB that are applied and never formed."""
+
+import numpy as np
+from petsc4py import PETSc
+
+
+class Products:
+    """The context of a PETSc shell matrix.
+
+    Args:
+        held: The owned dofs that the products leave alone.
+        factors: Each product's weight, and its B.
+    """
+
+    def __init__(self, held: np.ndarray, factors: list[tuple[float, PETSc.Mat]]):
+        self._free = ~held
+        self._factors = [(weight, B, B.createVecs()) for weight, B in factors]
+
+    def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
+        """A new shell, or this one, for the sum with P."""
+        self._P = P
+        if shell is None:
+            shell = PETSc.Mat().createPython(P.getSizes(), comm=P.comm)
+        shell.setPythonContext(self)
+        shell.setUp()
+        return shell
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = A x, as PETSc calls it."""
+        self._P.mult(x, y)
+        self._add(x, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Aᵀ x, as PETSc calls it."""
+        self._P.multTranspose(x, y)
+        self._add(x, y)
+
+    def _add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        for weight, B, (nodal, cellwise) in self._factors:
+            nodal.array[:] = x.array_r * self._free
+            B.mult(nodal, cellwise)
+            B.multTranspose(cellwise, nodal)
+            y.array += weight * self._free * nodal.array_r
