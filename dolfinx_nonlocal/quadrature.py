@@ -18,34 +18,46 @@ class Quadrature:
     """How a nonlocal form's double integral is evaluated.
 
     Attributes:
-        outer: Degree of the Basix Gauss rule on each cell, or "exact". By default a Gauss
-            degree is chosen for the cell type.
+        outer: Degree of the Basix Gauss rule on each cell, "exact", or "lattice" for one lattice
+            of points over the whole mesh. By default a Gauss degree is chosen for the cell type.
         inner: Grid points per radius of the ball. By default it is chosen from δ/h.
         weights: "volume" stays close to the grid cells' volumes and matches second and fourth
             moments. "minimum-norm" is the rule of Pasetto et al.
         extension: t_e/δ. Below 1, a ball that leaves the mesh gets weights of its own, fitted on
             its points within t_e of the mesh.
+        samples: The lattice's points to an inner spacing, an even number. By default it is chosen
+            from the mesh and the space.
     """
 
-    outer: int | Literal["exact"] | None = None
+    outer: int | Literal["exact", "lattice"] | None = None
     inner: int | None = None
     weights: Weights = "volume"
     extension: float = 1.0
+    samples: int | None = None
 
     def __post_init__(self) -> None:
-        if not (self.outer in (None, "exact") or is_integer(self.outer, 0)):
-            raise ValueError(f"outer must be a Gauss degree, 'exact' or None, not {self.outer!r}.")
+        if not (self.outer in (None, "exact", "lattice") or is_integer(self.outer, 0)):
+            raise ValueError(
+                f"outer must be a Gauss degree, 'exact', 'lattice' or None, not {self.outer!r}."
+            )
         if not (self.inner is None or is_integer(self.inner, 1)):
             raise ValueError(f"inner must be a positive integer or None, not {self.inner!r}.")
         if self.weights not in ("volume", "minimum-norm"):
             raise ValueError(f"weights must be 'volume' or 'minimum-norm', not {self.weights!r}.")
         if not (is_number(self.extension) and 0 <= self.extension <= 1):
             raise ValueError(f"extension must lie between 0 and 1, not {self.extension!r}.")
-        if self.outer == "exact" and self.extension < 1:
+        if isinstance(self.outer, str) and self.extension < 1:
             raise ValueError(
-                "outer='exact' needs extension=1: below 1 the weights jump inside a cell. "
+                f"outer={self.outer!r} needs extension=1: below 1 a ball's weights are its own. "
                 "Use a Gauss degree for outer, or leave extension at 1."
             )
+        if self.samples is not None and not (is_integer(self.samples, 2) and self.samples % 2 == 0):
+            raise ValueError(
+                "samples must be None or a positive even integer, so that bonds end on the "
+                f"lattice, not {self.samples!r}."
+            )
+        if self.samples is not None and self.outer != "lattice":
+            raise ValueError("samples belongs to outer='lattice'. Set that, or leave samples out.")
 
 
 def gmls_weights(

@@ -207,7 +207,7 @@ def require_apart(tagged: TaggedMesh, may_be_cut: bool) -> None:
         facets, normals = facets[alone], normals[alone]
     if tagged.cells.shape in _SIMPLICES:
         nodes = np.concatenate(nodes[:, _SIMPLICES[tagged.cells.shape]])
-    cells, facets = points[nodes], points[facets[:, : points.shape[1]]]
+    cells, facet_nodes, facets = points[nodes], facets, points[facets]
     margin = 0.1 if tagged.cells.shape == "hexahedron" else 1e-6  # Its faces may be warped.
     probes = facets.mean(axis=1) + margin * _radii(facets)[:, None] * normals
     near = (
@@ -215,7 +215,10 @@ def require_apart(tagged: TaggedMesh, may_be_cut: bool) -> None:
     )
     edges = (cells[near, 1:] - cells[near, :1]).swapaxes(2, 3)
     xi = np.linalg.solve(edges, (probes[:, None] - cells[near, 0])[..., None])[..., 0]
-    covered = ((xi > -1e-9).all(axis=2) & (xi.sum(axis=2) < 1 + 1e-9)).any(axis=1)
+    covered = (xi > -1e-9).all(axis=2) & (xi.sum(axis=2) < 1 + 1e-9)
+    if tagged.cells.shape == "hexahedron":
+        covered &= ~(nodes[near][..., None] == facet_nodes[:, None, None]).any(axis=(2, 3))
+    covered = covered.any(axis=1)
     if covered.any():
         raise BodiesTouch(
             f"Two bodies touch or overlap near {probes[covered][0]} without sharing a boundary. "

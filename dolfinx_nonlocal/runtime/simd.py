@@ -29,9 +29,16 @@ def width(count: int) -> Width:
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no row straddles two needlessly."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> np.ndarray:
+    """The same without the zeros."""
+    return _aligned(np.empty(math.prod(shape) + 8), shape)
+
+
+def _aligned(memory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
 
 
 class _Register(types.Type):
@@ -84,6 +91,18 @@ def load(typing: Any, array: Any, row: Any, like: Any) -> Any:
         return _tuple(builder, builder.load(pointer, align=8))
 
     return types.UniTuple(types.float64, like.count)(array, row, like), emit
+
+
+@intrinsic
+def window(typing: Any, array: Any, first: Any, like: Any) -> Any:
+    """As many entries as `like` has, from any place in the flattened array on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        pointer = _row(context, builder, signature, args, 1)
+        pointer = builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), like.count).as_pointer())
+        return _tuple(builder, builder.load(pointer, align=8))
+
+    return types.UniTuple(types.float64, like.count)(array, first, like), emit
 
 
 @intrinsic
@@ -197,6 +216,21 @@ def select(typing: Any, x: Any, y: Any, above: Any, otherwise: Any) -> Any:
 def maximum(x: Vector, y: Vector) -> Vector:
     """The larger of each two entries."""
     return select(x, y, x, y)
+
+
+@inlined
+def minimum(x: Vector, y: Vector) -> Vector:
+    """The smaller of each two entries."""
+    return select(y, x, x, y)
+
+
+@inlined
+def total(x: Vector) -> float:
+    """The sum of the entries."""
+    result = 0.0
+    for lane in range(len(x)):
+        result += x[lane]
+    return result
 
 
 @inlined

@@ -13,12 +13,20 @@ class Boxes:
     def __init__(self, boxes: np.ndarray):
         self.boxes = boxes
         self._groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
-        self._found = np.empty(len(boxes), np.int64)
+        self._found, self._wanted = np.empty(len(boxes), np.int64), np.ones(len(boxes), bool)
 
-    def near(self, queries: np.ndarray, distance: float) -> np.ndarray:
+    def near(
+        self, queries: np.ndarray, distance: float, without: np.ndarray | None = None
+    ) -> np.ndarray:
         """The sorted indices of the boxes within a distance, along each axis, of any query box."""
         padded = queries + np.array([[-distance], [distance]])
-        return self._found[: _search(self.boxes, self._groups, padded, self._found)].copy()
+        found = self._found[: _search(self.boxes, self._groups, padded, self._found)]
+        if without is None:
+            return found.copy()
+        self._wanted[without] = False
+        found = found[self._wanted[found]]
+        self._wanted[without] = True
+        return found
 
 
 @compiled
@@ -67,11 +75,19 @@ def _bound(corners: np.ndarray, boxes: np.ndarray) -> None:
 
 def hulls(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The box around each run of boxes."""
-    lower, upper = (
-        np.minimum.reduceat(boxes[:, 0], starts),
-        np.maximum.reduceat(boxes[:, 1], starts),
-    )
-    return np.stack([lower, upper], axis=1)
+    result = np.empty((len(starts), *boxes.shape[1:]))
+    _enclose(np.ascontiguousarray(boxes), starts, result)
+    return result
+
+
+@compiled
+def _enclose(boxes: np.ndarray, starts: np.ndarray, hulls: np.ndarray) -> None:
+    for run in range(len(starts)):
+        for a in range(boxes.shape[2]):
+            lower, upper = np.inf, -np.inf
+            for box in range(starts[run], starts[run + 1] if run + 1 < len(starts) else len(boxes)):
+                lower, upper = min(lower, boxes[box, 0, a]), max(upper, boxes[box, 1, a])
+            hulls[run, 0, a], hulls[run, 1, a] = lower, upper
 
 
 def morton_codes(points: np.ndarray) -> np.ndarray:

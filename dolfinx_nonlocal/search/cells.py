@@ -44,6 +44,8 @@ class ReferenceCell:
         self.volume = basix.cell.volume(cell_type)
         self.lanes = 2 ** (size - 1).bit_length()
         self.widths = Widths(width(dim), width(size), width(self.lanes))
+        self.middle_derivatives = np.zeros((3, size))
+        self.middle_derivatives[:dim] = self.tabulate(self.vertices.mean(axis=0)[None])[1:, 0]
 
         self.facets = np.zeros((dim + 1, self.lanes))
         self.facets[0], self.monomials = 1, np.empty((0, self.lanes))
@@ -106,6 +108,7 @@ class Geometry:
     cell: ReferenceCell
     axes: np.ndarray  # Those of the mesh's coordinates that vary.
     origin: np.ndarray  # Subtracted from the nodes, which keeps a distant mesh precise.
+    lower: np.ndarray  # The mesh's lowest corner, in the coordinates of `nodes`.
     is_affine: bool
     round_off: float  # In a coordinate.
     tolerance: float  # The round-off in a facet coordinate.
@@ -173,6 +176,7 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         cell,
         axes,
         origin,
+        (lower - origin)[axes],
         is_affine,
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),

@@ -3,11 +3,13 @@
 Points have three coordinates here, padded with zeros, so one loop serves every dimension.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, all_above, axpy, load, maximum, store, zeros
-from .cells import Widths
+from ..runtime.simd import Vector, aligned_empty, all_above, axpy, load, maximum, store, zeros
+from .cells import Geometry, Widths
 
 POINT = (0.0, 0.0, 0.0)
 # A point on a facet goes to the cell that lies this way, a direction unlikely to be in a facet.
@@ -64,8 +66,40 @@ def holds(widths: Widths, planes: np.ndarray, cell: int, values: Vector) -> bool
     return all_above(values, load(planes, cell * (dim + 2) + dim + 1, values))
 
 
+class Frames(NamedTuple):
+    """How some cells lie in space. One more after them holds every point, and ends any search."""
+
+    # Their facet coordinates, in dim + 2 rows a cell: the coefficients of 1, x_0, x_1, ..., and
+    # then the bounds that `holds` applies. Those of a cell that is not affine enclose all of it.
+    planes: np.ndarray
+    maps: np.ndarray | None  # The coefficients of each one's trilinear map, unless all are affine.
+    jacobians: np.ndarray  # |det J| at each one's centre.
+
+
+def frames_of(geometry: Geometry, corners: np.ndarray) -> Frames:
+    """The frames of cells with corners of shape (cells, vertices, 3)."""
+    cell, count, maps = geometry.cell, len(corners), None
+    planes, jacobians = aligned_empty((count + 1) * (cell.dim + 2), cell.lanes), np.empty(count)
+    planes[count * (cell.dim + 2) :] = np.eye(cell.dim + 2, 1)
+    _fill_planes(
+        cell.widths,
+        cell.middle_derivatives,
+        cell.facets,
+        corners,
+        geometry.tolerance,
+        geometry.is_affine,
+        planes,
+        jacobians,
+    )
+    if not geometry.is_affine:
+        maps = np.zeros((count, 8, 3))
+        maps[:, 4, 2] = 1  # A quadrilateral is the base of a prism.
+        maps[:, : cell.size] = cell.monomials @ corners
+    return Frames(planes, maps, jacobians)
+
+
 @compiled
-def fill_planes(
+def _fill_planes(
     widths: Widths,
     derivatives: np.ndarray,
     facets: np.ndarray,
@@ -75,10 +109,6 @@ def fill_planes(
     planes: np.ndarray,
     jacobians: np.ndarray,
 ) -> None:
-    """Each cell's facet coordinates as affine functions of x, and |det J| at its centre.
-
-    The planes of a cell that is not affine enclose the whole cell. See `Neighbourhood.planes`.
-    """
     dim, size, zero = len(widths.axes), len(widths.vertices), zeros(widths.lanes)
     for cell in range(len(corners)):
         base = load(corners, cell * size, POINT)
@@ -117,11 +147,12 @@ def facet_coordinates(
     facets: np.ndarray,
     cell: int,
     x: Vector,
+    margin: float = 1e-3,
 ) -> Vector:
-    """A cell's facet coordinates at x. Far outside the cell, only their signs hold."""
+    """A cell's facet coordinates at x. Further outside than the margin, only their signs hold."""
     values = affine(widths, planes, cell, x)
     if maps is not None:  # noqa: SIM102  (Numba removes this branch only if it stands alone)
-        if cell < len(maps) and all_above(values, -1e-3):
+        if cell < len(maps) and all_above(values, -margin):
             dim = len(widths.axes)
             # Halfway between the guesses of two opposite planes.
             xi = (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, aligned_zeros, all_above, axpy, load, maximum, zeros
+from ..runtime.simd import Vector, all_above, axpy, load, maximum, zeros
 from .boxes import Boxes, hulls
 from .cells import Geometry, Widths
-from .coordinates import POINT, affine, fill_planes, padded
+from .coordinates import POINT, affine, frames_of, padded
 from .halo import Patch
 from .walls import walls_of
 
@@ -45,23 +45,24 @@ class Neighbourhood:
         outside: One past the last cell. It stands for all that lies outside the mesh.
         corners: Of shape (cells, vertices, 3).
         boxes: Of shape (cells, 2, 3): the lower and the upper corner.
-        planes: Their facet coordinates, in dim + 2 rows a cell: the coefficients of 1, x_0, x_1,
-            ..., and then the bounds that `holds` applies.
-        maps: The coefficients of each cell's trilinear map, or None on an affine mesh.
-        jacobians: |det J| at each cell's centre.
+        frames: Their `planes`, `maps` and `jacobians`, which are attributes too.
+        raster: Where they lie, if a resolution was asked for.
         walls: The body's outer facets among them, if the patch knows those.
         exposed: The sources within reach of a wall.
         uncovered: Where an outer rule records how much of each cell's balls left the mesh.
     """
 
     def __init__(
-        self, patch: Patch, geometry: Geometry, sources: range, reach: float, resolution: float
+        self,
+        patch: Patch,
+        geometry: Geometry,
+        sources: np.ndarray,
+        reach: float,
+        resolution: float | None,
     ):
-        cell, boxes = geometry.cell, patch.boxes.boxes
-        hull = hulls(boxes[sources.start : sources.stop], np.zeros(1, int))
-        others = patch.boxes.near(hull, reach)
-        others = others[(others < sources.start) | (others >= sources.stop)]
-        self.cells = np.concatenate([np.arange(sources.start, sources.stop), others])
+        boxes = patch.boxes.boxes
+        hull = hulls(boxes.take(sources, axis=0), np.zeros(1, int))
+        self.cells = np.concatenate([sources, patch.boxes.near(hull, reach, sources)])
         self.geometry, self.sources, self.outside = geometry, len(sources), len(self.cells)
         self.dofs = patch.dofs.take(self.cells, axis=0)
         self.values = None if patch.values is None else patch.values[self.cells]
@@ -73,29 +74,11 @@ class Neighbourhood:
             self.walls = walls_of(geometry, self.corners, patch.sides[self.cells])
             self.exposed = Boxes(self.boxes[: self.sources]).near(self.walls.boxes, reach)
 
-        self.planes = aligned_zeros((self.outside + 1) * (cell.dim + 2), cell.lanes)
-        # Every point is inside `outside`, so every search ends there.
-        self.planes[self.outside * (cell.dim + 2)] = 1
-        self.jacobians = np.empty(self.outside)
-        derivatives = np.zeros((3, cell.size))
-        derivatives[: cell.dim] = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:, 0]
-        fill_planes(
-            cell.widths,
-            derivatives,
-            cell.facets,
-            self.corners,
-            geometry.tolerance,
-            geometry.is_affine,
-            self.planes,
-            self.jacobians,
-        )
+        self.frames = frames_of(geometry, self.corners)
+        self.planes, self.maps, self.jacobians = self.frames
         self.arrays = CellArrays(self.planes, self.corners, self.jacobians, self.uncovered)
-        self.maps = None
-        if not geometry.is_affine:
-            self.maps = np.zeros((self.outside, 8, 3))
-            self.maps[:, 4, 2] = 1  # A quadrilateral is the base of a prism.
-            self.maps[:, : cell.size] = cell.monomials @ self.corners
-        self.raster = self._rasterise(hull[0, 0] - reach, hull[0, 1] + reach, resolution)
+        if resolution is not None:
+            self.raster = self._rasterise(hull[0, 0] - reach, hull[0, 1] + reach, resolution)
 
     @functools.cached_property
     def middles(self) -> np.ndarray:

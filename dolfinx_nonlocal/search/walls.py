@@ -53,13 +53,18 @@ class Walls(NamedTuple):
     cells: np.ndarray  # The cell that each bounds.
 
 
+def unit_normals(edges: np.ndarray, towards: np.ndarray) -> np.ndarray:
+    """The normals of facets with edges of shape (..., dim - 1, 3), on the side of these vectors."""
+    dim = edges.shape[-2] + 1
+    spare = np.broadcast_to(np.eye(3)[dim:], (*edges.shape[:-2], 3 - dim, 3))
+    normals = np.cross(*np.moveaxis(np.concatenate([edges, spare], axis=-2), -2, 0))
+    signs = np.sign((normals * towards).sum(axis=-1))
+    return normals * (signs / np.linalg.norm(normals, axis=-1))[..., None]
+
+
 def make_walls(corners: np.ndarray, inside: np.ndarray, cells: np.ndarray) -> Walls:
     """Walls with these corners, of shape (walls, dim, 3), that face away from a point each."""
-    dim, edges = corners.shape[1], corners[:, 1:] - corners[:, :1]
-    spare = np.broadcast_to(np.eye(3)[dim:], (len(corners), 3 - dim, 3))
-    normals = np.cross(*np.concatenate([edges, spare], axis=1).swapaxes(0, 1))
-    heights = np.einsum("wa,wa->w", normals, corners[:, 0] - inside)
-    normals *= (np.sign(heights) / np.linalg.norm(normals, axis=1))[:, None]
+    normals = unit_normals(corners[:, 1:] - corners[:, :1], corners[:, 0] - inside)
     corners = np.ascontiguousarray(corners)
     boxes = bounding_boxes(corners)
     groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
@@ -160,8 +165,13 @@ class Rays(NamedTuple):
     wall: np.ndarray
 
 
-def cast(widths: Widths, walls: Walls, points: np.ndarray, offsets: np.ndarray) -> Rays:
-    """Casts a ray from each point along each offset, of which the last is opposite the first."""
+def cast(
+    widths: Widths, walls: Walls, points: np.ndarray, offsets: np.ndarray, both_sides: bool = False
+) -> Rays:
+    """Casts a ray from each point along each offset, of which the last is opposite the first.
+
+    A wall stops only the rays that leave the body through it, unless `both_sides` is set.
+    """
     half = len(offsets) // 2
     blocks = -(-half // len(_LANES))
     directions = np.zeros((blocks * len(_LANES), 3))
@@ -183,6 +193,7 @@ def cast(widths: Widths, walls: Walls, points: np.ndarray, offsets: np.ndarray) 
         points,
         vectors,
         reach * (1 + 1e-6),
+        both_sides,
         rays,
         found,
         np.empty((1, 2, 3)),
@@ -198,6 +209,7 @@ def _cast(
     points: np.ndarray,
     vectors: np.ndarray,
     reach: float,
+    both_sides: bool,
     rays: Rays,
     found: np.ndarray,
     box: np.ndarray,
@@ -223,10 +235,9 @@ def _cast(
                 gap = maximum(
                     maximum(below, axpy(-1.0, load(walls.boxes, 2 * wall + 1, POINT), x)), POINT
                 )
-                if (
-                    dot(gap, gap) < reach**2
-                    and 1e-12 * reach < depth(widths, walls, wall, x) < reach
-                ):
+                height = depth(widths, walls, wall, x)
+                height = abs(height) if both_sides else height
+                if dot(gap, gap) < reach**2 and 1e-12 * reach < height < reach:
                     _meet_wall(widths, cone(widths, walls, wall, x), float(wall), vectors, nearest)
             for p in range(offsets // 2):
                 back = offsets - 1 - p

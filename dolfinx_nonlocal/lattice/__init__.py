@@ -1,0 +1,1 @@
+"""One lattice of outer points for the whole mesh: sampling a space on it, and stencils."""
