@@ -1,0 +1,252 @@
+"""The local term that stands in for the lattice's lost bonds, for boundary="local".
+
+The bonds with one offset join up to lines, which go on beyond the body. Giving each cell the very
+pieces that are lost in it completes every line from boundary to boundary, so a uniform strain
+leaves no force inside the body, wherever the boundary lies between the lattice's points.
+"""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from ..bonds.local_limit import COARSE_DEGREES, Prober
+from ..bonds.model import Model
+from ..runtime.compiler import compiled, inlined
+from ..runtime.simd import (
+    Vector,
+    add_to,
+    axpy,
+    load,
+    maximum,
+    minimum,
+    pair_lanes,
+    pairs,
+    repeated,
+    total,
+    window,
+    zeros,
+)
+from ..search.boxes import Boxes
+from ..search.cells import ReferenceCell, Widths, basis_gradients
+from ..search.coordinates import basis_values, facet_coordinates
+from ..search.walls import casts_shadows, unit_normals
+from .points import Lattice
+from .tiles import Tile, crossing
+
+_ALONG = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0)  # The slots that one vector takes.
+
+
+class _Bonds(NamedTuple):
+    """A tile's bonds along half of the offsets."""
+
+    steps: np.ndarray
+    strides: np.ndarray
+    is_inside: np.ndarray  # For each slot, 1 or 0.
+    may_start: np.ndarray  # A copy, in which the starts of one offset's cut bonds are struck out.
+    exposed: np.ndarray  # The slots whose bonds may be cut.
+    cut: np.ndarray  # Of shape (offsets, exposed).
+
+
+class _Cells(NamedTuple):
+    """Some of a tile's source cells, measured in slots."""
+
+    numbers: np.ndarray
+    sides: np.ndarray  # As `_planes` gives them.
+    boxes: np.ndarray  # Of shape (cells, 2, 3): the first and the last slot along each axis.
+    bounds: np.ndarray  # Room for where a bond meets each side, as an affine function of its start.
+
+
+def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The local term in some source cells' own blocks, as `Integrator.blocks` holds it."""
+    near, cell, ball, half = tile.near, model.geometry.cell, model.ball, len(steps) // 2
+    is_inside, exposed = np.zeros(len(tile.grid) + len(_ALONG)), np.empty(0, np.int64)
+    is_inside[tile.slots] = 1
+    if casts_shadows(cell.widths, near.walls, model.reach):
+        exposed = tile.points_of(Boxes(near.boxes).near(near.walls.boxes, model.reach))
+    cut = crossing(tile, near.walls, exposed, ball.offsets).T[:half].copy()
+    bonds = _Bonds(
+        steps[:half], tile.strides, is_inside, is_inside.copy(), tile.slots[exposed], cut
+    )
+
+    lattice = tile.lattice._replace(
+        origin=tuple(tile.lower * tile.lattice.spacing + tile.lattice.origin)
+    )
+    corners, (i, j) = (
+        (near.corners[chosen] - lattice.origin) / lattice.spacing,
+        np.array(pair_lanes(cell.size)).T,
+    )
+    sides = _planes(cell, corners)
+    cells = _Cells(chosen, sides, lattice.box(near.boxes[chosen]), np.empty((sides.shape[1], 4)))
+    sums = np.zeros((len(chosen), half, 1 if cell.is_simplex else len(i)))
+    _measure(
+        cell.widths,
+        near.planes,
+        near.maps,
+        cell.facets,
+        cell.monomials,
+        lattice,
+        bonds,
+        cells,
+        sums,
+    )
+
+    weights = 2 * lattice.spacing**cell.dim * (ball.weights * ball.gamma)[:half]
+    sums *= (weights * _coefficient(model, tile, chosen))[..., None]
+    if not cell.is_simplex:
+        return sums.mT @ ball.tensors[:half]
+    z = ball.offsets[:half]
+    moments = sums[..., 0] @ np.einsum("pa,pb,pm->pabm", z, z, ball.tensors[:half]).reshape(
+        half, -1
+    )
+    gradients = basis_gradients(
+        cell.middle_derivatives[: cell.dim, None], near.corners[chosen, :, : cell.dim]
+    )[:, 0]
+    products = (gradients[:, i, :, None] * gradients[:, j, None]).reshape(len(chosen), len(i), -1)
+    return products @ moments.reshape(len(chosen), cell.dim**2, -1)
+
+
+def _coefficient(model: Model, tile: Tile, chosen: np.ndarray) -> np.ndarray:
+    """k for each cell and half of the offsets."""
+    near = tile.near
+    if model.function is None:
+        return np.ones(1) if near.values is None else near.values[chosen, None]
+    prober, means = Prober(model, COARSE_DEGREES[model.geometry.cell.type.name]), []
+    for probes in prober.batches(near.walls, near.corners, chosen):
+        k = prober.coefficient(
+            probes, None, np.ones((len(probes.points), len(model.ball.offsets) // 2), bool)
+        )
+        shares = probes.volumes / probes.volumes.sum(axis=1, keepdims=True)
+        means.append(np.einsum("cq,cqp->cp", shares, np.reshape(k, (*shares.shape, -1))))
+    return np.concatenate(means)
+
+
+def _planes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
+    """For each side of each cell, the coefficients of x, y, z and 1 in its inward distance."""
+    sides = corners[:, basix.topology(cell.type)[cell.dim - 1]]
+    middles, edges = sides.mean(axis=2), sides[:, :, 1:] - sides[:, :, :1]
+    if sides.shape[2] == 4:
+        edges = sides[:, :, [3, 2]] - sides[:, :, [0, 1]]
+    normals = unit_normals(edges, corners.mean(axis=1, keepdims=True) - middles)
+    return np.concatenate([normals, -(normals * middles).sum(axis=2, keepdims=True)], axis=2)
+
+
+@inlined
+def _bound(cells: _Cells, cell: int, z: Vector) -> int:
+    """Fills in the bounds, first for the sides that the bond enters by, and counts those."""
+    sides = cells.sides.shape[1]
+    entries, exits = 0, sides
+    for side in range(sides):
+        plane = load(cells.sides, cell * sides + side, (0.0, 0.0, 0.0, 0.0))
+        slope = plane[0] * z[0] + plane[1] * z[1] + plane[2] * z[2]
+        slope = slope if abs(slope) > 1e-9 else 1e-9
+        entries, exits = entries + (slope > 0), exits - (slope < 0)
+        for a in range(4):
+            cells.bounds[entries - 1 if slope > 0 else exits, a] = plane[a] * (-1 / slope)
+    return entries
+
+
+@inlined
+def _clipped(
+    widths: Widths, bounds: np.ndarray, entries: int, i: int, j: int, k: int
+) -> tuple[Vector, Vector]:
+    """Where the bonds from a vector of slots enter a cell, and their lengths in it, from 0 to 1."""
+    dim, enter, leave = len(widths.axes), zeros(_ALONG), repeated(1.0, _ALONG)
+    for side in range(dim + 1 if len(widths.vertices) == dim + 1 else 2 * dim):
+        first = bounds[side, 0] * i + bounds[side, 1] * j + bounds[side, 2] * k + bounds[side, 3]
+        t = axpy(bounds[side, 0], _ALONG, repeated(first, _ALONG))
+        if side < entries:
+            enter = maximum(enter, t)
+        else:
+            leave = minimum(leave, t)
+    return enter, maximum(axpy(-1.0, enter, leave), zeros(_ALONG))
+
+
+@compiled
+def _measure(
+    widths: Widths,
+    planes: np.ndarray,
+    maps: np.ndarray | None,
+    facets: np.ndarray,
+    monomials: np.ndarray,
+    lattice: Lattice,
+    bonds: _Bonds,
+    cells: _Cells,
+    sums: np.ndarray,
+) -> None:
+    """Clips to each cell the lost bonds that may meet it, and sums over those of each offset.
+
+    On a simplex it sums their lengths. On other cells the gradient varies, so it sums the products
+    of the basis' derivatives along them.
+    """
+    is_simplex, zero, boxes = (
+        len(widths.vertices) == len(widths.axes) + 1,
+        zeros(_ALONG),
+        cells.boxes,
+    )
+    for p in range(len(bonds.steps)):
+        zx, zy, zz = bonds.steps[p, 0], bonds.steps[p, 1], bonds.steps[p, 2]
+        z, jump = (
+            (float(zx), float(zy), float(zz)),
+            zx + zy * bonds.strides[1] + zz * bonds.strides[2],
+        )
+        for k in range(len(bonds.exposed)):
+            bonds.may_start[bonds.exposed[k]] = not bonds.cut[p, k]
+        for cell in range(len(boxes)):
+            entries, lengths = _bound(cells, cell, z), zero
+            for k in range(boxes[cell, 0, 2] - max(zz, 0), boxes[cell, 1, 2] - min(zz, 0) + 1):
+                for j in range(boxes[cell, 0, 1] - max(zy, 0), boxes[cell, 1, 1] - min(zy, 0) + 1):
+                    for i in range(
+                        boxes[cell, 0, 0] - max(zx, 0),
+                        boxes[cell, 1, 0] - min(zx, 0) + 1,
+                        len(zero),
+                    ):
+                        enter, length = _clipped(widths, cells.bounds, entries, i, j, k)
+                        slot = i + j * bonds.strides[1] + k * bonds.strides[2]
+                        is_kept = minimum(
+                            window(bonds.may_start, slot, zero),
+                            window(bonds.is_inside, slot + jump, zero),
+                        )
+                        length = maximum(axpy(-1.0, is_kept, length), zero)
+                        lengths = axpy(1.0, length, lengths)
+                        for lane in range(0 if is_simplex else len(zero)):
+                            if length[lane] > 1e-7:
+                                start = axpy(enter[lane], z, (float(i + lane), float(j), float(k)))
+                                x, step = (
+                                    axpy(lattice.spacing, start, lattice.origin),
+                                    axpy(lattice.spacing * length[lane], z, zeros(z)),
+                                )
+                                chord = _along_chord(
+                                    widths,
+                                    planes,
+                                    maps,
+                                    facets,
+                                    monomials,
+                                    cells.numbers[cell],
+                                    x,
+                                    step,
+                                )
+                                add_to(sums, cell * len(bonds.steps) + p, 1 / length[lane], chord)
+            if is_simplex:
+                sums[cell, p, 0] = total(lengths)
+
+
+@inlined
+def _along_chord(
+    widths: Widths,
+    planes: np.ndarray,
+    maps: np.ndarray | None,
+    facets: np.ndarray,
+    monomials: np.ndarray,
+    cell: int,
+    x: Vector,
+    step: Vector,
+) -> Vector:
+    """∫ φ_i' φ_j' over a chord that runs from 0 to 1, from parabolas through three points."""
+    first = facet_coordinates(widths, planes, maps, facets, cell, x, 1.0)
+    middle = facet_coordinates(widths, planes, maps, facets, cell, axpy(0.5, step, x), 1.0)
+    last = facet_coordinates(widths, planes, maps, facets, cell, axpy(1.0, step, x), 1.0)
+    start = basis_values(widths, monomials, first)
+    rise = axpy(-1.0, start, basis_values(widths, monomials, last))
+    bulge = axpy(-0.5, rise, axpy(-1.0, start, basis_values(widths, monomials, middle)))
+    return axpy(16 / 3, pairs(bulge, widths.vertices), pairs(rise, widths.vertices))
