@@ -7,6 +7,8 @@ from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.gauss import GaussRule, favour_finer_end
 from ..bonds.local_limit import DEGREES, Prober, Probes
 from ..bonds.model import Model
+from ..lattice.losses import lost_blocks
+from ..lattice.tiles import POINTS, Tile, model_lattice, runs
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
@@ -17,6 +19,7 @@ from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
 from .rows import RowBuilder, Rows
 from .sizing import estimate_entries
+from .stencil import StencilRows
 from .sweep import neighbourhoods, outer_rule
 
 
@@ -26,52 +29,96 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
     Returns:
         The matrix, and for each owned cell whether a ball around it leaves the body.
     """
-    V, geometry, ball, comm = model.V, model.geometry, model.ball, model.V.mesh.comm
+    V, comm = model.V, model.V.mesh.comm
     petsc_comm(comm)  # Makes room.
     with Phases() as phases:
         patch = model.patch()
         with collective(comm):
-            cross, blocks, uncovered = _sweep(model, patch, phases)
-        round_off = min(100 * len(ball.offsets) * geometry.tolerance, 0.01)
-        leaks = _leaking_cells(model, patch, uncovered[0] - round_off * uncovered[1])
+            sweep = _sweep_lattice if model.quadrature.outer == "lattice" else _sweep
+            cross, blocks, excess = sweep(model, patch, phases)
+        leaks = _leaking_cells(model, patch, excess)
 
         # Each of these is about as large as the matrix, so none outlives its use.
         with collective(comm):
-            own, global_dofs = block_rows(patch, blocks), patch.global_dofs
-            del patch, blocks, uncovered
-            # Transposing sorts the columns, so doing it twice gives both halves sorted.
-            mirrored = transposed(cross)
+            parts, global_dofs = (
+                [] if blocks is None else [block_rows(patch, blocks)],
+                patch.global_dofs,
+            )
+            del patch, blocks, excess
+            # Transposing sorts the columns. The lattice's rows are symmetric, and others are half.
+            parts.append(transposed(cross))
             del cross
-            cross = transposed(mirrored)
-        csr = owned_rows(V, global_dofs, (own, cross, mirrored))
-        del own, cross, mirrored
+            if sweep is _sweep:
+                parts.append(transposed(parts[-1]))
+        csr = owned_rows(V, global_dofs, parts)
+        del parts
         return create_matrix(V, csr), leaks
 
 
-def _sweep(model: Model, patch: Patch, phases: Phases) -> tuple[Rows, np.ndarray, np.ndarray]:
+def _expected_entries(model: Model) -> int:
+    # On a graded mesh the estimate may be far more than could even be reserved.
+    return int(min(1.5 * estimate_entries(model.V, model.ball.kernel, model.geometry), 2**28))
+
+
+def _sweep_lattice(
+    model: Model, patch: Patch, phases: Phases
+) -> tuple[Rows, np.ndarray | None, np.ndarray]:
+    """As `_sweep`, but with whole rows for the cross terms, and blocks only for a local limit."""
+    phases.switch("search")
+    (lattice, steps), cell, owned = model_lattice(model), model.geometry.cell, len(patch.codes)
+    builder = StencilRows(
+        model, steps, patch.dofs[:owned], len(patch.global_dofs), _expected_entries(model)
+    )
+    uncovered, blocks, margins = np.zeros(len(patch.dofs)), None, steps.max(axis=0)
+    if model.boundary == "local":
+        blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
+    # A coefficient takes a factor for each bond of a tile.
+    points = (
+        POINTS
+        if model.function is None and model.cell_values is None
+        else min(POINTS, 2**21 // len(steps))
+    )
+    with progress_bar(model.V.mesh.comm.rank, owned) as advance:
+        for run in runs(patch, lattice.spacing, margins[0], points):
+            dofs, sources = builder.begun_by(run)
+            near = Neighbourhood(patch, model.geometry, sources, model.reach, None)
+            tile = Tile(near, lattice, margins)
+            phases.switch("integration")
+            builder.add(tile, dofs)
+            uncovered[run.start : run.stop] = near.uncovered[: len(run)]
+            if blocks is not None and len(exposed := near.exposed[near.exposed < len(run)]):
+                blocks[run.start + exposed] = lost_blocks(model, tile, steps, exposed)
+            advance(len(run))
+            phases.switch("search")
+    phases.switch("insertion")
+    return builder.rows, blocks, uncovered
+
+
+def _sweep(
+    model: Model, patch: Patch, phases: Phases
+) -> tuple[Rows, np.ndarray | None, np.ndarray]:
     """Integrates over the owned cells.
 
     Returns:
-        The cross terms, each cell's own block, and each cell's uncovered and whole volume.
+        The cross terms, each cell's own block, and for each cell of the patch a number that is
+        positive, summed over the ranks, if its balls leave the body.
     """
     phases.switch("search")
     rule, cell, owned = outer_rule(model), model.geometry.cell, len(patch.codes)
     prober = rule.prober if isinstance(rule, GaussRule) else Prober(model, DEGREES[cell.type.name])
-    # On a graded mesh the estimate may be far more than could even be reserved.
-    expected = int(min(1.5 * estimate_entries(model.V, model.ball.kernel, model.geometry), 2**26))
     integrator, components = (
         Integrator(cell.widths, rule.tensors, len(patch.global_dofs)),
         rule.tensors.shape[1],
     )
-    builder = RowBuilder(patch.dofs[:owned], len(patch.global_dofs), components, expected)
+    builder = RowBuilder(
+        patch.dofs[:owned], len(patch.global_dofs), components, _expected_entries(model)
+    )
     blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
     uncovered = np.zeros((2, len(patch.dofs)))
 
     def add_local_limit(near: Neighbourhood, probes: Probes | None) -> None:
         if model.boundary == "local" and probes is not None:
-            integrator.blocks[probes.cells] += prober.blocks(
-                probes, prober.lost(probes), near.values
-            )
+            integrator.blocks[probes.cells] += prober.blocks(probes, near.values)
 
     with progress_bar(model.V.mesh.comm.rank, owned) as advance:
         for near in neighbourhoods(model, patch, rule):
@@ -100,7 +147,8 @@ def _sweep(model: Model, patch: Patch, phases: Phases) -> tuple[Rows, np.ndarray
             uncovered[1, near.cells[: near.sources]] = near.jacobians[: near.sources]
             phases.switch("search")
     phases.switch("insertion")
-    return builder.rows, blocks, uncovered
+    round_off = min(100 * len(model.ball.offsets) * model.geometry.tolerance, 0.01)
+    return builder.rows, blocks, uncovered[0] - round_off * uncovered[1]
 
 
 def _leaking_cells(model: Model, patch: Patch, excess: np.ndarray) -> np.ndarray:

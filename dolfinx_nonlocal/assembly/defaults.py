@@ -10,24 +10,82 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from ..bonds.model import Settings
 from ..kernels import GaussianKernel, Kernel
+from ..lattice.coverage import coverage
+from ..lattice.points import lattice_of
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
-from ..runtime.parallel import exchange
+from ..runtime.parallel import anywhere, exchange
 from ..search.cells import Geometry
 from .sizing import check_memory
 
 # Chosen by measurement; see docs/performance.md.
 _OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
+_OUTER_BESIDE_LOCAL = _OUTER | {
+    "triangle": 20,
+    "quadrilateral": 15,
+    "tetrahedron": 6,
+    "hexahedron": 7,
+}
 # By dimension: the inner grid's points across a typical cell, and its least points per radius.
 _INNER = {1: (2, 4), 2: (1.5, 3), 3: (1.5, 3)}
+# The lattice's least points across a typical cell, for a continuous and a discontinuous space.
+_ACROSS = (1.75, 3.5)
 _FINE_SHARE = 0.25  # Of the body around any point, what cells finer than the grid may fill.
 
 
 def complete(
+    V: fem.FunctionSpace, kernel: Kernel, settings: Settings, geometry: Geometry
+) -> tuple[Quadrature, np.ndarray]:
+    """The quadrature with its defaults filled in, the same on any number of ranks.
+
+    Returns:
+        That, and the owned nodes that a lattice leaves to the collar's constraint.
+    """
+    quadrature, is_local = settings.quadrature, settings.boundary == "local"
+    unseen, name = np.zeros(V.dofmap.index_map.size_local, bool), geometry.cell.type.name
+    outer = _OUTER[name] if quadrature.outer is None else quadrature.outer
+    if quadrature.outer is None and is_local:
+        # Gauss points miss the bonds that the boundary cuts by too much; see docs/method.md.
+        has_function = callable(settings.coefficient) and not isinstance(
+            settings.coefficient, fem.Function
+        )
+        is_exact = geometry.is_affine and not has_function and name != "tetrahedron"
+        outer = "exact" if is_exact else _OUTER_BESIDE_LOCAL[name]
+    chosen = _with_inner(V, dataclasses.replace(quadrature, outer=outer), kernel, geometry)
+    if outer == "lattice":
+        chosen, faint = _with_samples(
+            V, chosen, kernel, geometry, settings.free_boundary and not is_local
+        )
+        return chosen, unseen if is_local else faint
+    if quadrature.outer is None and is_local and outer != "exact":
+        lattice = dataclasses.replace(chosen, outer="lattice", samples=2)
+        if _suits_lattice(V, kernel.horizon / (2 * (chosen.inner or 1)), geometry):
+            return lattice, unseen
+    return chosen, unseen
+
+
+def _suits_lattice(V: fem.FunctionSpace, spacing: float, geometry: Geometry) -> bool:
+    """Whether this lattice is fine enough for the small cells, and affordable for the others."""
+    comm, dim = V.mesh.comm, geometry.cell.dim
+    points = (
+        comm.allreduce(geometry.volumes.sum()) / spacing**dim / comm.allreduce(len(geometry.cells))
+    )
+    is_affordable = 2 < points < 200 and _fits(comm, geometry, spacing)
+    return is_affordable and coverage(V, geometry, lattice_of(geometry, spacing), False).is_enough
+
+
+def _fits(comm: MPI.Comm, geometry: Geometry, spacing: float) -> bool:
+    """Whether a tile can hold the largest cell, and an index can reach across the mesh."""
+    too_large = geometry.volumes.max(initial=0) > 2**22 * spacing**geometry.cell.dim
+    extent = geometry.nodes.max(initial=-math.inf) - geometry.lower.min()
+    return not anywhere(comm, too_large or extent > 2**30 * spacing)
+
+
+def _with_inner(
     V: fem.FunctionSpace, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
 ) -> Quadrature:
-    """The quadrature with its defaults filled in, the same on any number of ranks."""
     comm = V.mesh.comm
     if quadrature.outer == "exact" and not geometry.is_affine:
         raise ValueError(
@@ -53,10 +111,7 @@ def complete(
         needed = min(
             needed, _needed_locally(comm, geometry, kernel.horizon, np.maximum(needs, inner))
         )
-    outer = _OUTER[geometry.cell.type.name] if quadrature.outer is None else quadrature.outer
-    chosen = dataclasses.replace(
-        quadrature, outer=outer, inner=quadrature.inner or max(inner, needed)
-    )
+    chosen = dataclasses.replace(quadrature, inner=quadrature.inner or max(inner, needed))
     check_memory(V, kernel, chosen, geometry)
     if quadrature.inner is not None and inner < needed:
         cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
@@ -71,9 +126,52 @@ def complete(
             f"{kernel.horizon / inner:.3g}, and the small cells measure about "
             f"{kernel.horizon / needed:.2g}, so the solution may oscillate. {cure}"
         )
-    if V.ufl_element().discontinuous and not isinstance(outer, str):
-        _warn_of_loose_cells(comm, outer, kernel, geometry)
+    if V.ufl_element().discontinuous and not isinstance(chosen.outer, str | None):
+        _warn_of_loose_cells(comm, chosen.outer, kernel, geometry)
     return chosen
+
+
+def _with_samples(
+    V: fem.FunctionSpace, quadrature: Quadrature, kernel: Kernel, geometry: Geometry, whole: bool
+) -> tuple[Quadrature, np.ndarray]:
+    """A lattice rule with `samples` that suit the space, and the boundary nodes that it misses.
+
+    Args:
+        whole: Whether the nodes on the boundary count too, as neither a collar nor a local term
+            takes care of them.
+    """
+    comm, cell, given = V.mesh.comm, geometry.cell, quadrature.samples
+    assert quadrature.inner is not None
+    spacing = kernel.horizon / quadrature.inner
+    ratios = (
+        np.rint(
+            16 * np.minimum(spacing / (geometry.volumes / cell.volume) ** (1 / cell.dim), 2**20)
+        )
+        / 16
+    )
+    across = _ACROSS[bool(V.ufl_element().discontinuous)]
+    usual = 2 * max(
+        1, math.ceil(across * _quantile(comm, ratios, 0.5 + 1e-9, geometry.volumes) / 2)
+    )
+    cure = "The mesh is too strongly graded for a lattice: use a Gauss degree for outer."
+    for samples in range(given or usual, max(given or 0, 4 * usual) + 1, 2):
+        if not _fits(comm, geometry, spacing / samples):
+            if samples > (given or usual):
+                break
+            raise MemoryError(
+                f"With a spacing of {spacing / samples:.3g} the lattice would have too many points "
+                "for memory. Lower samples or inner, or use a Gauss degree for outer."
+            )
+        is_enough, unseen = coverage(V, geometry, lattice_of(geometry, spacing / samples), whole)
+        if is_enough and given in (None, samples):
+            return dataclasses.replace(quadrature, samples=samples), unseen
+        if is_enough:
+            cure = f"Raise samples to {samples}, or leave it at None."
+            break
+    raise ValueError(
+        f"The lattice is too coarse for the smallest cells: with samples={given or usual} some "
+        f"dofs lie between its points, and the matrix would be singular. {cure}"
+    )
 
 
 def _quantile(comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray) -> float:

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
-from ..runtime.simd import Width, axpy, load, pair_lanes, store, width, zeros
+from ..runtime.simd import Vector, Width, axpy, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
 from .rows import Entries, Rows, empty_entries, empty_rows
 
@@ -52,27 +53,24 @@ def _transpose(components: Width, rows: Rows, result: Rows) -> None:
 
 
 def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
-    """The cells' own blocks, as `Integrator` sums them, as sorted rows with a zero diagonal."""
+    """The cells' own blocks, as `Integrator` sums them, as sorted rows with no diagonal."""
     size, count = patch.dofs.shape[1], len(patch.global_dofs)
     i, j = np.array(pair_lanes(size)[: size * (size - 1) // 2]).T
-    reached = np.ones(len(blocks), bool)
-    reached[len(patch.codes) :] = blocks[len(patch.codes) :].any(axis=(1, 2))
-    dofs = patch.dofs.compress(reached, axis=0).view(np.int32)
+    reached = blocks.reshape(len(blocks), -1 if len(blocks) else 0).any(axis=1)
+    dofs = patch.dofs[: len(blocks)].compress(reached, axis=0).view(np.int32)
     left, right = dofs.take(i, axis=1).ravel(), dofs.take(j, axis=1).ravel()
     values = blocks[:, : len(i)].compress(reached, axis=0).reshape(-1, blocks.shape[2])
-    diagonal = np.arange(count, dtype=np.int32)
-    zeros = np.zeros((count, blocks.shape[2]))
-    pieces = [(left, right, values), (right, left, values), (diagonal, diagonal, zeros)]
+    pieces = [(left, right, values), (right, left, values)]
     return _summed(_joined(pieces), (count, count))
 
 
-def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows, ...]) -> CSR:
+def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: list[Rows]) -> CSR:
     """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
     Args:
         V: The space.
         global_dofs: The global number of each of the parts' rows and columns.
-        parts: Three matrices with sorted columns.
+        parts: Matrices with sorted columns.
     """
     comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     start, stop = np.searchsorted(global_dofs, index_map.local_range).tolist()
@@ -88,7 +86,7 @@ def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows,
         shape = (index_map.size_local, index_map.size_global)
         received = _summed((rows - index_map.local_range[0], columns, values), shape)
         lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
-        lengths = lengths + received.stops - received.starts
+        lengths = lengths + received.stops - received.starts + 1
         room, components = int(lengths.sum()) * bs**2, values.shape[1]
         starts = np.zeros(index_map.size_local * bs + 1, np.int64)
         columns, values = np.empty(room, PETSc.IntType), np.empty(room)
@@ -101,7 +99,8 @@ def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: tuple[Rows,
             tuple(map(tuple, component.tolist())),
             global_dofs,
             start,
-            (*parts, received),
+            tuple(parts),
+            received,
             tuple(empty_entries(longest, components) for _ in range(2)),
             CSR(starts, columns, values),
         )
@@ -165,6 +164,17 @@ def _merge(components: Width, first: _Row, second: _Row, result: Entries) -> _Ro
     return _Row(0, count, result.columns, result.values)
 
 
+@inlined
+def _append(
+    component: tuple[int, ...], node: int, entry: Vector, place: np.uint64, result: CSR
+) -> np.uint64:
+    """Writes one row of a node's block."""
+    for j in range(len(component)):
+        result.columns[place], result.values[place] = node * len(component) + j, entry[component[j]]
+        place += np.uint64(1)
+    return place
+
+
 @compiled
 def _complete(
     components: Width,
@@ -172,38 +182,49 @@ def _complete(
     global_dofs: np.ndarray,
     start: int,
     parts: tuple[Rows, ...],
+    received: Rows,
     work: tuple[Entries, Entries],
     result: CSR,
 ) -> None:
-    (first, second, third, received), (ping, pong) = parts, work
-    starts, columns, values = result.starts, result.columns, result.values
     bs, place = len(component), np.uint64(0)
     for row in range(len(received.starts)):
-        r = start + row
-        merged = _merge(components, _row(second, r), _row(first, r), ping)
-        merged = _merge(components, _row(third, r), merged, pong)
-        for k in range(merged.stop):
+        merged, (ping, pong) = _row(parts[0], start + row), work
+        for index in range(1, len(parts)):
+            merged = _merge(components, _row(parts[index], start + row), merged, ping)
+            ping, pong = pong, ping
+        for k in range(np.uint64(merged.start), np.uint64(merged.stop)):
             merged.columns[k] = global_dofs[merged.columns[k]]
         if received.stops[row] > received.starts[row]:
             merged = _merge(components, _row(received, row), merged, ping)
-        count, sum_columns, sum_values = merged.stop, merged.columns, merged.values
 
         # Constants are in the null space, and setting the diagonal so keeps them there.
-        total, diagonal = zeros(components), 0
-        for k in range(count):
-            if sum_columns[k] == global_dofs[r]:
-                diagonal = k
-            else:
-                total = axpy(-1.0, load(sum_values, k, components), total)
-        store(sum_values, diagonal, total)
-
+        own, first, stop = global_dofs[start + row], np.uint64(merged.start), np.uint64(merged.stop)
+        total, before, after = zeros(components), first, first
+        for k in range(first, stop):
+            before += np.uint64(merged.columns[k] < own)
+            after += np.uint64(merged.columns[k] <= own)
+            total = axpy(
+                -1.0 * (merged.columns[k] != own), load(merged.values, k, components), total
+            )
         for i in range(bs):
-            for k in range(count):
-                for j in range(bs):
-                    columns[place] = sum_columns[k] * bs + j
-                    values[place] = sum_values[k, np.uint64(component[i][j])]
-                    place += np.uint64(1)
-            starts[row * bs + i + 1] = place
+            for k in range(first, before):
+                place = _append(
+                    component[i],
+                    merged.columns[k],
+                    load(merged.values, k, components),
+                    place,
+                    result,
+                )
+            place = _append(component[i], own, total, place, result)
+            for k in range(after, stop):
+                place = _append(
+                    component[i],
+                    merged.columns[k],
+                    load(merged.values, k, components),
+                    place,
+                    result,
+                )
+            result.starts[row * bs + i + 1] = place
 
 
 def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
@@ -227,3 +248,24 @@ def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.nd
     x.destroy()
     product.destroy()
     return result
+
+
+def cell_rows(
+    mesh: Mesh, cells: np.ndarray, rows: sparse.csr_array, columns: tuple[int, int]
+) -> PETSc.Mat:
+    """A matrix with a row for each cell: these rows for some owned cells, and empty ones else.
+
+    Args:
+        columns: How many the rank owns, and how many there are.
+    """
+    cell_map, order = mesh.topology.index_map(mesh.topology.dim), np.argsort(cells)
+    rows, lengths = rows[order], np.zeros(cell_map.size_local + 1, PETSc.IntType)
+    rows.sum_duplicates()
+    lengths[cells[order] + 1] = np.diff(rows.indptr)
+    csr = (
+        np.cumsum(lengths, dtype=PETSc.IntType),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data,
+    )
+    sizes = (cell_map.size_local, cell_map.size_global), columns
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(mesh.comm))

@@ -52,7 +52,7 @@ def check_memory(
     assert quadrature.inner is not None
     # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
     outer = 100
-    if quadrature.outer != "exact":
+    if not isinstance(quadrature.outer, str):
         outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
     rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)

@@ -26,4 +26,6 @@ def neighbourhoods(model: Model, patch: Patch, rule: Rule) -> Iterator[Neighbour
     """Each run of owned cells, with the cells around it."""
     starts = [*compact_runs(patch.codes, _RUN).tolist(), len(patch.codes)]
     for first, last in itertools.pairwise(starts):
-        yield Neighbourhood(patch, model.geometry, range(first, last), model.reach, rule.resolution)
+        yield Neighbourhood(
+            patch, model.geometry, np.arange(first, last), model.reach, rule.resolution
+        )

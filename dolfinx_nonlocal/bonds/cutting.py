@@ -18,12 +18,8 @@ def cut_at_points(
     rays: Rays,
     offsets: np.ndarray,
     bonds: Bonds,
-    shorten: bool = False,
 ) -> None:
-    """Cuts a Gauss rule's bonds from these points of these cells.
-
-    With `shorten` they end where they meet the wall instead.
-    """
+    """Cuts a Gauss rule's bonds from these points of these cells."""
     cell = near.geometry.cell
     shape = near.planes, near.maps, cell.facets, cell.monomials
     _cut_at_points(
@@ -35,7 +31,6 @@ def cut_at_points(
         points,
         rays,
         padded(offsets),
-        shorten,
         bonds,
     )
 
@@ -53,7 +48,6 @@ def _cut_at_points(
     points: np.ndarray,
     rays: Rays,
     offsets: np.ndarray,
-    shorten: bool,
     bonds: Bonds,
 ) -> None:
     per_cell, outside = len(points) // len(cells), len(middles)
@@ -63,16 +57,11 @@ def _cut_at_points(
         )
         for p in range(len(offsets)):
             k, excess, wall = first + p, rays.excess[point, p], rays.wall[point, p]
-            is_cut = excess > 1 + GRAZE
-            if not shorten:
-                bonds.target[k] = outside if is_cut else bonds.target[k]
-            if (excess < 1 - GRAZE) | (is_cut & (not shorten)):
+            bonds.target[k] = target = outside if excess > 1 + GRAZE else bonds.target[k]
+            if (excess < 1 - GRAZE) | (target == outside):
                 continue
             # A bond that ends just on a closed slit may have been located on its other side.
-            target = bonds.target[k]
-            if is_cut or (
-                target != outside and depth(widths, walls, wall, load(middles, target, POINT)) < 0
-            ):
+            if depth(widths, walls, wall, load(middles, target, POINT)) < 0:
                 y = axpy(1 / excess, load(offsets, p, POINT), load(points, point, POINT))
                 bonds.target[k] = target = walls.cells[wall]
                 values = facet_coordinates(widths, planes, maps, facets, target, y)

@@ -28,18 +28,17 @@ class GaussRule:
     Args:
         model: What to integrate.
         degree: The degree of the Basix rule.
-        shorten: Lets a bond that crosses the boundary end there.
 
     Attributes:
         probes: The current batch's rays, if some of its cells are near the boundary.
     """
 
-    def __init__(self, model: Model, degree: int, shorten: bool = False):
+    def __init__(self, model: Model, degree: int):
         cell, ball, extension = model.geometry.cell, model.ball, model.quadrature.extension
         points, self._weights = basix.make_quadrature(cell.type, degree)
         self._cell, self._table, self._model = cell, cell.tabulate(points), model
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
-        self.prober, self.shorten = Prober(model, degree), shorten
+        self.prober = Prober(model, degree)
         self.probes: Probes | None = None
         self.tensors = ball.tensors
         self.offsets = ball.offsets
@@ -120,29 +119,13 @@ class GaussRule:
             cells, self.probes = exposed[slice(*np.searchsorted(exposed, [first, last]))], None
             if len(cells):
                 self.probes = probes = self.prober.probe(near.walls, near.corners, cells)
-                cut_at_points(
-                    near, cells, probes.points, probes.rays, self.offsets, batch, self.shorten
-                )
+                cut_at_points(near, cells, probes.points, probes.rays, self.offsets, batch)
             if model.function is not None:
-                weights *= self._coefficient(near, batch, centres, targets) ** power
+                q, p = np.nonzero(targets != near.outside)
+                x, middles = centres[q, : cell.dim], near.middles[targets[q, p], : cell.dim]
+                k = model.function.values(near.geometry, x, x + self.offsets[p], middles)
+                weights[q, p] *= k**power
             yield batch
-
-    def _coefficient(
-        self, near: Neighbourhood, bonds: Bonds, centres: np.ndarray, targets: np.ndarray
-    ) -> np.ndarray:
-        """k(x, y) for each point and offset whose bond is in the body."""
-        function, dim = self._model.function, self._cell.dim
-        assert function is not None
-        lengths = np.ones(targets.shape)
-        if self.shorten and self.probes is not None:
-            by_cell = lengths.reshape(len(bonds.starts) - 1, -1)
-            by_cell[self.probes.cells - bonds.first] = self.probes.distances().reshape(
-                len(self.probes.cells), -1
-            )
-        (q, p), k = np.nonzero(targets != near.outside), np.zeros(targets.shape)
-        x, z = centres[q, :dim], lengths[q, p, None] * self.offsets[p]
-        k[q, p] = function.values(near.geometry, x, x + z, near.middles[targets[q, p], :dim])
-        return k
 
 
 @compiled

@@ -17,7 +17,15 @@ from ..search.walls import Rays, Walls, cast
 from .model import Model
 
 # For outer rules that have no Gauss points of their own to share.
-DEGREES = {"interval": 79, "triangle": 12, "quadrilateral": 11, "tetrahedron": 9, "hexahedron": 7}
+DEGREES = {"interval": 79, "triangle": 20, "quadrilateral": 17, "tetrahedron": 12, "hexahedron": 9}
+# For what varies little within a cell.
+COARSE_DEGREES = {
+    "interval": 19,
+    "triangle": 4,
+    "quadrilateral": 3,
+    "tetrahedron": 2,
+    "hexahedron": 3,
+}
 
 
 class Probes(NamedTuple):
@@ -81,38 +89,22 @@ class Prober:
         k[q, p] = model.function.values(model.geometry, x - z, x + z)
         return k
 
-    def lost(self, probes: Probes) -> np.ndarray:
-        """The fraction of the bonds that is lost, for each point and half of the offsets."""
-        a = probes.distances()
-        return np.minimum(2 - a[:, : self._half] - a[:, : self._half - 1 : -1], 1)
-
-    def tensors(self, probes: Probes, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Σ w z ⊗ z ⊗ T times these shares and the points' volumes, and the basis' gradients.
-
-        Their shapes are (cells, points, dim, dim, components) and (cells, points, vertices, dim).
-        A simplex has one point.
-        """
-        cell, (count, points) = self._cell, probes.volumes.shape
-        shares, derivatives = shares.reshape(count, points, -1), self._table[1:]
+    def blocks(self, probes: Probes, cell_values: np.ndarray | None) -> np.ndarray:
+        """The local term in each cell's own block, as `Integrator.blocks` holds it."""
+        cell, a, derivatives = self._cell, probes.distances(), self._table[1:]
+        lost = np.minimum(2 - a[:, : self._half] - a[:, : self._half - 1 : -1], 1)
+        shares = lost * self.coefficient(probes, cell_values, lost > 0)
+        shares = shares.reshape(*probes.volumes.shape, -1)
         if cell.is_simplex:
             shares, derivatives = probes.volumes[:, None] @ shares, derivatives[:, :1]
         else:
-            shares = shares * probes.volumes[..., None]
-        sums = (shares.reshape(-1, self._half) @ self._moments).reshape(
-            *shares.shape[:2], cell.dim, cell.dim, -1
-        )
-        return sums, basis_gradients(derivatives, probes.corners[..., : cell.dim])
-
-    def blocks(
-        self, probes: Probes, lost: np.ndarray, cell_values: np.ndarray | None
-    ) -> np.ndarray:
-        """The local term in each cell's own block, as `Integrator.blocks` holds it."""
-        sums, gradients = self.tensors(
-            probes, lost * self.coefficient(probes, cell_values, lost > 0)
-        )
-        i, j = np.array(pair_lanes(self._cell.size)).T
+            shares *= probes.volumes[..., None]
+        sums = shares.reshape(-1, self._half) @ self._moments
+        gradients = basis_gradients(derivatives, probes.corners[..., : cell.dim])
+        i, j = np.array(pair_lanes(cell.size)).T
         products = np.einsum("cqia,cqib->ciqab", gradients[:, :, i], gradients[:, :, j])
-        return products.reshape(len(sums), len(i), -1) @ sums.reshape(len(sums), -1, sums.shape[-1])
+        products = products.reshape(len(shares), len(i), -1)
+        return products @ sums.reshape(len(shares), products.shape[2], -1)
 
 
 def _off_the_facets(cell: ReferenceCell, points: np.ndarray) -> np.ndarray:

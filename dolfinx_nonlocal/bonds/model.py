@@ -1,7 +1,8 @@
 """What an outer rule is asked to integrate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -13,6 +14,16 @@ from ..search.walls import outer_sides
 from .coefficients import BondFunction
 
 Boundary = Literal["cut", "local"] | None
+
+
+class Settings(NamedTuple):
+    """The keywords that all nonlocal forms share, once they have been checked."""
+
+    coefficient: fem.Function | Callable | None
+    quadrature: Quadrature
+    free_boundary: bool
+    boundary: Boundary
+    cells: np.ndarray | None  # The owned ones, sorted.
 
 
 @dataclass(frozen=True)
