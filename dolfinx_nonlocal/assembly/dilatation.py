@@ -1,10 +1,10 @@
 """The dilatation θ(x) = Σ w z·[u(x + z) - u(x)] of the state-based material, as a matrix B.
 
 B has a row for each cell: θ's mean over it, times the root of its volume, so that BᵀB is the matrix
-of ∫ θ(u) θ(v). With boundary="local" a bond that is cut ends on the boundary, and the rest of its
-length acts through the gradient at x. That keeps both θ and its adjoint exact for linear fields.
+of ∫ θ(u) θ(v).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,17 @@ from scipy import sparse
 from ..bonds.batch import Bonds
 from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.gauss import GaussRule
-from ..bonds.local_limit import DEGREES
 from ..bonds.model import Model
+from ..lattice.tiles import POINTS, Tile, listed_bonds, model_lattice, runs
 from ..runtime.compiler import compiled, inlined
-from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
 from ..runtime.progress import progress_bar
 from ..runtime.simd import add_to, axpy, load, store, zeros
 from ..search.cells import Widths
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
-from .sweep import Rule, neighbourhoods, outer_rule
+from .insertion import cell_rows
+from .sweep import neighbourhoods, outer_rule
 
 
 class _Entries(NamedTuple):
@@ -39,16 +39,11 @@ def assemble_dilatation(model: Model) -> PETSc.Mat:
     """B, with rows as DOLFINx numbers the cells."""
     comm, geometry, patch = model.V.mesh.comm, model.geometry, model.patch()
     with collective(comm):
-        outer = model.quadrature.outer
-        if model.boundary == "local":
-            degree = DEGREES[geometry.cell.type.name] if isinstance(outer, str | None) else outer
-            rule: Rule = GaussRule(model, degree, shorten=True)
-        else:
-            rule = outer_rule(model)
-        own, others = [], []
+        own, others, volumes = [], [], np.zeros(len(patch.codes))
+        is_lattice = model.quadrature.outer == "lattice"
         with progress_bar(comm.rank, len(patch.codes)) as advance:
-            for near in neighbourhoods(model, patch, rule):
-                rows = _run(patch, near, rule)
+            for near, entries in (_on_lattice if is_lattice else _on_cells)(model, patch, volumes):
+                rows = _summed(patch, near, entries)
                 own.append(rows[: near.sources])
                 others.append((near.cells[near.sources :], rows[near.sources :]))
                 advance(near.sources)
@@ -56,14 +51,14 @@ def assemble_dilatation(model: Model) -> PETSc.Mat:
         own.append(sparse.csr_array((shape[0] - len(patch.codes), shape[1])))
         integrals = sparse.vstack(own, format="csr")
         del own
-        if entries := [(cells, rows.tocoo()) for cells, rows in others if rows.nnz]:
-            pieces = [(rows.data, cells[rows.row], rows.col) for cells, rows in entries]
+        if beyond := [(cells, rows.tocoo()) for cells, rows in others if rows.nnz]:
+            pieces = [(rows.data, cells[rows.row], rows.col) for cells, rows in beyond]
             values, *indices = (np.concatenate(part) for part in zip(*pieces, strict=True))
             integrals += sparse.coo_array((values, indices), shape).tocsr()
-    return create_dilatation(model, patch, integrals, geometry.volumes)
+    return _create(model, patch, integrals, volumes)
 
 
-def create_dilatation(
+def _create(
     model: Model, patch: Patch, integrals: sparse.csr_array, volumes: np.ndarray
 ) -> PETSc.Mat:
     """B, from all ranks' shares of ∫ θ over the cells of their patches, and the cells' volumes."""
@@ -81,77 +76,96 @@ def create_dilatation(
     _, (rows, columns, values) = exchange(
         comm, counts, [rows[order], halo.col[order].astype(np.int64), halo.data[order]]
     )
+    cells, place = patch.cells[:owned] - first, np.zeros(cell_map.size_local, np.int64)
     with collective(comm):
-        order = np.argsort(patch.cells[:owned])
-        integrals, lengths = (
-            integrals[order],
-            np.zeros(cell_map.size_local + 1, integrals.indptr.dtype),
-        )
-        lengths[patch.cells[order] - first + 1] = np.diff(integrals.indptr)
-        B = sparse.csr_array(
-            (integrals.data, integrals.indices, np.cumsum(lengths, dtype=lengths.dtype)),
-            (cell_map.size_local, size),
+        place[cells], B = (
+            np.arange(owned),
+            integrals[:owned] if len(patch.dofs) > owned else integrals,
         )
         if len(rows):
-            B += sparse.coo_array((values, (rows - first, columns)), B.shape).tocsr()
-        B.sum_duplicates()
-        scales = np.ones(cell_map.size_local)
+            B += sparse.coo_array((values, (place[rows - first], columns)), B.shape).tocsr()
         # A kernel that is not normalised then scales this term as it does the bonds.
-        scales[model.geometry.cells] = volumes * model.ball.second_moment
-        B.data /= np.repeat(np.sqrt(scales), np.diff(B.indptr))
-        csr = B.indptr.astype(PETSc.IntType), B.indices.astype(PETSc.IntType, copy=False), B.data
-    sizes = (cell_map.size_local, cell_map.size_global), (V.dofmap.index_map.size_local * dim, size)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(comm))
+        scales = np.sqrt(np.where(volumes > 0, volumes * model.ball.second_moment, 1))
+        B.data /= np.repeat(scales, np.diff(B.indptr))
+    return cell_rows(V.mesh, cells, B, (V.dofmap.index_map.size_local * dim, size))
 
 
-def _run(patch: Patch, near: Neighbourhood, rule: Rule) -> sparse.csr_array:
-    """∫ θ over a neighbourhood's cells, from the bonds that start in its sources."""
-    cell, offsets = near.geometry.cell, np.ascontiguousarray(rule.offsets)
-    places, parts = np.full(len(patch.global_dofs), -1), []
-    visited = np.full(near.outside, -1)
-    densities = rule.densities(near) if isinstance(rule, GaussRule) else None
-    for bonds in rule.bonds(near, power=0.5):
-        if near.values is not None:
-            apply_harmonic_mean(near.values, bonds, 0.5)
-        room = (
-            3
-            * cell.size
-            * (min(bonds.starts[-1], len(bonds.starts) * near.outside) + len(bonds.starts))
+def _on_cells(
+    model: Model, patch: Patch, volumes: np.ndarray
+) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
+    """Each run's share of ∫ θ by the Gauss or the exact rule. Fills in the cells' volumes."""
+    rule, geometry = outer_rule(model), model.geometry
+    first = model.V.mesh.topology.index_map(geometry.cell.dim).local_range[0]
+    volumes[:] = geometry.volumes[
+        np.searchsorted(geometry.cells, patch.cells[: len(volumes)] - first)
+    ]
+    for near in neighbourhoods(model, patch, rule):
+        densities, parts = rule.densities(near) if isinstance(rule, GaussRule) else None, []
+        for bonds in rule.bonds(near, power=0.5):
+            if near.values is not None:
+                apply_harmonic_mean(near.values, bonds, 0.5)
+            parts.append(_batch(patch, near, rule.offsets, densities, bonds))
+        yield near, parts
+
+
+def _on_lattice(
+    model: Model, patch: Patch, volumes: np.ndarray
+) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
+    """The same on the lattice, where a cell's volume is that of its points."""
+    lattice, steps = model_lattice(model)
+    for run in runs(patch, lattice.spacing, steps.max(), min(POINTS, 2**21 // len(steps))):
+        near = Neighbourhood(
+            patch, model.geometry, np.arange(run.start, run.stop), model.reach, None
         )
-        entries = _Entries(
-            np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, cell.dim))
+        tile, even = Tile(near, lattice, steps.max(axis=0)), np.ones(near.outside)
+        volumes[run.start : run.stop] = (
+            np.diff(tile.points.starts[: len(run) + 1]) * lattice.spacing**near.geometry.cell.dim
         )
-        count = _sum_bonds(
-            cell.widths, near.dofs, offsets, densities, bonds, places, visited, entries
-        )
-        parts.append(_Entries(*(array[:count].copy() for array in entries)))
-        if isinstance(rule, GaussRule) and rule.shorten and rule.probes is not None:
-            parts.append(_remainder(near, rule))
+        batches = listed_bonds(model, tile, steps, power=0.5)
+        yield near, [_batch(patch, near, model.ball.offsets, even, bonds) for bonds in batches]
+
+
+def _batch(
+    patch: Patch,
+    near: Neighbourhood,
+    offsets: np.ndarray,
+    densities: np.ndarray | None,
+    bonds: Bonds,
+) -> _Entries:
+    cell, sources = near.geometry.cell, len(bonds.starts)
+    room = 3 * cell.size * (min(bonds.starts[-1], sources * near.outside) + sources)
+    entries = _Entries(
+        np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, cell.dim))
+    )
+    # Only the dofs in use are set, which spares a pass over the patch.
+    places, visited = (
+        np.empty(len(patch.global_dofs), np.int32),
+        np.full(near.outside, -1, np.int32),
+    )
+    places[near.dofs] = -1
+    count = _sum_bonds(
+        cell.widths,
+        near.dofs,
+        np.ascontiguousarray(offsets),
+        densities,
+        bonds,
+        places,
+        visited,
+        entries,
+    )
+    return _Entries(*(array[:count].copy() for array in entries))
+
+
+def _summed(patch: Patch, near: Neighbourhood, parts: list[_Entries]) -> sparse.csr_array:
+    """A row for each of a neighbourhood's cells."""
+    cell = near.geometry.cell
+    parts.append(_Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty((0, cell.dim))))
     cells, dofs, values = (np.concatenate(part) for part in zip(*parts, strict=True))
     columns = (dofs[:, None] * cell.dim + np.arange(cell.dim, dtype=np.int32)).ravel()
     shape = near.outside, len(patch.global_dofs) * cell.dim
     return sparse.coo_array(
         (values.ravel(), (np.repeat(cells.astype(np.int32), cell.dim), columns)), shape
     ).tocsr()
-
-
-def _remainder(near: Neighbourhood, rule: GaussRule) -> _Entries:
-    """What the parts of bonds beyond the boundary add."""
-    probes, dim = rule.probes, near.geometry.cell.dim
-    assert probes is not None
-    beyond = 1 - probes.distances()
-    half = beyond.shape[1] // 2
-    shares = (beyond[:, :half] + beyond[:, : half - 1 : -1]) / 2
-    shares *= np.sqrt(rule.prober.coefficient(probes, near.values, shares > 0))
-    sums, gradients = rule.prober.tensors(probes, shares)
-    i, j = np.triu_indices(dim)
-    values = np.einsum("cqva,cqab->cvb", gradients, sums[..., i == j].sum(axis=-1))
-    dofs = near.dofs[probes.cells]
-    return _Entries(
-        np.repeat(probes.cells, dofs.shape[1]),
-        dofs.ravel().astype(np.int32),
-        values.reshape(-1, dim),
-    )
 
 
 @inlined

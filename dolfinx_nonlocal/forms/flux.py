@@ -36,7 +36,7 @@ def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarra
     """One term's flux, of shape (cells, components, dim)."""
     geometry, ball, cell = model.geometry, model.ball, model.geometry.cell
     corners, z = geometry.nodes[geometry.vertices], ball.offsets
-    derivatives = cell.tabulate(cell.vertices.mean(axis=0)[None])[1:]
+    derivatives = cell.middle_derivatives[: cell.dim, None]
     gradients = nodal.mT @ basis_gradients(derivatives, corners)[:, 0]
     # What a bond makes of a gradient: its change in u, along the bond for peridynamics.
     along = z / np.linalg.norm(z, axis=1, keepdims=True) if ball.tensor else np.ones((len(z), 1))

@@ -1,8 +1,5 @@
 """The nonlocal summands: bonds, and the dilatation of a state-based material."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 from mpi4py import MPI
 
 import numpy as np
@@ -12,24 +9,15 @@ from petsc4py import PETSc
 from ..assembly import assembler, defaults
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
+from ..assembly.smoothing import assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
-from ..bonds.model import Boundary, Model
+from ..bonds.model import Model, Settings
 from ..domain.core import nodes_of
 from ..kernels import Kernel
-from ..quadrature import Ball, Quadrature
+from ..quadrature import Ball
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..search.cells import survey
 from .terms import Term
-
-
-class Settings(NamedTuple):
-    """The keywords that all nonlocal forms share, once they have been checked."""
-
-    coefficient: fem.Function | Callable | None
-    quadrature: Quadrature
-    free_boundary: bool
-    boundary: Boundary
-    cells: np.ndarray | None  # The owned ones, sorted.
 
 
 class NonlocalTerm(Term):
@@ -37,6 +25,7 @@ class NonlocalTerm(Term):
 
     Attributes:
         quadrature: The settings in use, with the defaults filled in.
+        unseen: The owned nodes that a lattice hardly sees, and leaves to the collar's constraint.
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
         leaks: Whether each owned node has such a cell.
     """
@@ -79,8 +68,8 @@ class NonlocalTerm(Term):
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh, self.settings.cells)
-        self.quadrature = defaults.complete(
-            self.V, self.settings.quadrature, self.kernel, self.geometry
+        self.quadrature, self.unseen = defaults.complete(
+            self.V, self.kernel, self.settings, self.geometry
         )
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights
@@ -130,4 +119,6 @@ class DilatationTerm(Term):
         return self.bonds._inputs()
 
     def _assemble(self) -> PETSc.Mat:
-        return assemble_dilatation(self.bonds.model())
+        model = self.bonds.model()
+        is_local = model.boundary == "local"
+        return assemble_smoothed_divergence(model) if is_local else assemble_dilatation(model)

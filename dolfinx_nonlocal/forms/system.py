@@ -93,6 +93,8 @@ def assemble_matrix(
     fixed = constrained_dofs(V, constraint_list(V, bcs))
     A = summed_matrix(a)
     constrain(A, fixed, diag)
+    if anywhere(V.mesh.comm, fixed.any()):
+        require_seen(a, fixed)
     warn_of_thin_collar(a, fixed)
     return A
 
@@ -117,6 +119,17 @@ def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
     if anywhere(A.comm.tompi4py(), fixed.any()):
         rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
         A.zeroRowsColumns(rows.astype(PETSc.IntType), diag)
+
+
+def require_seen(a: Form, fixed: np.ndarray) -> None:
+    """Raises if a lattice has left a dof on the boundary to a constraint that is not there."""
+    V = a.function_space
+    free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
+    if anywhere(V.mesh.comm, any((term.unseen & free).any() for term in a.nonlocal_terms)):
+        raise ValueError(
+            "The lattice is too coarse for some unconstrained dofs on the mesh's boundary. Pass "
+            "free_boundary=True to the form, and samples is chosen to cover those too."
+        )
 
 
 def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:

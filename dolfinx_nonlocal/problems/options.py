@@ -10,6 +10,7 @@ _DEFAULTS = {
     # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_reuse_interpolation": False,
+    "pc_use_amat": False,  # Multigrid would smooth with a matrix that it was not set up for.
     # PETSc's threshold is absolute, so it would depend on the units.
     **{
         f"{block}pc_factor_zeropivot": 0

@@ -10,7 +10,13 @@ from petsc4py import PETSc
 from ..assembly.insertion import multiply
 from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
-from ..forms.system import constrain, constrained_dofs, summed_matrix, warn_of_thin_collar
+from ..forms.system import (
+    constrain,
+    constrained_dofs,
+    require_seen,
+    summed_matrix,
+    warn_of_thin_collar,
+)
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .motions import LooseMotions, format_point, near_null_space, node_coordinates
@@ -75,6 +81,7 @@ class Solver:
             return
         self._state, self._proven = None, False
         A = summed_matrix(a, dilatation=not products)
+        require_seen(a, self.fixed)
         warn_of_thin_collar(a, self.fixed)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
         typical = A.getDiagonal().norm(PETSc.NormType.N1) / A.getSize()[0]

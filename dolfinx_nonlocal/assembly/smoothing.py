@@ -1,0 +1,190 @@
+"""The dilatation with boundary="local": θ = S div u, as a matrix B with a row for each cell.
+
+Away from the boundary θ = ρ ∗ div u, with ρ(r) = ∫ γ(t) t dt from r to δ. S averages over the cells
+that bonds reach, and gives the share of the bonds that are lost back to the cell itself. It is
+symmetric and keeps constants, so a uniform strain leaves no force, whatever the quadrature.
+"""
+
+import copy
+import dataclasses
+
+import basix
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..bonds.batch import Bonds
+from ..bonds.gauss import GaussRule, favour_finer_end
+from ..bonds.local_limit import COARSE_DEGREES
+from ..bonds.model import Model
+from ..quadrature import Ball
+from ..runtime.compiler import compiled
+from ..runtime.parallel import collective
+from ..runtime.progress import progress_bar
+from ..search.cells import basis_gradients, determinants
+from ..search.neighbourhood import Neighbourhood
+from .insertion import cell_rows
+from .sweep import neighbourhoods
+
+
+def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
+    """B, with rows as DOLFINx numbers the cells."""
+    V, geometry, patch = model.V, model.geometry, model.patch()
+    comm, cell, owned = V.mesh.comm, geometry.cell, len(patch.codes)
+    cell_map = V.mesh.topology.index_map(cell.dim)
+    cells = patch.cells[:owned] - cell_map.local_range[0]
+    with collective(comm):
+        plain = dataclasses.replace(
+            model, ball=_averaging(model.ball), function=None, boundary="cut"
+        )
+        rule, rows, moduli = (
+            GaussRule(plain, COARSE_DEGREES[cell.type.name]),
+            [],
+            np.ones(cell_map.size_local),
+        )
+        with progress_bar(comm.rank, owned) as advance:
+            for near in neighbourhoods(model, patch, rule):
+                pairs, moduli[cells[near.cells[: near.sources]]] = _pairs(model, near, rule)
+                shape = near.sources, cell_map.size_global
+                rows.append(
+                    sparse.csr_array(
+                        (pairs.data, patch.cells[near.cells][pairs.indices], pairs.indptr), shape
+                    )
+                )
+                advance(near.sources)
+        pairs = sparse.vstack([sparse.csr_array((0, cell_map.size_global)), *rows], format="csr")
+        del rows
+    S = cell_rows(V.mesh, cells, pairs, (cell_map.size_local, cell_map.size_global))
+    del pairs, patch
+    mirrored = S.transpose(PETSc.Mat())
+    S.axpy(1.0, mirrored, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    mirrored.destroy()
+    S.scale(0.5)
+    volumes, divergence = _divergence(model)
+    diagonal = S.getRowSum()
+    diagonal.array[:] = volumes - diagonal.array_r
+    S.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    S.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+    # A kernel that is not normalised scales this term as it does the bonds.
+    diagonal.array[:] = np.sqrt(
+        moduli * model.ball.second_moment / np.where(volumes > 0, volumes, 1)
+    )
+    S.diagonalScale(diagonal)
+    product = S.matMult(divergence)
+    B = product.duplicate(copy=True)  # A product holds on to its factors.
+    for matrix in (product, S, divergence):
+        matrix.destroy()
+    return B
+
+
+def _averaging(ball: Ball) -> Ball:
+    """The same points with weights for ρ, whose second moment is that of the bonds' θ."""
+    z, horizon = ball.offsets, ball.kernel.horizon
+    r = np.linalg.norm(z, axis=1)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    t = r[:, None] + np.outer(horizon - r, nodes + 1) / 2
+    rho = (ball.kernel(t[..., None] * np.eye(z.shape[1])[0]) * t) @ weights * (horizon - r)
+    result = copy.copy(ball)
+    result.gamma = rho
+    moment = ball.weights * ball.gamma @ z[:, 0] ** 4 / (3 * ball.second_moment)
+    result.weights = np.full(len(z), moment / (rho @ z[:, 0] ** 2 or 1))
+    return result
+
+
+def _pairs(
+    model: Model, near: Neighbourhood, rule: GaussRule
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """∫∫ ρ between each source and each cell, and the coefficient of each source's θ²."""
+    densities, places, parts = rule.densities(near), np.full(near.outside, -1, np.int32), []
+    moduli = np.ones(near.sources)
+    for bonds in rule.bonds(near):
+        count = len(bonds.starts) - 1
+        if near.values is not None or model.function is not None:
+            moduli[bonds.first :][:count] = _harmonic_mean(model, near, rule, bonds)
+        favour_finer_end(densities, bonds)
+        room = bonds.starts[-1] + count
+        starts, columns, values = (
+            np.zeros(count + 1, np.int32),
+            np.empty(room, np.int32),
+            np.zeros(room),
+        )
+        _sum_by_target(bonds, places, starts, columns, values)
+        csr = values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts
+        parts.append(sparse.csr_array(csr, (count, near.outside)))
+    return sparse.vstack(parts, format="csr"), moduli
+
+
+def _harmonic_mean(model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds) -> np.ndarray:
+    """The coefficient's, over each source's bonds. With a stiffer mean, ν < 1/4 may be unstable."""
+    count, cell = len(bonds.starts) - 1, near.geometry.cell
+    (kept,) = np.nonzero(bonds.target[: bonds.starts[-1]] != near.outside)
+    own, targets = np.arange(bonds.first, bonds.first + count), bonds.target[kept]
+    sources = own[kept // bonds.starts[1]]
+    with np.errstate(divide="ignore"):
+        if model.function is None:
+            assert near.values is not None
+            inverses = np.concatenate(
+                [(1 / near.values[sources] + 1 / near.values[targets]) / 2, 1 / near.values[own]]
+            )
+        else:
+            x = np.einsum(
+                "kv,kva->ka", bonds.phi[bonds.outer[kept], : cell.size], near.corners[sources]
+            )
+            x = np.vstack([x, near.middles[own]])[:, : cell.dim]
+            z = np.vstack(
+                [rule.offsets[bonds.offset[kept]], np.tile(1e-3 * rule.offsets[0], (count, 1))]
+            )
+            inverses = 1 / model.function.values(
+                near.geometry, x, x + z, near.middles[np.r_[targets, own], : cell.dim]
+            )
+    # A very short bond of its own stands in, for a cell that has no others.
+    weights = np.maximum(np.r_[bonds.weight[kept], 1e-3 * near.jacobians[own]], 1e-300)
+    rows = np.r_[sources, own] - bonds.first
+    return np.bincount(rows, weights) / np.bincount(rows, weights * inverses)
+
+
+@compiled
+def _sum_by_target(
+    bonds: Bonds, places: np.ndarray, starts: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> None:
+    """Each source's row, which always has its diagonal. `places` is -1 before and after."""
+    count = 0
+    for index in range(len(bonds.starts) - 1):
+        places[bonds.first + index], columns[count] = count, bonds.first + index
+        count += 1
+        for k in range(bonds.starts[index], bonds.starts[index + 1]):
+            target = bonds.target[k]
+            if target < len(places):
+                is_new = places[target] < 0
+                places[target] = place = count if is_new else places[target]
+                columns[place], count = target, count + is_new
+                values[place] += bonds.weight[k]
+        starts[index + 1] = count
+        for entry in range(starts[index], count):
+            places[columns[entry]] = -1
+
+
+def _divergence(model: Model) -> tuple[np.ndarray, PETSc.Mat]:
+    """Each owned cell's volume, or 0 outside the body, and the matrix of the mean of div u."""
+    V, geometry, cell = model.V, model.geometry, model.geometry.cell
+    points, weights = basix.make_quadrature(cell.type, 0 if cell.is_simplex else 3)
+    derivatives, corners = cell.tabulate(points)[1:], geometry.nodes[geometry.vertices]
+    shares = np.abs(determinants(derivatives, corners.T.copy()).T) * weights
+    volumes = np.zeros(V.mesh.topology.index_map(cell.dim).size_local)
+    volumes[geometry.cells] = shares.sum(axis=1)
+    means = np.einsum(
+        "cq,cqva->cva",
+        shares / shares.sum(axis=1, keepdims=True),
+        basis_gradients(derivatives, corners),
+    )
+    index_map = V.dofmap.index_map
+    nodes = index_map.local_to_global(V.dofmap.list[geometry.cells].ravel())
+    csr = (
+        means.ravel(),
+        (nodes[:, None] * cell.dim + np.arange(cell.dim)).ravel(),
+        np.arange(len(means) + 1) * cell.size * cell.dim,
+    )
+    size = index_map.size_local * cell.dim, index_map.size_global * cell.dim
+    return volumes, cell_rows(
+        V.mesh, geometry.cells, sparse.csr_array(csr, (len(means), size[1])), size
+    )
