@@ -8,6 +8,7 @@ from ..bonds.gauss import GaussRule, favour_finer_end
 from ..bonds.local_limit import DEGREES, Prober, Probes
 from ..bonds.model import Model
 from ..lattice.losses import lost_blocks
+from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, Tile, model_lattice, runs
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective
@@ -45,11 +46,13 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
                 patch.global_dofs,
             )
             del patch, blocks, excess
-            # Transposing sorts the columns. The lattice's rows are symmetric, and others are half.
-            parts.append(transposed(cross))
-            del cross
             if sweep is _sweep:
-                parts.append(transposed(parts[-1]))
+                # Transposing sorts the columns, so doing it twice gives both halves sorted.
+                parts.append(transposed(cross))
+                del cross
+                cross = transposed(parts[-1])
+            parts.append(cross)
+            del cross
         csr = owned_rows(V, global_dofs, parts)
         del parts
         return create_matrix(V, csr), leaks
@@ -66,21 +69,20 @@ def _sweep_lattice(
     """As `_sweep`, but with whole rows for the cross terms, and blocks only for a local limit."""
     phases.switch("search")
     (lattice, steps), cell, owned = model_lattice(model), model.geometry.cell, len(patch.codes)
-    builder = StencilRows(
-        model, steps, patch.dofs[:owned], len(patch.global_dofs), _expected_entries(model)
-    )
+    supports = supports_of(patch.dofs[:owned], len(patch.global_dofs))
+    builder = StencilRows(model, steps, supports, _expected_entries(model))
     uncovered, blocks, margins = np.zeros(len(patch.dofs)), None, steps.max(axis=0)
     if model.boundary == "local":
         blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
     # A coefficient takes a factor for each bond of a tile.
     points = (
-        POINTS
+        POINTS[cell.dim]
         if model.function is None and model.cell_values is None
-        else min(POINTS, 2**21 // len(steps))
+        else min(POINTS[cell.dim], 2**21 // len(steps))
     )
     with progress_bar(model.V.mesh.comm.rank, owned) as advance:
         for run in runs(patch, lattice.spacing, margins[0], points):
-            dofs, sources = builder.begun_by(run)
+            dofs, sources = begun_by(supports, patch.dofs, run)
             near = Neighbourhood(patch, model.geometry, sources, model.reach, None)
             tile = Tile(near, lattice, margins)
             phases.switch("integration")

@@ -176,8 +176,13 @@ def _with_samples(
 
 def _quantile(comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray) -> float:
     """A quantile of values that are spread over the ranks, and of which few are distinct."""
-    distinct, which = np.unique(values, return_inverse=True)
-    tallies = comm.allgather((distinct, np.bincount(which, weights)))
+    if values.max(initial=0) < 2**12:  # They are sixteenths, and sorting would be slower.
+        totals = np.bincount((16 * values).astype(np.intp), weights)
+        own = np.flatnonzero(totals) / 16, totals[totals > 0]
+    else:
+        distinct, which = np.unique(values, return_inverse=True)
+        own = distinct, np.bincount(which, weights)
+    tallies = comm.allgather(own)
     distinct, totals = (np.concatenate(part) for part in zip(*tallies, strict=True))
     return float(np.quantile(distinct, fraction, weights=totals, method="inverted_cdf"))
 

@@ -113,7 +113,12 @@ def _on_lattice(
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
     """The same on the lattice, where a cell's volume is that of its points."""
     lattice, steps = model_lattice(model)
-    for run in runs(patch, lattice.spacing, steps.max(), min(POINTS, 2**21 // len(steps))):
+    for run in runs(
+        patch,
+        lattice.spacing,
+        steps.max(),
+        min(POINTS[model.geometry.cell.dim], 2**21 // len(steps)),
+    ):
         near = Neighbourhood(
             patch, model.geometry, np.arange(run.start, run.stop), model.reach, None
         )

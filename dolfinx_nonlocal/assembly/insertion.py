@@ -228,15 +228,41 @@ def _complete(
 
 
 def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
-    """A matrix with exactly these entries, laid out as DOLFINx lays out V."""
+    """A matrix that is laid out as DOLFINx lays out V, and that takes over these arrays."""
     comm, index_map, bs = petsc_comm(V.mesh.comm), V.dofmap.index_map, V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)
-    A = PETSc.Mat().createAIJ((size, size), bsize=bs, csr=csr, comm=comm)
+    arrays = csr if comm.size == 1 else _split(csr, index_map.local_range[0] * bs)
+    A = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=bs, comm=comm)
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     local_to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), bsize=bs, comm=comm)
     A.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     return A
+
+
+def _split(csr: CSR, first: int) -> tuple[CSR, CSR]:
+    """The owned columns, counted from the first and in the same arrays, and the other columns."""
+    others = CSR(np.zeros_like(csr.starts), np.empty_like(csr.columns), np.empty_like(csr.values))
+    _move_foreign(csr, first, others)
+    own, foreign = (
+        CSR(a.starts, a.columns[: a.starts[-1]], a.values[: a.starts[-1]]) for a in (csr, others)
+    )
+    return own, foreign
+
+
+@compiled
+def _move_foreign(csr: CSR, first: int, others: CSR) -> None:
+    size, start, kept, moved = len(csr.starts) - 1, np.uint64(0), np.uint64(0), np.uint64(0)
+    for row in range(size):
+        stop = np.uint64(csr.starts[row + 1])
+        for k in range(start, stop):
+            if 0 <= csr.columns[k] - first < size:
+                csr.columns[kept], csr.values[kept] = csr.columns[k] - first, csr.values[k]
+                kept += np.uint64(1)
+            else:
+                others.columns[moved], others.values[moved] = csr.columns[k], csr.values[k]
+                moved += np.uint64(1)
+        start, csr.starts[row + 1], others.starts[row + 1] = stop, kept, moved
 
 
 def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:

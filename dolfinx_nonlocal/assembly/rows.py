@@ -54,6 +54,15 @@ def empty_rows(size: int, entries: int, components: int) -> Rows:
     return Rows(starts, stops, *empty_entries(entries + 1, components))
 
 
+def with_room(rows: Rows, used: int, needed: int) -> Rows:
+    """The rows, or a longer copy if they lack room for more entries."""
+    if used + needed < len(rows.columns):
+        return rows
+    columns, values = empty_entries(2 * (used + needed), rows.values.shape[1])
+    columns[:used], values[:used] = rows.columns[:used], rows.values[:used]
+    return rows._replace(columns=columns, values=values)
+
+
 class RowBuilder:
     """Collects the cross terms in the rows of the source cells' dofs.
 
@@ -100,7 +109,7 @@ class RowBuilder:
             if needed > self._table.columns.shape[1]:
                 self._widen_table(needed * 5 // 4)
             else:
-                self._lengthen_rows(needed)
+                self.rows = with_room(self.rows, self._table.closed[0], needed)
 
     def _widen_table(self, room: int) -> None:
         slots, used = self._table.columns.shape
@@ -108,12 +117,6 @@ class RowBuilder:
         columns.reshape(slots, room)[:, :used] = self._table.columns
         values.reshape(slots, room, -1)[:, :used] = self._table.values.reshape(slots, used, -1)
         self._table = self._table._replace(columns=columns.reshape(slots, room), values=values)
-
-    def _lengthen_rows(self, needed: int) -> None:
-        used = self._table.closed[0]
-        columns, values = empty_entries(2 * (used + needed), self._components)
-        columns[:used], values[:used] = self.rows.columns[:used], self.rows.values[:used]
-        self.rows = self.rows._replace(columns=columns, values=values)
 
 
 @compiled

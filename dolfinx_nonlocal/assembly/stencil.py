@@ -1,306 +1,337 @@
-"""The rows of Pᵀ L P: a basis function is put on the lattice, smeared by L, and summed back."""
+"""The rows of Pᵀ L P: basis functions are put on the lattice, smeared by L, and summed back.
 
+A few neighbouring dofs go together, one in each lane of a vector, and share their window of the
+lattice. Rows come out whole and sorted.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..bonds.model import Model
 from ..lattice.points import Points
+from ..lattice.supports import Supports
 from ..lattice.tiles import Tile, bond_factors
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
+    Vector,
     Width,
     add_to,
     aligned_zeros,
-    all_above,
     axpy,
+    is_zero,
     kron,
     load,
+    lowest_bit,
     maximum,
     store,
     width,
     zeros,
 )
-from ..search.cells import Widths
-from .rows import Rows, empty_entries, empty_rows
+from .rows import Rows, empty_rows, with_room
+
+# By the number of components: the dofs in a group, and the components with some to spare, such
+# that a value fills one vector.
+_PACKING = {1: (4, 1), 3: (2, 4), 6: (1, 8)}
 
 
-class Supports(NamedTuple):
-    """The owned cells at each dof of a patch, in order."""
-
-    starts: np.ndarray
-    corners: np.ndarray  # cell * vertices + vertex.
+class _Sizes(NamedTuple):
+    vertices: Width
+    group: Width
+    components: Width  # With those to spare.
+    stored: Width  # Without them.
 
 
 class _Stencil(NamedTuple):
     jumps: np.ndarray  # Each offset, in slots.
     weights: np.ndarray  # Of shape (offsets, components): minus twice a bond's weight.
-    margins: np.ndarray  # The longest offset along each axis.
+    margins: Vector  # The longest offset along each axis.
     rows: np.ndarray  # For each own point, its row of `factors`.
     factors: np.ndarray  # Of shape (rows, offsets).
     centres: np.ndarray  # Of shape (own points, components): minus the sum over their bonds.
 
 
+class _Layout(NamedTuple):
+    """A tile, with its dofs numbered from 0 in their order."""
+
+    points: Points
+    slots: np.ndarray
+    grid: np.ndarray
+    lower: Vector
+    strides: tuple[int, ...]
+    source_of: np.ndarray  # For each owned cell of the patch, its number among the sources.
+    dofs: np.ndarray  # Of shape (cells, vertices).
+    columns: np.ndarray  # Each dof's number in the patch.
+
+
 class _Work(NamedTuple):
-    """All but the lists are zero between two rows."""
+    """Between two groups, all is zero but for the lists. A value is (components, group)."""
 
-    field: np.ndarray  # L φ, for each slot.
-    sums: np.ndarray  # For each cell, its basis against the field.
-    cell_seen: np.ndarray
-    cells: np.ndarray  # The list of those seen.
-    dof_place: np.ndarray  # For each dof of the patch, one past its entry in the row.
-
-
-def supports_of(dofs: np.ndarray, size: int) -> Supports:
-    """The supports of `size` dofs among cells with these dofs."""
-    supports = Supports(np.zeros(size + 2, np.int64), np.empty(dofs.size, np.uint32))
-    _sort_corners(dofs.ravel(), supports)
-    return supports
-
-
-@compiled
-def _sort_corners(dofs: np.ndarray, supports: Supports) -> None:
-    starts = supports.starts
-    for dof in dofs:
-        starts[dof + 2] += 1
-    for dof in range(1, len(starts)):
-        starts[dof] += starts[dof - 1]
-    for corner in range(len(dofs)):
-        supports.corners[starts[dofs[corner] + 1]] = corner
-        starts[dofs[corner] + 1] += 1
+    lanes: np.ndarray  # For each dof, a one in its lane if it is in the group.
+    field: np.ndarray  # For each slot, the value of L φ.
+    sums: np.ndarray  # For each cell and vertex, the value of its basis function against that.
+    entries: np.ndarray  # For each dof, the same summed over its cells.
+    reached: np.ndarray  # A bit for each dof.
+    cells: np.ndarray  # A list with repeats.
+    last: np.ndarray  # Where each cell is in it for the last time.
+    found: np.ndarray  # A list of dofs.
 
 
 class StencilRows:
     """Collects the rows that a patch's owned cells give their dofs, tile by tile."""
 
-    def __init__(self, model: Model, steps: np.ndarray, dofs: np.ndarray, size: int, expected: int):
-        self._model, self._steps, self._dofs = model, steps, dofs
-        self._supports = supports_of(dofs, size)
-        self._places, self._source_of = np.zeros(size, np.uint32), np.zeros(len(dofs), np.uint32)
-        self._used = 0
+    def __init__(self, model: Model, steps: np.ndarray, supports: Supports, expected: int):
+        self._model, self._steps, self._supports = model, steps, supports
+        size, self._used = len(supports.starts) - 1, 0
+        self._spare: dict[str, np.ndarray] = {}
+        self._numbers = np.empty(size, np.uint32)
+        self._source_of = np.empty(len(supports.corners) // model.geometry.cell.size, np.uint32)
         self.rows = empty_rows(size, expected, model.ball.tensors.shape[1])
-
-    def begun_by(self, run: range) -> tuple[np.ndarray, np.ndarray]:
-        """The dofs whose first cell is in a run, and the run followed by their other cells."""
-        room = len(run) * self._dofs.shape[1]
-        dofs, others = np.empty(room + 1, np.uint32), np.empty(len(self._dofs) + 1, np.int64)
-        count, extra = _begun_by(
-            self._dofs, self._supports, run.start, run.stop, dofs, others, self._source_of
-        )
-        return dofs[:count], np.concatenate([np.arange(run.start, run.stop), others[:extra]])
 
     def add(self, tile: Tile, dofs: np.ndarray) -> None:
         """Adds these dofs' rows, from a tile whose sources are their supports."""
-        model, near, ball = self._model, tile.near, self._model.ball
-        cell, components = near.geometry.cell, ball.tensors.shape[1]
-        weights = (
-            -2
-            * tile.lattice.spacing**cell.dim
-            * (ball.weights * ball.gamma)[:, None]
-            * ball.tensors
-        )
-        rows, factors = bond_factors(model, tile, self._steps)
+        near, ball, steps = tile.near, self._model.ball, self._steps
+        cell, stored = near.geometry.cell, ball.tensors.shape[1]
+        group, components = _PACKING[stored]
+        sizes = _Sizes(width(cell.size), width(group), width(components), width(stored))
+        weights = -2 * tile.lattice.spacing**cell.dim * ball.weights * ball.gamma
         stencil = _Stencil(
-            self._steps @ tile.strides,
-            weights,
-            self._steps.max(axis=0),
-            rows,
-            factors,
+            steps @ tile.strides,
+            weights[:, None] * ball.tensors @ np.eye(stored, components),
+            tuple(map(float, steps.max(axis=0))),
+            *bond_factors(self._model, tile, steps),
             np.empty((tile.own, components)),
         )
-        _sum_centres(width(components), tile.points, tile.slots, tile.grid, stencil, near.uncovered)
+        layout = self._layout(tile)
+        _sum_centres(sizes, layout, stencil, near.uncovered)
+        count = len(layout.columns)
         work = _Work(
-            aligned_zeros(len(tile.grid), components),
-            aligned_zeros(near.outside, cell.lanes, components),
-            np.zeros(near.outside, np.uint8),
-            np.empty(near.outside + 1, np.uint32),
-            self._places,
+            lanes=aligned_zeros(count, group),
+            field=self._zeros("field", len(tile.grid), components, group),
+            sums=self._zeros("sums", near.outside, cell.size, components, group),
+            entries=self._zeros("entries", count, components, group),
+            reached=np.zeros(count // 64 + 1, np.uint64),
+            cells=np.empty(max(len(tile.slots), near.dofs.size) + 1, np.uint32),
+            last=np.empty(near.outside, np.uint32),
+            found=np.empty(count, np.uint32),
         )
-        self._source_of[near.cells[: near.sources]] = np.arange(near.sources)
+        dofs = self._numbers[dofs]
         while len(dofs):
+            self.rows = with_room(self.rows, self._used, group * count)
             done, self._used = _add_rows(
-                cell.widths,
-                width(components),
-                dofs,
-                self._supports,
-                self._source_of,
-                near.dofs,
-                tile.points,
-                tile.slots,
-                tile.grid,
-                tile.lower,
-                tile.strides,
-                stencil,
-                work,
-                self.rows,
-                self._used,
+                sizes, dofs, self._supports, layout, stencil, work, self.rows, self._used
             )
-            if len(dofs := dofs[done:]):
-                columns, values = empty_entries(2 * (self._used + near.dofs.size), components)
-                columns[: self._used], values[: self._used] = (
-                    self.rows.columns[: self._used],
-                    self.rows.values[: self._used],
-                )
-                self.rows = self.rows._replace(columns=columns, values=values)
-        self._source_of[near.cells[: near.sources]] = 0
+            dofs = dofs[done:]
+
+    def _zeros(self, name: str, *shape: int) -> np.ndarray:
+        """A work array. Each tile leaves it as it found it, and fresh memory is slow to touch."""
+        size = math.prod(shape)
+        if len(self._spare.get(name, ())) < size:
+            self._spare[name] = aligned_zeros(size * 5 // 4)
+        return self._spare[name][:size].reshape(shape)
+
+    def _layout(self, tile: Tile) -> _Layout:
+        near, least = tile.near, int(tile.near.dofs.min())
+        is_used = np.zeros(int(near.dofs.max()) + 1 - least, bool)
+        is_used[near.dofs - least] = True
+        columns = (np.flatnonzero(is_used) + least).astype(np.uint32)
+        self._numbers[columns] = np.arange(len(columns))
+        self._source_of[near.cells[: near.sources]] = np.arange(near.sources)
+        lower, strides = tuple(map(float, tile.lower)), tuple(tile.strides.tolist())
+        dofs = self._numbers.take(near.dofs)
+        return _Layout(
+            tile.points, tile.slots, tile.grid, lower, strides, self._source_of, dofs, columns
+        )
 
 
 @compiled
-def _begun_by(
-    dofs: np.ndarray,
-    supports: Supports,
-    first: int,
-    last: int,
-    begun: np.ndarray,
-    others: np.ndarray,
-    marks: np.ndarray,
-) -> tuple[int, int]:
-    size, count, extra = dofs.shape[1], 0, 0
-    for cell in range(first, last):
-        for v in range(size):
-            dof = dofs[cell, v]
-            if supports.corners[supports.starts[dof]] == cell * size + v:
-                begun[count], count = dof, count + 1
-                for k in range(supports.starts[dof], supports.starts[dof + 1]):
-                    if supports.corners[k] >= last * size:
-                        other = supports.corners[k] // size
-                        others[extra], extra, marks[other] = other, extra + 1 - marks[other], 1
-    return count, extra
-
-
-@compiled
-def _sum_centres(
-    components: Width,
-    points: Points,
-    slots: np.ndarray,
-    grid: np.ndarray,
-    stencil: _Stencil,
-    uncovered: np.ndarray,
-) -> None:
+def _sum_centres(sizes: _Sizes, layout: _Layout, stencil: _Stencil, uncovered: np.ndarray) -> None:
     """Fills in the stencil's centres, and marks the cells with a bond that leaves the body."""
-    jumps, none, whole = stencil.jumps, len(slots), zeros(components)
+    jumps, grid, none, whole = (
+        stencil.jumps,
+        layout.grid,
+        len(layout.slots),
+        zeros(sizes.components),
+    )
     for p in range(len(jumps)):
-        whole = axpy(-1.0, load(stencil.weights, p, components), whole)
+        whole = axpy(-1.0, load(stencil.weights, p, whole), whole)
     for point in range(len(stencil.rows)):
-        slot, row, furthest = np.int64(slots[point]), stencil.rows[point], np.uint32(0)
+        slot, row, furthest = np.int64(layout.slots[point]), stencil.rows[point], np.uint32(0)
         for p in range(len(jumps)):
             furthest = max(furthest, grid[np.uint64(slot + jumps[p])])
         total = whole
         if furthest == none or row > 0:
-            total = zeros(components)
+            total = zeros(whole)
             for p in range(len(jumps)):
                 factor = stencil.factors[row, p] * (grid[np.uint64(slot + jumps[p])] != none)
-                total = axpy(-factor, load(stencil.weights, p, components), total)
-            uncovered[points.cell[point]] += furthest == none
+                total = axpy(-factor, load(stencil.weights, p, whole), total)
+            uncovered[layout.points.cell[point]] += furthest == none
         store(stencil.centres, point, total)
-
-
-@inlined
-def _smear(
-    components: Width, stencil: _Stencil, point: int, slot: int, phi: float, field: np.ndarray
-) -> None:
-    jumps, row = stencil.jumps, stencil.rows[point]
-    add_to(field, slot, phi, load(stencil.centres, point, components))
-    if row == 0:
-        for p in range(len(jumps)):
-            add_to(field, slot + jumps[p], phi, load(stencil.weights, p, components))
-    else:
-        for p in range(len(jumps)):
-            add_to(
-                field,
-                slot + jumps[p],
-                phi * stencil.factors[row, p],
-                load(stencil.weights, p, components),
-            )
 
 
 @compiled
 def _add_rows(
-    widths: Widths,
-    components: Width,
+    sizes: _Sizes,
     dofs: np.ndarray,
     supports: Supports,
-    source_of: np.ndarray,
-    cell_dofs: np.ndarray,
-    points: Points,
-    slots: np.ndarray,
-    grid: np.ndarray,
-    lower: np.ndarray,
-    strides: np.ndarray,
+    layout: _Layout,
     stencil: _Stencil,
     work: _Work,
     rows: Rows,
     used: int,
 ) -> tuple[int, int]:
-    """Returns how many rows it had room for, and the entries in use."""
-    size, lanes, zero, none = len(widths.vertices), widths.lanes, zeros(components), len(slots)
-    for done in range(len(dofs)):
-        if used + cell_dofs.size >= len(rows.columns):
-            return done, used
-        dof, least, most = dofs[done], (-np.inf, -np.inf, -np.inf), (-np.inf, -np.inf, -np.inf)
-        for k in range(supports.starts[dof], supports.starts[dof + 1]):
-            cell, v = source_of[supports.corners[k] // size], supports.corners[k] % size
-            for point in range(np.uint64(points.starts[cell]), np.uint64(points.starts[cell + 1])):
-                _smear(
-                    components,
-                    stencil,
-                    point,
-                    np.int64(slots[point]),
-                    points.psi[point, v],
-                    work.field,
-                )
-                at = (
-                    float(points.ijk[point, 0]),
-                    float(points.ijk[point, 1]),
-                    float(points.ijk[point, 2]),
-                )
-                least, most = maximum(least, axpy(-1.0, at, zeros(at))), maximum(most, at)
-        if most[0] == -np.inf:
-            continue
+    """Returns how many of the rows it had room for, and the entries in use."""
+    first, group = 0, len(sizes.group)
+    while first < len(dofs) and used + group * len(layout.columns) < len(rows.columns):
+        below, above = _window(sizes, supports, layout, stencil, dofs[first])
+        last, apart = first + 1, _slots(below, above)
+        while last < min(first + group, len(dofs)):
+            own = _window(sizes, supports, layout, stencil, dofs[last])
+            wider = maximum(below, own[0]), maximum(above, own[1])
+            if _slots(*wider) > apart + _slots(*own):
+                break  # The order of the cells jumps here.
+            (below, above), apart, last = wider, apart + _slots(*own), last + 1
+        if apart > 0:
+            _smear(sizes, dofs, first, last, supports, layout, stencil, work)
+            count = _sum_by_dof(
+                sizes, layout, work, _sum_by_cell(sizes, layout, work, below, above)
+            )
+            for lane in range(last - first):
+                row = layout.columns[dofs[first + lane]]
+                rows.starts[row] = used
+                rows.stops[row] = used = _copy_lane(sizes, layout, work, count, lane, rows, used)
+            for k in range(count):
+                store(work.entries, work.found[k], _no_value(sizes))
+        first = last
+    return first, used
 
-        seen, margins = np.uint64(0), stencil.margins
-        length = int(most[0] + least[0]) + 2 * margins[0] + 1
-        for k in range(int(-least[2]) - margins[2], int(most[2]) + margins[2] + 1):
-            for j in range(int(-least[1]) - margins[1], int(most[1]) + margins[1] + 1):
-                first = (
-                    int(-least[0])
-                    - margins[0]
-                    - lower[0]
-                    + (j - lower[1]) * strides[1]
-                    + (k - lower[2]) * strides[2]
-                )
-                for slot in range(np.uint64(first), np.uint64(first + length)):
-                    point, value = grid[slot], load(work.field, slot, components)
-                    store(work.field, slot, zero)
-                    if point != none:
-                        cell = points.cell[point]
-                        add_to(work.sums, cell, 1.0, kron(load(points.psi, point, lanes), value))
-                        work.cells[seen] = cell
-                        seen += np.uint64(1 - work.cell_seen[cell])
-                        work.cell_seen[cell] = 1
 
-        start, end = np.uint64(used), np.uint64(used)
-        for c in range(seen):
-            cell = work.cells[c]
-            work.cell_seen[cell] = 0
-            sums = load(work.sums, cell, kron(zeros(lanes), zero))
-            if all_above(sums, -5e-324) & all_above(axpy(-1.0, sums, zeros(sums)), -5e-324):
-                continue  # It lies in a corner of the window, or behind a wall.
-            for j in range(size):
-                column = cell_dofs[cell, j]
-                is_new = work.dof_place[column] == 0
-                place = end if is_new else start + np.uint64(work.dof_place[column]) - np.uint64(1)
-                store(rows.values, end, zero)
-                add_to(
-                    rows.values,
-                    place,
-                    1.0,
-                    load(work.sums, np.int64(cell) * len(lanes) + j, components),
-                )
-                rows.columns[place], work.dof_place[column] = column, place - start + np.uint64(1)
-                end += np.uint64(is_new)
-            store(work.sums, cell, zeros(sums))
-        for entry in range(start, end):
-            work.dof_place[rows.columns[entry]] = 0
-        rows.starts[dof], rows.stops[dof], used = start, end, used + int(end - start)
-    return len(dofs), used
+@inlined
+def _no_value(sizes: _Sizes) -> Vector:
+    return kron(zeros(sizes.components), zeros(sizes.group))
+
+
+@inlined
+def _window(
+    sizes: _Sizes, supports: Supports, layout: _Layout, stencil: _Stencil, dof: int
+) -> tuple[Vector, Vector]:
+    """Minus the first, and the last, of the lattice indices that a dof's bonds reach."""
+    points, column = layout.points, layout.columns[dof]
+    below = above = (-np.inf, -np.inf, -np.inf)
+    for k in range(supports.starts[column], supports.starts[column + 1]):
+        cell = layout.source_of[supports.corners[k] // len(sizes.vertices)]
+        below = maximum(below, load(points.spans, 2 * cell, below))
+        above = maximum(above, load(points.spans, 2 * cell + 1, above))
+    return axpy(1.0, stencil.margins, below), axpy(1.0, stencil.margins, above)
+
+
+@inlined
+def _slots(below: Vector, above: Vector) -> float:
+    x, y, z = maximum(axpy(1.0, below, above), (-1.0, -1.0, -1.0))
+    return (x + 1) * (y + 1) * (z + 1)
+
+
+@inlined
+def _smear(
+    sizes: _Sizes,
+    dofs: np.ndarray,
+    first: int,
+    last: int,
+    supports: Supports,
+    layout: _Layout,
+    stencil: _Stencil,
+    work: _Work,
+) -> None:
+    """Applies L to the group's basis functions."""
+    points, jumps, size, listed = layout.points, stencil.jumps, len(sizes.vertices), 0
+    for lane in range(last - first):
+        work.lanes[dofs[first + lane], lane], column = 1.0, layout.columns[dofs[first + lane]]
+        for k in range(supports.starts[column], supports.starts[column + 1]):
+            work.cells[listed] = cell = layout.source_of[supports.corners[k] // size]
+            work.last[cell], listed = listed, listed + 1
+    for c in range(_distinct(work, listed)):
+        cell = work.cells[c]
+        for point in range(np.uint64(points.starts[cell]), np.uint64(points.starts[cell + 1])):
+            phi, slot, row = zeros(sizes.group), np.int64(layout.slots[point]), stencil.rows[point]
+            for v in range(size):
+                phi = axpy(points.psi[point, v], load(work.lanes, layout.dofs[cell, v], phi), phi)
+            add_to(work.field, slot, 1.0, kron(load(stencil.centres, point, sizes.components), phi))
+            # Opposite offsets have the same weight.
+            for p in range(len(jumps) // 2 if row == 0 else 0):
+                value, jump = kron(load(stencil.weights, p, sizes.components), phi), jumps[p]
+                add_to(work.field, slot + jump, 1.0, value)
+                add_to(work.field, slot - jump, 1.0, value)
+            for p in range(0 if row == 0 else len(jumps)):
+                value = kron(load(stencil.weights, p, sizes.components), phi)
+                add_to(work.field, slot + jumps[p], stencil.factors[row, p], value)
+    for lane in range(last - first):
+        work.lanes[dofs[first + lane], lane] = 0.0
+
+
+@inlined
+def _distinct(work: _Work, listed: int) -> int:
+    """Drops the repeats from the list of cells. Testing while listing would stall the loads."""
+    count = np.uint64(0)
+    for place in range(np.uint64(listed)):
+        work.cells[count] = cell = work.cells[place]
+        count += np.uint64(work.last[cell] == place)
+    return int(np.int64(count))
+
+
+@inlined
+def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, above: Vector) -> int:
+    """Moves the field in a window into its cells' sums, and lists those cells."""
+    points, size, listed = layout.points, len(sizes.vertices), np.uint64(0)
+    start, stop = axpy(1.0, below, layout.lower), axpy(-1.0, layout.lower, above)
+    for k in range(int(-start[2]), int(stop[2]) + 1):
+        for j in range(int(-start[1]), int(stop[1]) + 1):
+            line = j * layout.strides[1] + k * layout.strides[2]
+            for slot in range(np.uint64(line - int(start[0])), np.uint64(line + int(stop[0]) + 1)):
+                value = load(work.field, slot, _no_value(sizes))
+                if is_zero(value):
+                    continue
+                point = layout.grid[slot]
+                store(work.field, slot, zeros(value))
+                if point < len(layout.slots):
+                    work.cells[listed] = cell = points.cell[point]
+                    work.last[cell], listed = listed, listed + np.uint64(1)
+                    for v in range(size):
+                        add_to(work.sums, np.int64(cell) * size + v, points.psi[point, v], value)
+    return _distinct(work, listed)
+
+
+@inlined
+def _sum_by_dof(sizes: _Sizes, layout: _Layout, work: _Work, cells: int) -> int:
+    """Moves the listed cells' sums to their dofs, and lists those in order."""
+    size, zero, count = len(sizes.vertices), _no_value(sizes), 0
+    least, most = np.uint32(len(layout.columns)), np.uint32(0)
+    for c in range(cells):
+        for v in range(size):
+            dof, corner = layout.dofs[work.cells[c], v], np.int64(work.cells[c]) * size + v
+            add_to(work.entries, dof, 1.0, load(work.sums, corner, zero))
+            store(work.sums, corner, zero)
+            work.reached[np.uint64(dof >> 6)] |= np.uint64(1) << np.uint64(dof & 63)
+            least, most = min(least, dof), max(most, dof)
+    for word in range(least >> 6, (most >> 6) + 1):
+        bits, work.reached[word] = work.reached[word], 0
+        while bits:
+            work.found[count], count = 64 * word + lowest_bit(bits), count + 1
+            bits &= bits - np.uint64(1)
+    return count
+
+
+@inlined
+def _copy_lane(
+    sizes: _Sizes, layout: _Layout, work: _Work, count: int, lane: int, rows: Rows, used: int
+) -> int:
+    """Appends a lane's entries that are not zero."""
+    end = np.uint64(used)
+    for k in range(count):
+        dof, is_set = work.found[k], False
+        rows.columns[end] = layout.columns[dof]
+        for c in range(len(sizes.stored)):
+            rows.values[end, c] = value = work.entries[dof, c, np.uint64(lane)]
+            is_set |= value != 0
+        end += np.uint64(is_set)
+    return int(np.int64(end))

@@ -42,18 +42,22 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
 
     # If each basis function exceeds all others together at some point, that settles it.
     marks = la.vector(index_map)
-    for part in _chunks(geometry, lattice, np.arange(len(dofs))):
+    # Inside the body it does so at the nearest point, unless one of its cells is thin.
+    is_thin = geometry.heights < (2 if cell.is_simplex else 3) * lattice.spacing
+    tried = nodes_of(V, geometry.cells if whole else geometry.cells[is_thin])
+    marks.array[~tried] = 1
+    for part in _chunks(geometry, lattice, _around(dofs, tried)):
         _mark_dominant(_points(geometry, lattice, part), dofs[part], marks.array)
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
-    touching = (marks.array == 0)[dofs].any(axis=1)
-    count = comm.allreduce(np.count_nonzero(touching))
+    touching = _around(dofs, marks.array == 0)
+    count = comm.allreduce(len(touching))
     if count == 0 or count > max(0.5 * comm.allreduce(len(dofs)), 20000):
         return Coverage(count == 0, unseen)
 
     # What might escape the points lies around the other nodes, which are few, so all ranks test it.
     doubtful = nodes_of(V, geometry.cells[touching])
-    (cells,) = np.nonzero(doubtful[dofs].any(axis=1))
+    cells = _around(dofs, doubtful)
     grams = [_grams(geometry, lattice, part) for part in _chunks(geometry, lattice, cells)]
     own = (
         index_map.local_to_global(dofs[cells].ravel()).reshape(-1, cell.size),
@@ -78,6 +82,11 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
         unseen[faint[(faint >= 0) & (faint < len(unseen))]] = True
         kept = np.setdiff1d(kept, outer)
     return Coverage(comm.bcast(comm.rank == 0 and _is_definite(G[kept][:, kept])), unseen)
+
+
+def _around(dofs: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The cells with a marked node."""
+    return np.flatnonzero(np.logical_or.reduce([marked.take(column) for column in dofs.T]))
 
 
 def _is_definite(G: sparse.csr_array) -> bool:

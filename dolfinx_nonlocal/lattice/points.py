@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.compiler import compiled
 from ..runtime.simd import aligned_empty, all_above, axpy, load, store
 from ..search.cells import Geometry, Widths
-from ..search.coordinates import Frames, basis_values, facet_coordinates, padded
+from ..search.coordinates import POINT, Frames, basis_values, facet_coordinates, padded
 
 # In spacings from the mesh's lower corner. Near the middle, a box holds as many points as its
 # volume asks for. Off the middle, no point lies on a diagonal of a structured mesh.
@@ -41,6 +41,7 @@ class Points(NamedTuple):
     cell: np.ndarray
     ijk: np.ndarray  # Of shape (points, 3).
     psi: np.ndarray  # The cell's basis values, in a row of lanes.
+    spans: np.ndarray  # Of shape (cells, 2, 3): minus the first, and the last, indices in its box.
 
 
 def points_in(
@@ -51,14 +52,15 @@ def points_in(
     limits: np.ndarray | None = None,
 ) -> Points:
     """The points in the cells with these frames and boxes, and within a box of indices."""
-    cell, ranges = geometry.cell, np.empty((len(boxes), 2, 3), np.int32)
+    cell, spans = geometry.cell, np.empty((len(boxes), 2, 3))
     limits = np.array([[-(2**31) + 1] * 3, [2**31 - 2] * 3]) if limits is None else limits
-    room = _ranges(lattice, boxes, limits, ranges) + 1
+    room = _spans(lattice, boxes, limits, spans) + 1
     points = Points(
         np.zeros(len(boxes) + 1, np.int64),
         np.empty(room, np.uint32),
         np.empty((room, 3), np.int32),
         aligned_empty(room, cell.lanes),
+        spans,
     )
     _find(
         cell.widths,
@@ -68,23 +70,22 @@ def points_in(
         cell.monomials,
         lattice,
         geometry.tolerance,
-        ranges,
         points,
     )
     count = points.starts[-1]
-    return Points(points.starts, points.cell[:count], points.ijk[:count], points.psi[:count])
+    return Points(points.starts, points.cell[:count], points.ijk[:count], points.psi[:count], spans)
 
 
 @compiled
-def _ranges(lattice: Lattice, boxes: np.ndarray, limits: np.ndarray, ranges: np.ndarray) -> int:
-    """Each box's first index and one past its last, and the number of points in all."""
+def _spans(lattice: Lattice, boxes: np.ndarray, limits: np.ndarray, spans: np.ndarray) -> int:
+    """Fills in the boxes' spans, and counts the points in all."""
     total, scale = 0, 1 / lattice.spacing
     for cell in range(len(boxes)):
         count = 1
         for a in range(3):
             first = max(np.ceil((boxes[cell, 0, a] - lattice.origin[a]) * scale), limits[0, a])
             last = min(np.floor((boxes[cell, 1, a] - lattice.origin[a]) * scale), limits[1, a])
-            ranges[cell, 0, a], ranges[cell, 1, a] = first, last + 1
+            spans[cell, 0, a], spans[cell, 1, a] = -first, last
             count *= int(max(last + 1 - first, 0))
         total += count
     return total
@@ -99,14 +100,14 @@ def _find(
     monomials: np.ndarray,
     lattice: Lattice,
     tolerance: float,
-    ranges: np.ndarray,
     points: Points,
 ) -> None:
     count = np.uint64(0)
-    for cell in range(len(ranges)):
-        for k in range(ranges[cell, 0, 2], ranges[cell, 1, 2]):
-            for j in range(ranges[cell, 0, 1], ranges[cell, 1, 1]):
-                for i in range(ranges[cell, 0, 0], ranges[cell, 1, 0]):
+    for cell in range(len(points.spans)):
+        below, above = load(points.spans, 2 * cell, POINT), load(points.spans, 2 * cell + 1, POINT)
+        for k in range(-int(below[2]), int(above[2]) + 1):
+            for j in range(-int(below[1]), int(above[1]) + 1):
+                for i in range(-int(below[0]), int(above[0]) + 1):
                     x = axpy(lattice.spacing, (float(i), float(j), float(k)), lattice.origin)
                     values = facet_coordinates(widths, planes, maps, facets, cell, x)
                     # Every candidate is written, and the next overwrites it unless it is inside.

@@ -15,7 +15,8 @@ from ..search.neighbourhood import Neighbourhood
 from ..search.walls import Walls, cast, casts_shadows
 from .points import Lattice, lattice_of, points_in
 
-POINTS = 2**16  # About how many points a run's cells hold, if they fill their box.
+# By dimension, about how many points a tile's own cells hold if they fill it.
+POINTS = {1: 2**14, 2: 2**14, 3: 2**16}
 
 
 def model_lattice(model: Model) -> tuple[Lattice, np.ndarray]:
@@ -25,7 +26,7 @@ def model_lattice(model: Model) -> tuple[Lattice, np.ndarray]:
     return lattice, np.rint(padded(model.ball.offsets) / lattice.spacing).astype(np.int64)
 
 
-def runs(patch: Patch, spacing: float, margin: int, points: int = POINTS) -> list[range]:
+def runs(patch: Patch, spacing: float, margin: int, points: int) -> list[range]:
     """Runs of owned cells that are small enough, and that fill enough of their boxes.
 
     A thin or slanted body thus gets many small tiles, and does not pay for its bounding box.

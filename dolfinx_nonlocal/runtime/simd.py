@@ -202,6 +202,29 @@ def all_above(typing: Any, x: Any, bound: Any) -> Any:
 
 
 @intrinsic
+def is_zero(typing: Any, x: Any) -> Any:
+    """Whether every entry is zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        vector = _vector(builder, args[0], x.count)
+        nonzero = builder.fcmp_unordered("!=", vector, vector.type(None))
+        bits = builder.bitcast(nonzero, ir.IntType(x.count))
+        return builder.icmp_unsigned("==", bits, bits.type(0))
+
+    return types.boolean(x), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set in a 64-bit integer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), emit
+
+
+@intrinsic
 def select(typing: Any, x: Any, y: Any, above: Any, otherwise: Any) -> Any:
     """The entries of `above` where x > y, and elsewhere those of `otherwise`."""
 

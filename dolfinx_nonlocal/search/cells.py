@@ -116,6 +116,7 @@ class Geometry:
     cells: np.ndarray  # The body's owned cells, sorted.
     vertices: np.ndarray  # Each one's nodes, in the order of the reference cell's vertices.
     sizes: np.ndarray  # Each one's shortest edge.
+    heights: np.ndarray  # No vertex is closer than this to a facet opposite.
     volumes: np.ndarray
 
     def in_space(self, points: np.ndarray) -> np.ndarray:
@@ -184,5 +185,6 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         cells=cells,
         vertices=owned,
         sizes=np.sqrt(lengths.min(axis=0)),
+        heights=heights,
         volumes=np.abs(jacobians).mean(axis=0) * cell.volume,
     )
