@@ -53,7 +53,9 @@ def complete(
         )
         is_exact = geometry.is_affine and not has_function and name != "tetrahedron"
         outer = "exact" if is_exact else _OUTER_BESIDE_LOCAL[name]
-    chosen = _with_inner(V, dataclasses.replace(quadrature, outer=outer), kernel, geometry)
+    chosen = _with_inner(
+        V, dataclasses.replace(quadrature, outer=outer), kernel, geometry, not settings.boundary
+    )
     if outer == "lattice":
         chosen, faint = _with_samples(
             V, chosen, kernel, geometry, settings.free_boundary and not is_local
@@ -84,7 +86,11 @@ def _fits(comm: MPI.Comm, geometry: Geometry, spacing: float) -> bool:
 
 
 def _with_inner(
-    V: fem.FunctionSpace, quadrature: Quadrature, kernel: Kernel, geometry: Geometry
+    V: fem.FunctionSpace,
+    quadrature: Quadrature,
+    kernel: Kernel,
+    geometry: Geometry,
+    with_matrix: bool,
 ) -> Quadrature:
     comm = V.mesh.comm
     if quadrature.outer == "exact" and not geometry.is_affine:
@@ -112,11 +118,14 @@ def _with_inner(
             needed, _needed_locally(comm, geometry, kernel.horizon, np.maximum(needs, inner))
         )
     chosen = dataclasses.replace(quadrature, inner=quadrature.inner or max(inner, needed))
-    check_memory(V, kernel, chosen, geometry)
+    # A form with a boundary may be meant for dynamics, which needs no matrix.
+    check_memory(V, kernel, chosen, geometry, with_matrix)
     if quadrature.inner is not None and inner < needed:
         cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
         try:
-            check_memory(V, kernel, dataclasses.replace(chosen, inner=needed), geometry)
+            check_memory(
+                V, kernel, dataclasses.replace(chosen, inner=needed), geometry, with_matrix
+            )
         except MemoryError:
             cure = (
                 "A fine enough grid would not fit in memory: use larger cells or a smaller horizon."

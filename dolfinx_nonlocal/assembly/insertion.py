@@ -233,6 +233,7 @@ def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     size = (index_map.size_local * bs, index_map.size_global * bs)
     arrays = csr if comm.size == 1 else _split(csr, index_map.local_range[0] * bs)
     A = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=bs, comm=comm)
+    A.setBlockSize(bs)  # petsc4py only checks the sizes against it.
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     local_to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), bsize=bs, comm=comm)
     A.setLGMap(local_to_global, local_to_global)

@@ -45,9 +45,13 @@ def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
 
 
 def check_memory(
-    V: fem.FunctionSpace, kernel: Kernel, quadrature: Quadrature, geometry: Geometry
+    V: fem.FunctionSpace,
+    kernel: Kernel,
+    quadrature: Quadrature,
+    geometry: Geometry,
+    with_matrix: bool = True,
 ) -> None:
-    """Raises on every rank if the assembly would outgrow the memory of any machine."""
+    """Raises on every rank if the assembly, or its rule alone, would outgrow some memory."""
     comm, cell = V.mesh.comm, geometry.cell
     assert quadrature.inner is not None
     # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
@@ -63,7 +67,7 @@ def check_memory(
         for size, limits in ranks:
             for shared in limits.items():
                 # The rows, their transpose and their sum exist side by side.
-                needs[shared] += 3 * scale * size + rule
+                needs[shared] += 3 * scale * size * with_matrix + rule
         name, limit = max(needs, key=lambda shared: needs[shared] / max(shared[1], 1))
         return needs[name, limit], limit
 

@@ -61,8 +61,12 @@ def _cut_at_points(
             if (excess < 1 - GRAZE) | (target == outside):
                 continue
             # A bond that ends just on a closed slit may have been located on its other side.
-            if depth(widths, walls, wall, load(middles, target, POINT)) < 0:
-                y = axpy(1 / excess, load(offsets, p, POINT), load(points, point, POINT))
+            x, z = load(points, point, POINT), load(offsets, p, POINT)
+            inward, is_behind = axpy(-1.0, axpy(1.0, x, z), load(middles, target, POINT)), False
+            for other in range(len(walls.cells)):
+                is_behind |= _crosses(widths, walls, other, x, axpy(1e-5, inward, z))
+            if is_behind:
+                y = axpy(1 / excess, z, x)
                 bonds.target[k] = target = walls.cells[wall]
                 values = facet_coordinates(widths, planes, maps, facets, target, y)
                 store(bonds.psi, k, basis_values(widths, monomials, values))

@@ -7,26 +7,40 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ..runtime.parallel import require_finite, require_same
-from .terms import compile_form, require_arguments
+from ..runtime.parallel import anywhere, require_finite, require_same
+from .terms import compile_form, form_data, require_arguments
 
 
 class Load:
     """Assembles a linear form on V for the current data."""
 
     def __init__(
-        self, V: fem.FunctionSpace, L: ufl.Form, name: str, entity_maps: Sequence[Any] | None
+        self, V: fem.FunctionSpace, L: ufl.Form | None, name: str, entity_maps: Sequence[Any] | None
     ):
         self._comm, self._name = V.mesh.comm, name
         # UFL drops the test function from a form whose integrand is a literal zero.
-        is_zero = isinstance(L, ufl.Form) and all(
-            isinstance(integral.integrand(), ufl.classes.Zero) for integral in L.integrals()
+        is_zero = L is None or (
+            isinstance(L, ufl.Form)
+            and all(
+                isinstance(integral.integrand(), ufl.classes.Zero) for integral in L.integrals()
+            )
         )
         require_same(self._comm, is_zero, f"Whether {name} is zero")
         if not is_zero:
             require_arguments(L, V, 1, name)
         self._compiled = None if is_zero else compile_form(L, entity_maps)
+        self._form = None if is_zero else L
+        self._seen: list[np.ndarray] | None = None
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+
+    def current(self, fixed: np.ndarray) -> np.ndarray:
+        """As `assemble`, but only if a Constant or a Function has changed. Must not be changed."""
+        inputs = [] if self._form is None else form_data(self._form)
+        if anywhere(
+            self._comm, self._seen is None or not all(map(np.array_equal, inputs, self._seen))
+        ):
+            self._values, self._seen = self.assemble(fixed), [array.copy() for array in inputs]
+        return self._values
 
     def assemble(self, fixed: np.ndarray) -> np.ndarray:
         """Its owned entries, which have to be finite where they are not `fixed`."""

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..assembly import assembler, defaults
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
+from ..assembly.sizing import check_memory
 from ..assembly.smoothing import assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
@@ -83,7 +84,10 @@ class NonlocalTerm(Term):
         ]
 
     def _assemble(self) -> PETSc.Mat:
-        A, self.leaking_cells = assembler.assemble(self.model())
+        model = self.model()
+        if model.boundary:  # Other forms are checked when they are made.
+            check_memory(self.V, self.kernel, self.quadrature, self.geometry)
+        A, self.leaking_cells = assembler.assemble(model)
         self.leaks = nodes_of(self.V, np.flatnonzero(self.leaking_cells))[
             : self.V.dofmap.index_map.size_local
         ]

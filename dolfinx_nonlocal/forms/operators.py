@@ -169,6 +169,16 @@ def _is_lagrange(V: fem.FunctionSpace, degree: int) -> bool:
     )
 
 
+def require_cellwise(function: fem.Function, V: fem.FunctionSpace, name: str) -> None:
+    """Raises unless the function has one value in each cell of V's mesh."""
+    space = function.function_space
+    if space.mesh is not V.mesh or not _is_lagrange(space, 0) or function.ufl_shape != ():
+        raise ValueError(
+            f"{name} is a Function on another space. Interpolate it into the piecewise-constant "
+            "scalar space ('DG', 0) on V's mesh."
+        )
+
+
 def _settings(
     V: fem.FunctionSpace,
     coefficient: Any,
@@ -195,12 +205,7 @@ def _settings(
             "1. Leave extension at 1."
         )
     if isinstance(coefficient, fem.Function):
-        space = coefficient.function_space
-        if space.mesh is not V.mesh or not _is_lagrange(space, 0) or coefficient.ufl_shape != ():
-            raise ValueError(
-                "The coefficient is a Function on another space. Interpolate it into the "
-                "piecewise-constant scalar space ('DG', 0) on V's mesh."
-            )
+        require_cellwise(coefficient, V, "The coefficient")
     elif is_scalar(coefficient):
         factors, coefficient = (Factor(coefficient, "The coefficient", 0),), None
     elif isinstance(coefficient, ufl.core.expr.Expr) or not (

@@ -31,6 +31,13 @@ def require_form(a: Any, entity_maps: Sequence[Any] | None = None) -> Form:
     return a
 
 
+def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.Function:
+    """The user's function if it is on V, or a new one for None."""
+    if u is not None and getattr(u, "function_space", None) != V:
+        raise ValueError(f"{name} must be a Function on the form's own space V, not on another.")
+    return fem.Function(V, name=name) if u is None else u
+
+
 def constraint_list(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
     """The constraints as a flat list, if they are all on V or its components."""
     with collective(V.mesh.comm):  # A rank may leave out those that have no dofs on it.

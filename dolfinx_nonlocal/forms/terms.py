@@ -83,9 +83,8 @@ class LocalTerm(Term):
         self._compiled = None
 
     def _inputs(self) -> list[np.ndarray]:
-        constants = [np.asarray(constant.value) for constant in self.form.constants()]
         nodes = [domain.ufl_cargo().geometry.x for domain in _meshes(self.form)]
-        return constants + nodes + [function.x.array for function in self.form.coefficients()]
+        return form_data(self.form) + nodes
 
     def _assemble(self) -> PETSc.Mat:
         if anywhere(self.V.mesh.comm, self._compiled is None):
@@ -96,6 +95,12 @@ class LocalTerm(Term):
         A.destroy()  # It is on the mesh's own communicator; see `petsc_comm`.
         require_finite(self.V.mesh.comm, csr.values, "The UFL part of the bilinear form")
         return create_matrix(self.V, csr)
+
+
+def form_data(form: ufl.Form) -> list[np.ndarray]:
+    """The values of a UFL form's Constants and Functions."""
+    constants = [np.asarray(constant.value) for constant in form.constants()]
+    return constants + [function.x.array for function in form.coefficients()]
 
 
 def _meshes(form: ufl.Form) -> list[ufl.Mesh]:

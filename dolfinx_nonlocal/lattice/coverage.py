@@ -31,14 +31,8 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
     comm, index_map, cell = V.mesh.comm, V.dofmap.index_map, geometry.cell
     dofs, unseen = V.dofmap.list.take(geometry.cells, axis=0), np.zeros(index_map.size_local, bool)
     if V.ufl_element().discontinuous:
-        cells = np.arange(len(dofs))
-        worst = [
-            np.linalg.eigvalsh(
-                _grams(geometry, lattice, part) / _squares(geometry, lattice, part)[:, None, None]
-            ).min()
-            for part in _chunks(geometry, lattice, cells)
-        ]
-        return Coverage(not anywhere(comm, min(worst, default=1) < _SEEN), unseen)
+        pinned = _pinned(geometry, lattice, np.arange(len(dofs)))
+        return Coverage(not anywhere(comm, len(pinned) < len(dofs)), unseen)
 
     # If each basis function exceeds all others together at some point, that settles it.
     marks = la.vector(index_map)
@@ -50,6 +44,10 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
         _mark_dominant(_points(geometry, lattice, part), dofs[part], marks.array)
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
+    # So does a cell whose own points pin all its nodes down.
+    marks.array[
+        nodes_of(V, geometry.cells[_pinned(geometry, lattice, _around(dofs, marks.array == 0))])
+    ] = 1
     touching = _around(dofs, marks.array == 0)
     count = comm.allreduce(len(touching))
     if count == 0 or count > max(0.5 * comm.allreduce(len(dofs)), 20000):
@@ -82,6 +80,15 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
         unseen[faint[(faint >= 0) & (faint < len(unseen))]] = True
         kept = np.setdiff1d(kept, outer)
     return Coverage(comm.bcast(comm.rank == 0 and _is_definite(G[kept][:, kept])), unseen)
+
+
+def _pinned(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndarray:
+    """Those of the cells in which the points see every function."""
+    found = [cells[:0]]
+    for part in _chunks(geometry, lattice, cells):
+        least = np.linalg.eigvalsh(_grams(geometry, lattice, part))[:, 0]
+        found.append(part[least >= _SEEN * _squares(geometry, lattice, part)])
+    return np.concatenate(found)
 
 
 def _around(dofs: np.ndarray, marked: np.ndarray) -> np.ndarray:

@@ -2,7 +2,9 @@
 
 import math
 import pickle
-from collections.abc import Iterator, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,6 +32,26 @@ def _portable(error: BaseException | None) -> BaseException:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def interruptions(comm: MPI.Comm) -> Iterator[Callable[[], None]]:
+    """Holds Ctrl-C back. Yields a collective function that raises it on every rank."""
+    pressed: list[int] = []
+
+    def check() -> None:
+        if anywhere(comm, bool(pressed)):
+            raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    holds = is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if holds:
+        signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    try:
+        yield check
+    finally:
+        if holds:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
@@ -82,5 +104,7 @@ def _agree(first: Any, other: Any) -> bool:
     if isinstance(first, list) and isinstance(other, list):
         return len(first) == len(other) and all(map(_agree, first, other))
     if isinstance(first, float) and isinstance(other, float):
-        return math.isclose(first, other, rel_tol=1e-10)
+        return math.isclose(first, other, rel_tol=1e-10) or (
+            math.isnan(first) and math.isnan(other)
+        )
     return bool(first == other)

@@ -18,14 +18,16 @@ _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
 
 @contextmanager
-def progress_bar(rank: int, cells: int) -> Iterator[Callable[[int], object]]:
-    """Yields a function that advances a bar over rank 0's cells, shown in a terminal if slow."""
+def progress_bar(
+    rank: int, total: int | None, activity: str = "Assembling", unit: str = "cells"
+) -> Iterator[Callable[[int], object]]:
+    """Yields a function that advances a bar over rank 0's work, shown in a terminal if slow."""
     if rank > 0 or not _in_terminal():
         yield lambda done: None  # Even a disabled tqdm starts a thread.
         return
     # A fixed size, since a terminal behind mpirun or Docker may report none, which hides the bar.
     with tqdm(
-        desc="Assembling", total=cells, unit=" cells", delay=DELAY, leave=False, ncols=79, nrows=24
+        desc=activity, total=total, unit=f" {unit}", delay=DELAY, leave=False, ncols=79, nrows=24
     ) as bar:
         yield bar.update
 

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.cpython.unsafe.tuple import tuple_setitem
 from numba.extending import intrinsic, models, register_model
 
 from .compiler import inlined
@@ -134,7 +136,7 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
 
 @intrinsic
 def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
-    """a x + y, for a number a."""
+    """a x + y, for a number or a vector a."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
         factor, first, second = (_vector(builder, value, x.count) for value in args)
@@ -142,7 +144,68 @@ def axpy(typing: Any, a: Any, x: Any, y: Any) -> Any:
         total = builder.fadd(product, second, flags=["contract"])
         return total if isinstance(y, _Register) else _tuple(builder, total)
 
-    return (y(types.float64, x, y), emit) if x.count == y.count else None
+    return (y(a if a == x else types.float64, x, y), emit) if x.count == y.count else None
+
+
+@intrinsic
+def times(typing: Any, a: Any, x: Any) -> Any:
+    """a x, for a number or a vector a."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        factors = (_vector(builder, value, x.count) for value in args)
+        return _tuple(builder, builder.fmul(*factors, flags=["contract"]))
+
+    return x(a if a == x else types.float64, x), emit
+
+
+@intrinsic
+def quotient(typing: Any, x: Any, y: Any) -> Any:
+    """x / y."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        return _tuple(builder, builder.fdiv(*(_vector(builder, value, x.count) for value in args)))
+
+    return x(x, x), emit
+
+
+@intrinsic
+def root(typing: Any, x: Any) -> Any:
+    """√x."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        vector, name = _vector(builder, args[0], x.count), f"llvm.sqrt.v{x.count}f64"
+        kind = ir.FunctionType(vector.type, [vector.type])
+        return _tuple(
+            builder, builder.call(get_or_insert_function(builder.module, kind, name), [vector])
+        )
+
+    return x(x), emit
+
+
+@intrinsic
+def bits_above(typing: Any, x: Any, y: Any) -> Any:
+    """A bit for each entry, which is set where x > y."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        above = builder.fcmp_ordered(">", *(_vector(builder, value, x.count) for value in args))
+        return builder.zext(builder.bitcast(above, ir.IntType(x.count)), ir.IntType(64))
+
+    return types.int64(x, x), emit
+
+
+@intrinsic
+def masked(typing: Any, bits: Any, x: Any) -> Any:
+    """The entries whose bits are set, and zeros for the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        vector, low = (
+            _vector(builder, args[1], x.count),
+            builder.trunc(args[0], ir.IntType(x.count)),
+        )
+        mask = builder.bitcast(low, ir.VectorType(ir.IntType(1), x.count))
+        return _tuple(builder, builder.select(mask, vector, vector.type(None)))
+
+    return x(types.int64, x), emit
 
 
 @intrinsic
@@ -245,6 +308,15 @@ def maximum(x: Vector, y: Vector) -> Vector:
 def minimum(x: Vector, y: Vector) -> Vector:
     """The smaller of each two entries."""
     return select(y, x, x, y)
+
+
+@inlined
+def column(array: np.ndarray, place: int, like: Width) -> Vector:
+    """A column of an array that has as many rows as `like` is long."""
+    result = zeros(like)
+    for row in range(len(like)):
+        result = tuple_setitem(result, row, array[row, place])
+    return result
 
 
 @inlined

@@ -8,7 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, aligned_empty, all_above, axpy, load, maximum, store, zeros
+from ..runtime.simd import (
+    Vector,
+    aligned_empty,
+    all_above,
+    axpy,
+    load,
+    maximum,
+    minimum,
+    repeated,
+    store,
+    zeros,
+)
 from .cells import Geometry, Widths
 
 POINT = (0.0, 0.0, 0.0)
@@ -160,7 +171,7 @@ def facet_coordinates(
                 (1 + values[1] - values[dim + 1]) / 2,
                 (1 + values[2] - values[2 * dim - 1]) / 2 * (dim == 3),
             )
-            xi = _newton(maps, cell, x, xi)
+            xi = _newton(maps, cell, x, xi, margin / 5)
             values = load(facets, 0, values)
             for a in range(dim):
                 values = axpy(xi[a], load(facets, a + 1, values), values)
@@ -168,19 +179,19 @@ def facet_coordinates(
 
 
 @inlined
-def _clamped(xi: Vector) -> Vector:
-    return min(max(xi[0], 0.0), 1.0), min(max(xi[1], 0.0), 1.0), min(max(xi[2], 0.0), 1.0)
+def _clamped(xi: Vector, slack: float) -> Vector:
+    return minimum(maximum(xi, repeated(-slack, xi)), repeated(1 + slack, xi))
 
 
 @inlined
-def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
-    """Inverts a trilinear map. The iterates stay in the cell, where the Jacobian is regular."""
+def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector, slack: float) -> Vector:
+    """Inverts a trilinear map. The iterates stay by the cell, where the Jacobian is regular."""
     m = 8 * cell
     target = axpy(-1.0, load(maps, m, x), x)
     r, s, t = load(maps, m + 1, x), load(maps, m + 2, x), load(maps, m + 4, x)
     rs, rt, st = load(maps, m + 3, x), load(maps, m + 5, x), load(maps, m + 6, x)
     rst = load(maps, m + 7, x)
-    start = _clamped(xi)
+    start = _clamped(xi, slack)
     for _ in range(40):
         a, b, c = start
         mixed = axpy(c, rst, rs)
@@ -191,10 +202,10 @@ def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector) -> Vector:
         rows, det = adjugate(u, axpy(a, mixed, along_s), w)
         step = dot(rows[0], residual), dot(rows[1], residual), dot(rows[2], residual)
         xi = axpy(1 / det, step, start)
-        moved = axpy(-1.0, start, _clamped(xi))
+        moved = axpy(-1.0, start, _clamped(xi, slack))
         if dot(moved, moved) < 1e-17:  # The error is about the square of the last move.
             break
-        start = _clamped(xi)
+        start = _clamped(xi, slack)
     return xi
 
 
