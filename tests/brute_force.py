@@ -4,10 +4,12 @@ import itertools
 
 import basix
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, Delaunay, HalfspaceIntersection
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.lattice.points import _SHIFT
 
 
 class WholeMesh:
@@ -58,16 +60,19 @@ class WholeMesh:
         """Σ w [u(y) - u(x)] [v(y) - v(x)] over the given bonds."""
         if self.k is not None:
             w = w * 2 / (1 / self.k[source] + 1 / self.k[target])
-        difference, bond = np.zeros((len(w), self.size)), np.arange(len(w))[:, None]
-        difference[bond, self.dofs[target]] += psi
-        difference[bond, self.dofs[source]] -= phi
-        if self.tensor:
-            direction = z / np.linalg.norm(z, axis=1, keepdims=True)
-            difference = (difference[:, :, None] * direction[:, None]).reshape(len(w), -1)
-        return difference.T @ (w[:, None] * difference)
+        along = (
+            z / np.linalg.norm(z, axis=1, keepdims=True) if self.tensor else np.ones((len(w), 1))
+        )
+        values, bs = np.hstack([psi, -phi])[..., None] * along[:, None], along.shape[1]
+        columns = np.hstack([self.dofs[target], self.dofs[source]])[..., None] * bs + np.arange(bs)
+        rows = np.repeat(np.arange(len(w)), values[0].size)
+        difference = sparse.csr_array(
+            (values.ravel(), (rows, columns.ravel())), (len(w), self.size * bs)
+        )
+        return (difference.T @ (difference * w[:, None])).toarray()
 
 
-def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None):
+def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None, is_kept=None):
     """With `is_near(y)`, minimum-norm weights are fitted on each ball's points where it holds."""
     function = coefficient if callable(coefficient) and not hasattr(coefficient, "x") else None
     whole = WholeMesh(V, None if function else coefficient)
@@ -90,6 +95,10 @@ def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None):
             fit = np.linalg.lstsq(B[:, usable], moments)[0]
             if np.allclose(B[:, usable] @ fit, moments, rtol=0, atol=1e-10) and (fit > 0).all():
                 omega[index][usable] = fit
+    if is_kept is not None:
+        target[
+            ~is_kept(*(a.reshape(-1, whole.dim) for a in np.broadcast_arrays(x[:, :, None], y)))
+        ] = -1
     inside = np.flatnonzero(target >= 0)
     c, q, p = np.unravel_index(inside, y.shape[:3])
     w = volumes[c, q] * omega[c, q, p] * kernel(z)[p]
@@ -131,3 +140,42 @@ def _overlap(first, second):
         return []
     vertices = HalfspaceIntersection(planes, np.array(centre)).intersections
     return vertices[Delaunay(vertices).simplices]
+
+
+def lattice_matrix(V, kernel, quadrature, coefficient=None, is_kept=None):
+    """Pᵀ L P. `is_kept(x, y)` says which bonds count."""
+    function = coefficient if callable(coefficient) and not hasattr(coefficient, "x") else None
+    whole = WholeMesh(V, None if function else coefficient)
+    z, omega = nl.ball_rule(kernel, whole.dim, quadrature.inner, tensor=whole.tensor)
+    spacing = kernel.horizon / quadrature.inner / quadrature.samples
+    lower, upper = whole.corners.min(axis=(0, 1)), whole.corners.max(axis=(0, 1))
+    shape = np.ceil((upper - lower) / spacing).astype(int)
+    indices = np.indices(shape).reshape(whole.dim, -1).T
+    x = lower + spacing * (indices + _SHIFT[: whole.dim])
+    cells, psi = whole.locate(x)
+    ends = indices[:, None] + np.rint(z / spacing).astype(int)
+    i, p = np.nonzero(((ends >= 0) & (ends < shape)).all(axis=2))
+    j = np.ravel_multi_index(ends[i, p].T, shape)
+    kept = (cells[i] >= 0) & (cells[j] >= 0) & (True if is_kept is None else is_kept(x[i], x[j]))
+    i, j, p = i[kept], j[kept], p[kept]
+    w = spacing**whole.dim * (omega * kernel(z))[p]
+    if function:
+        w *= [function(*pair) for pair in zip(x[i], x[j], strict=True)]
+    return whole.matrix(cells[i], psi[i], cells[j], psi[j], z[p], w)
+
+
+def dilatation_matrix(V, kernel, quadrature):
+    """Σ |K| θ(u) θ(v), with θ's mean over each cell K by the Gauss rule."""
+    whole = WholeMesh(V)
+    z, omega = nl.ball_rule(kernel, whole.dim, quadrature.inner, tensor=True)
+    points, weights = basix.make_quadrature(whole.type, quadrature.outer)
+    table, result = whole.tabulate(points), 0
+    for corners, dofs in zip(whole.corners, whole.dofs, strict=True):
+        volumes = np.abs(np.linalg.det(np.einsum("rqv,va->qar", table[1:], corners))) * weights
+        target, psi = whole.locate(((table[0] @ corners)[:, None] + z).reshape(-1, whole.dim))
+        pulls = np.einsum("q,p,pa->qpa", volumes, omega * kernel(z), z).reshape(-1, 1, whole.dim)
+        pulls[target < 0], theta = 0, np.zeros((whole.size, whole.dim))
+        np.add.at(theta, whole.dofs[target], psi[..., None] * pulls)
+        theta[dofs] -= (np.repeat(table[0], len(z), axis=0)[..., None] * pulls).sum(axis=0)
+        result += np.outer(theta, theta) / volumes.sum()
+    return result

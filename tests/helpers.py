@@ -4,12 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.mesh import CellType
@@ -95,8 +97,18 @@ def coordinates(V):
 def canonical_order(V):
     """An order of the dofs that depends on neither the partition nor the numbering."""
     x = V.tabulate_dof_coordinates()
-    if V.ufl_element().discontinuous:
-        x[V.dofmap.list] = 0.9 * x[V.dofmap.list] + 0.1 * x[V.dofmap.list].mean(1, keepdims=True)
+    # Towards a corner of its cells' box, which tells DG dofs and doubled nodes apart.
+    middles, corners = (
+        x[V.dofmap.list].mean(axis=1),
+        np.full((V.dofmap.index_map.size_global, 3), -np.inf),
+    )
+    numbers = V.dofmap.index_map.local_to_global(V.dofmap.list.ravel()).reshape(V.dofmap.list.shape)
+    np.maximum.at(corners, numbers, middles[:, None])
+    V.mesh.comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
+    x = (
+        0.9 * x[: V.dofmap.index_map.size_local]
+        + 0.1 * corners[slice(*V.dofmap.index_map.local_range)]
+    )
     nodes = np.argsort(gathered(V, x) @ [1, np.pi, np.e**3])
     return (nodes[:, None] * V.dofmap.bs + np.arange(V.dofmap.bs)).ravel()
 
@@ -181,3 +193,52 @@ def interpolated(V, function):
     u = fem.Function(V)
     u.interpolate(function)
     return u
+
+
+def drawn(script, size, horizon=None):
+    """The domain of an OpenCASCADE script."""
+    pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "part.geo").write_text(f'SetFactory("OpenCASCADE");\n{script}\n')
+        return nl.mesh_domain(COMM, Path(folder, "part.geo"), horizon, size)
+
+
+def slit_mesh(cell, n, comm=COMM, amplitude=0.0):
+    """The unit square or cube, with doubled nodes on y = 1/2 for x < 1/2. n is even."""
+    points, cells = arrays_of(cell, n)
+    on_plane = np.abs(points[:, 1] - 0.5) < 1e-9
+    doubled, above = on_plane & (points[:, 0] < 0.49), points[cells, 1].mean(axis=1) > 0.5
+    cells[above] = np.where(doubled, len(points) + np.cumsum(doubled) - 1, range(len(points)))[
+        cells[above]
+    ]
+    movable = ~on_plane[:, None] & (np.abs(points - 0.5) < 0.49)
+    points += amplitude / n * movable * np.random.default_rng(3).uniform(-1, 1, points.shape)
+    return mesh_from(cell, np.vstack([points, points[doubled]]), cells, comm)
+
+
+def misses_slit(x, y):
+    with np.errstate(all="ignore"):
+        t = (0.5 - x[:, 1]) / (y - x)[:, 1]
+    return ~((t > 0) & (t < 1) & (x[:, 0] + t * (y - x)[:, 0] < 0.5))
+
+
+def cells_where(msh, marker):
+    """The owned and ghost cells whose middles the marker holds for."""
+    middles = msh.geometry.x[msh.geometry.dofmaps[0]].mean(axis=1)
+    return np.flatnonzero(marker(middles.T)).astype(np.int32)
+
+
+def solid(V, horizon, poissons_ratio=None, modulus=1.0, **options):
+    """Peridynamics with the rational kernel, in plane stress."""
+    plane = "stress" if V.mesh.topology.dim == 2 else None
+    kernel = nl.RationalKernel(horizon)
+    return nl.peridynamics(
+        V, kernel, modulus, plane=plane, poissons_ratio=poissons_ratio, **options
+    )
+
+
+def classical_stress(u, ratio):
+    """For a unit modulus; in 2D, plane stress."""
+    strain, shear = ufl.sym(ufl.grad(u)), 1 / (2 + 2 * ratio)
+    lame = 2 * shear * ratio / (1 - ratio if len(u) == 2 else 1 - 2 * ratio)
+    return 2 * shear * strain + lame * ufl.tr(strain) * ufl.Identity(len(u))

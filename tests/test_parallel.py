@@ -14,12 +14,16 @@ from helpers import (
     box,
     canonical_matrix,
     canonical_order,
+    cells_where,
     gathered,
+    interpolated,
     irregular_mesh,
     mesh_from,
     operator,
     relative,
     run,
+    slit_mesh,
+    solid,
     space,
     unit_mesh,
 )
@@ -55,7 +59,13 @@ def test_subdomains_thinner_than_the_horizon(cell, ghost_mode):
 
 @parallel
 @pytest.mark.parametrize(
-    "quadrature", [nl.Quadrature(), nl.Quadrature("exact"), nl.Quadrature(extension=0.5)]
+    "quadrature",
+    [
+        nl.Quadrature(),
+        nl.Quadrature("exact"),
+        nl.Quadrature(extension=0.5),
+        nl.Quadrature("lattice"),
+    ],
 )
 @pytest.mark.parametrize("partition", ["scattered", "empty rank"])
 def test_odd_partitions(partition, quadrature):
@@ -100,6 +110,29 @@ def test_solutions(cell, n, vector):
         return gathered(V, uh.x.array.reshape(-1, V.dofmap.bs)).ravel()[canonical_order(V)]
 
     assert_same(compute, 1e-10)
+
+
+@parallel
+@pytest.mark.parametrize("outer", [2, "exact", "lattice"])
+@pytest.mark.parametrize("boundary", [None, "cut", "local"])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_boundaries_bodies_and_poissons_ratio(cell, boundary, outer):
+    def compute(comm):
+        msh = slit_mesh(cell, 2 if cell == "tetrahedron" else 6, comm, 0.2 * (outer != "exact"))
+        k = interpolated(fem.functionspace(msh, ("DG", 0)), lambda x: 2 + np.sin(30 * x[0] + x[1]))
+        V, cells = space(msh, vector=True), cells_where(msh, lambda x: x[0] + x[1] < 1.35)
+        options = {"boundary": boundary, "cells": cells, "quadrature": nl.Quadrature(outer)}
+        return canonical_matrix(solid(V, 0.37, 0.4, coefficient=k, **options))
+
+    assert_same(compute, 1e-12)
+
+
+@parallel
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_lattice(cell, family):
+    lattice = nl.Quadrature("lattice")
+    assert_same(lambda comm: matrix(irregular_mesh(cell, comm), 0.4, family, quadrature=lattice))
 
 
 @pytest.mark.serial
