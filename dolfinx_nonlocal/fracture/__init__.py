@@ -1,0 +1,1 @@
+"""Bonds that break: their states, and their forces."""
