@@ -7,19 +7,35 @@ from .domain.core import Domain, error_norm
 from .domain.meshing import mesh_domain
 from .domain.reading import read_domain
 from .forms.operators import diffusion, peridynamics
+from .forms.sums import Form
 from .forms.system import CollarWarning, apply_lifting, assemble_matrix
-from .kernels import ConstantKernel, FractionalKernel, GaussianKernel, RadialKernel, RationalKernel
+from .fracture.fracture import Fracture
+from .kernels import (
+    ConstantKernel,
+    FractionalKernel,
+    GaussianKernel,
+    Kernel,
+    RadialKernel,
+    RationalKernel,
+)
+from .problems.dynamic import DynamicProblem
 from .problems.linear import LinearProblem
+from .problems.quasistatic import QuasiStaticProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
 
 __all__ = [
     "CollarWarning",
     "ConstantKernel",
     "Domain",
+    "DynamicProblem",
+    "Form",
     "FractionalKernel",
+    "Fracture",
     "GaussianKernel",
+    "Kernel",
     "LinearProblem",
     "Quadrature",
+    "QuasiStaticProblem",
     "RadialKernel",
     "RationalKernel",
     "apply_lifting",

@@ -10,7 +10,13 @@ from petsc4py import PETSc
 
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import constrained_dofs, constraint_list, constraint_values, require_form
+from ..forms.system import (
+    constrained_dofs,
+    constraint_list,
+    constraint_values,
+    function_on,
+    require_form,
+)
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .options import Options
@@ -57,19 +63,19 @@ class LinearProblem:
         V = require_form(a, entity_maps).function_space
         self.a, self.bcs, self._comm = a, constraint_list(V, bcs), V.mesh.comm
         self._load = Load(V, L, "L", entity_maps)
-        if u is not None and getattr(u, "function_space", None) != V:
-            raise ValueError("u must be a Function on the form's own space V, not on another.")
+        self.u = function_on(V, u, "u")
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)
         if not is_held and not a.local_terms:
             raise ValueError(NO_CONSTRAINT)
-        self.u = fem.Function(V, name="u") if u is None else u
         self._solver = Solver(a, self.bcs, Options(petsc_options, petsc_options_prefix), floating)
         self.solver = self._solver.ksp
         self._forces: np.ndarray | None = None
         self._soft = soft_dofs(a)
         warn_of_facet_constraint(V, self._solver.fixed, self._soft)
         self._on_facets = None
-        on_facets = [part for part in L.integrals() if part.integral_type() != "cell"]
+        on_facets = [
+            part for part in (L.integrals() if L else ()) if part.integral_type() != "cell"
+        ]
         if on_facets and anywhere(self._comm, self._soft.any()):
             self._on_facets = Load(V, ufl.Form(on_facets), "L", entity_maps)
             self._check_facet_load()
@@ -101,8 +107,6 @@ class LinearProblem:
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
         """The total force or flux that one of the constraints exerted in the last solve."""
-        if self._forces is None:
-            raise RuntimeError("There is no reaction before a solution. Call solve() first.")
         return reaction(self.a.function_space, self.bcs, bc, self._forces)
 
     def _check_facet_load(self) -> None:

@@ -10,12 +10,17 @@ from ..runtime.parallel import collective
 
 
 def reaction(
-    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], bc: fem.DirichletBC, forces: np.ndarray
+    V: fem.FunctionSpace,
+    bcs: Sequence[fem.DirichletBC],
+    bc: fem.DirichletBC,
+    forces: np.ndarray | None,
 ) -> float | np.ndarray:
     """The sum of the forces on a constraint's dofs, for each component.
 
     A dof that several constraints hold counts for the last, whose value it has.
     """
+    if forces is None:
+        raise RuntimeError("There is no reaction before a solution. Call solve() first.")
     with collective(V.mesh.comm):
         place = max((i for i, other in enumerate(bcs) if other is bc), default=None)
         if place is None and (not isinstance(bc, fem.DirichletBC) or len(bc.dof_indices()[0])):

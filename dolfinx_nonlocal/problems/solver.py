@@ -157,7 +157,7 @@ class Solver:
         with self.options():
             self.ksp.setFromOptions()
 
-    def require_regular(self) -> None:
+    def require_regular(self, hint: str = ", or for a balanced load pass floating=True") -> None:
         """Raises if the matrix lets some part move freely, unless that is provided for."""
         if self.A.getNullSpace().handle and not self._floating:
             return
@@ -169,12 +169,9 @@ class Solver:
                 "form that covers them."
             )
         if self._loose.found and not self._floating:
-            if not anywhere(self._comm, self.fixed.any()):
+            if hint and not anywhere(self._comm, self.fixed.any()):
                 raise ValueError(NO_CONSTRAINT)
-            raise RuntimeError(
-                f"The system is singular: {self._loose.describe()}. {_HOLD}, or for a balanced "
-                "load pass floating=True."
-            )
+            raise RuntimeError(f"The system is singular: {self._loose.describe()}. {_HOLD}{hint}.")
 
     def _where(self, values: np.ndarray) -> str:
         """The place of the dof with the largest value."""
@@ -212,6 +209,21 @@ class Solver:
                     raise self._failure(f"a relative residual of {residual / lifted:.2g}")
                 x += self._run(rows[0], 0 * x)
         return x - self._loose.drift(x) if floats else x
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """The preconditioner alone, applied to an array of the owned dofs."""
+        if not self._proven:
+            with self.options():
+                self.ksp.setUp()
+                self.ksp.getPC().setUpOnBlocks()
+            self._proven = True
+        x, result = self.P.createVecs()
+        x.array[:] = residual
+        self.ksp.getPC().apply(x, result)
+        values = result.array_r.copy()
+        x.destroy()
+        result.destroy()
+        return values
 
     def _run(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
         x, right = self.A.createVecs()
