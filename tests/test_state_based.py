@@ -52,7 +52,9 @@ def test_all_rules_and_boundaries_agree_away_from_the_boundary():
                 "quadrature": nl.Quadrature(outer),
             }
             energies.append(nl.peridynamics(V, kernel, 1.0, plane="strain", **options)(u, u))
-    assert energies == pytest.approx([energies[0]] * 6, rel=0.005)
+    assert energies[::2] == pytest.approx([energies[0]] * 3, rel=0.002)
+    # The smoothed divergence samples the jumps of div u between cells, where bonds integrate them.
+    assert energies[1::2] == pytest.approx([energies[0]] * 3, rel=0.025)
 
 
 @pytest.mark.parametrize("outer", ["exact", "lattice"])

@@ -20,7 +20,7 @@ from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import collective, exchange
 from ..runtime.progress import progress_bar
 from ..runtime.simd import add_to, axpy, load, store, zeros
-from ..search.cells import Widths
+from ..search.cells import Widths, cell_volumes
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
 from .insertion import cell_rows
@@ -94,17 +94,16 @@ def _on_cells(
     model: Model, patch: Patch, volumes: np.ndarray
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
     """Each run's share of ∫ θ by the Gauss or the exact rule. Fills in the cells' volumes."""
-    rule, geometry = outer_rule(model), model.geometry
-    first = model.V.mesh.topology.index_map(geometry.cell.dim).local_range[0]
-    volumes[:] = geometry.volumes[
-        np.searchsorted(geometry.cells, patch.cells[: len(volumes)] - first)
-    ]
+    rule = outer_rule(model)
     for near in neighbourhoods(model, patch, rule):
         densities, parts = rule.densities(near) if isinstance(rule, GaussRule) else None, []
         for bonds in rule.bonds(near, power=0.5):
             if near.values is not None:
                 apply_harmonic_mean(near.values, bonds, 0.5)
             parts.append(_batch(patch, near, rule.offsets, densities, bonds))
+        volumes[near.cells[: near.sources]] = cell_volumes(
+            near.geometry.cell, near.corners[: near.sources]
+        )
         yield near, parts
 
 

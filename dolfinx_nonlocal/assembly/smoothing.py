@@ -1,7 +1,7 @@
 """The dilatation with boundary="local": θ = S div u, as a matrix B with a row for each cell.
 
 Away from the boundary θ = ρ ∗ div u, with ρ(r) = ∫ γ(t) t dt from r to δ. S averages over the cells
-that bonds reach, and gives the share of the bonds that are lost back to the cell itself. It is
+that bonds reach, and near the boundary leans towards the cell itself. It is
 symmetric and keeps constants, so a uniform strain leaves no force, whatever the quadrature.
 """
 
@@ -17,13 +17,13 @@ from ..bonds.batch import Bonds
 from ..bonds.gauss import GaussRule, favour_finer_end
 from ..bonds.local_limit import COARSE_DEGREES
 from ..bonds.model import Model
-from ..quadrature import Ball
+from ..quadrature import Ball, gmls_weights
 from ..runtime.compiler import compiled
 from ..runtime.parallel import collective
 from ..runtime.progress import progress_bar
 from ..search.cells import basis_gradients, determinants
 from ..search.neighbourhood import Neighbourhood
-from .insertion import cell_rows
+from .insertion import cell_rows, multiply
 from .sweep import neighbourhoods
 
 
@@ -42,9 +42,11 @@ def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
             [],
             np.ones(cell_map.size_local),
         )
+        reached = np.zeros(cell_map.size_local)
         with progress_bar(comm.rank, owned) as advance:
             for near in neighbourhoods(model, patch, rule):
-                pairs, moduli[cells[near.cells[: near.sources]]] = _pairs(model, near, rule)
+                own = cells[near.cells[: near.sources]]
+                pairs, reached[own], moduli[own] = _pairs(model, near, rule)
                 shape = near.sources, cell_map.size_global
                 rows.append(
                     sparse.csr_array(
@@ -61,6 +63,10 @@ def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
     mirrored.destroy()
     S.scale(0.5)
     volumes, divergence = _divergence(model)
+    # A cell in a narrow shadow loses few bonds, and these in other directions than it is thin in.
+    # Its own divergence must not outweigh them, so it keeps only the square of the lost share.
+    lost = np.maximum(1 - reached / np.where(volumes > 0, volumes, 1), 0)
+    _balance(S, volumes * (1 - lost**2))
     diagonal = S.getRowSum()
     diagonal.array[:] = volumes - diagonal.array_r
     S.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -84,23 +90,41 @@ def _averaging(ball: Ball) -> Ball:
     nodes, weights = np.polynomial.legendre.leggauss(12)
     t = r[:, None] + np.outer(horizon - r, nodes + 1) / 2
     rho = (ball.kernel(t[..., None] * np.eye(z.shape[1])[0]) * t) @ weights * (horizon - r)
-    result = copy.copy(ball)
-    result.gamma = rho
-    moment = ball.weights * ball.gamma @ z[:, 0] ** 4 / (3 * ball.second_moment)
-    result.weights = np.full(len(z), moment / (rho @ z[:, 0] ** 2 or 1))
+    moment = ball.weights * ball.gamma @ r**4 / ((z.shape[1] + 2) * ball.second_moment)
+    result, prior = copy.copy(ball), np.sqrt(rho / rho.sum())
+    result.gamma = np.ones(len(z))
+    result.weights = prior * gmls_weights([prior, prior * r**2], [1, moment], prior)
+    if result.weights.min() < 0:  # A strongly singular ρ lies mostly between the innermost points.
+        result.weights = rho * moment / (rho @ r**2)
     return result
+
+
+def _balance(S: PETSc.Mat, sums: np.ndarray) -> None:
+    """Scales a symmetric matrix's rows and columns alike, towards these row sums.
+
+    Quadrature scatters the sums of a cell's column, and what they miss would count as the cell's
+    own divergence. In a thin cell that is enough to make ν < 1/4 unstable.
+    """
+    scales = S.createVecRight()
+    scales.set(1)
+    for _ in range(20):
+        current = scales.array_r * multiply(S, scales.array_r)
+        scales.array *= np.sqrt(np.divide(sums, current, out=np.ones_like(sums), where=current > 0))
+    S.diagonalScale(scales, scales)
 
 
 def _pairs(
     model: Model, near: Neighbourhood, rule: GaussRule
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """∫∫ ρ between each source and each cell, and the coefficient of each source's θ²."""
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """∫∫ ρ between each source and each cell, and the whole body; and each one's factor on θ²."""
     densities, places, parts = rule.densities(near), np.full(near.outside, -1, np.int32), []
-    moduli = np.ones(near.sources)
+    reached, moduli = np.ones((2, near.sources))
     for bonds in rule.bonds(near):
         count = len(bonds.starts) - 1
         if near.values is not None or model.function is not None:
             moduli[bonds.first :][:count] = _harmonic_mean(model, near, rule, bonds)
+        kept = bonds.weight[: bonds.starts[-1]] * (bonds.target[: bonds.starts[-1]] != near.outside)
+        reached[bonds.first :][:count] = kept.reshape(count, -1).sum(axis=1)
         favour_finer_end(densities, bonds)
         room = bonds.starts[-1] + count
         starts, columns, values = (
@@ -111,7 +135,7 @@ def _pairs(
         _sum_by_target(bonds, places, starts, columns, values)
         csr = values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts
         parts.append(sparse.csr_array(csr, (count, near.outside)))
-    return sparse.vstack(parts, format="csr"), moduli
+    return sparse.vstack(parts, format="csr"), reached, moduli
 
 
 def _harmonic_mean(model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds) -> np.ndarray:

@@ -7,7 +7,7 @@ from ..runtime.simd import Vector, axpy, load, store
 from ..search.cells import Widths
 from ..search.coordinates import POINT, basis_values, dot, facet_coordinates, padded
 from ..search.neighbourhood import Neighbourhood
-from ..search.walls import GRAZE, Rays, Walls, cone, depth, walls_near
+from ..search.walls import GRAZE, Walls, cone, depth, walls_near
 from .batch import Bonds
 
 
@@ -15,7 +15,7 @@ def cut_at_points(
     near: Neighbourhood,
     cells: np.ndarray,
     points: np.ndarray,
-    rays: Rays,
+    excesses: np.ndarray,
     offsets: np.ndarray,
     bonds: Bonds,
 ) -> None:
@@ -29,7 +29,7 @@ def cut_at_points(
         near.walls,
         cells,
         points,
-        rays,
+        excesses,
         padded(offsets),
         bonds,
     )
@@ -46,7 +46,7 @@ def _cut_at_points(
     walls: Walls,
     cells: np.ndarray,
     points: np.ndarray,
-    rays: Rays,
+    excesses: np.ndarray,
     offsets: np.ndarray,
     bonds: Bonds,
 ) -> None:
@@ -56,17 +56,17 @@ def _cut_at_points(
             offsets
         )
         for p in range(len(offsets)):
-            k, excess, wall = first + p, rays.excess[point, p], rays.wall[point, p]
+            k, excess = first + p, excesses[point, p]
             bonds.target[k] = target = outside if excess > 1 + GRAZE else bonds.target[k]
             if (excess < 1 - GRAZE) | (target == outside):
                 continue
             # A bond that ends just on a closed slit may have been located on its other side.
             x, z = load(points, point, POINT), load(offsets, p, POINT)
-            inward, is_behind = axpy(-1.0, axpy(1.0, x, z), load(middles, target, POINT)), False
-            for other in range(len(walls.cells)):
-                is_behind |= _crosses(widths, walls, other, x, axpy(1e-5, inward, z))
-            if is_behind:
-                y = axpy(1 / excess, z, x)
+            y = axpy(1.0, x, z)
+            inward = axpy(1e-5, axpy(-1.0, y, load(middles, target, POINT)), z)
+            for wall in range(len(walls.cells)):
+                if not _crosses(widths, walls, wall, x, inward):
+                    continue
                 bonds.target[k] = target = walls.cells[wall]
                 values = facet_coordinates(widths, planes, maps, facets, target, y)
                 store(bonds.psi, k, basis_values(widths, monomials, values))

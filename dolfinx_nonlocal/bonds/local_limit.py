@@ -13,7 +13,7 @@ import numpy as np
 
 from ..runtime.simd import pair_lanes
 from ..search.cells import ReferenceCell, basis_gradients, determinants
-from ..search.walls import Rays, Walls, cast
+from ..search.walls import Walls, cast
 from .model import Model
 
 # For outer rules that have no Gauss points of their own to share.
@@ -35,11 +35,11 @@ class Probes(NamedTuple):
     corners: np.ndarray  # Of shape (cells, vertices, 3).
     points: np.ndarray  # Row cell * points + q.
     volumes: np.ndarray  # Of shape (cells, points).
-    rays: Rays
+    excesses: np.ndarray  # As `cast` gives them.
 
     def distances(self) -> np.ndarray:
         """a, for each point and offset."""
-        return 1 / np.maximum(self.rays.excess, 1)
+        return 1 / np.maximum(self.excesses, 1)
 
 
 class Prober:
@@ -67,8 +67,8 @@ class Prober:
         points = (self._table[0] @ corners).reshape(-1, 3)
         derivatives = self._table[1:, : 1 if self._cell.is_simplex else None]
         volumes = np.abs(determinants(derivatives, corners.T[:dim].copy()).T) * self._weights
-        rays = cast(self._cell.widths, walls, points, self._model.ball.offsets)
-        return Probes(cells, corners, points, volumes, rays)
+        excesses = cast(self._cell.widths, walls, points, self._model.ball.offsets)
+        return Probes(cells, corners, points, volumes, excesses)
 
     def coefficient(
         self, probes: Probes, cell_values: np.ndarray | None, needed: np.ndarray

@@ -90,6 +90,12 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return terms[0] + terms[1] + terms[2]
 
 
+def cell_volumes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
+    """The volumes of cells with corners of shape (cells, vertices, 3)."""
+    points, weights = basix.make_quadrature(cell.type, 0 if cell.is_simplex else 3)
+    return weights @ np.abs(determinants(cell.tabulate(points)[1:], corners.T[: cell.dim].copy()))
+
+
 def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """The basis' gradients, of shape (cells, points, vertices, dim).
 
@@ -109,6 +115,7 @@ class Geometry:
     axes: np.ndarray  # Those of the mesh's coordinates that vary.
     origin: np.ndarray  # Subtracted from the nodes, which keeps a distant mesh precise.
     lower: np.ndarray  # The mesh's lowest corner, in the coordinates of `nodes`.
+    extents: np.ndarray  # Of its box.
     is_affine: bool
     round_off: float  # In a coordinate.
     tolerance: float  # The round-off in a facet coordinate.
@@ -178,6 +185,7 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         axes,
         origin,
         (lower - origin)[axes],
+        (upper - lower)[axes],
         is_affine,
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),

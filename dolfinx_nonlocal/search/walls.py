@@ -14,9 +14,11 @@ from ..runtime.simd import (
     axpy,
     load,
     maximum,
+    minimum,
     repeated,
     select,
     store,
+    times,
     width,
     zeros,
 )
@@ -158,19 +160,16 @@ def cone(widths: Widths, walls: Walls, wall: int, x: Vector) -> tuple[Vector, Ve
     )
 
 
-class Rays(NamedTuple):
-    """Where rays from some points first meet a wall. Both are of shape (points, offsets)."""
-
-    excess: np.ndarray  # The offset's length over the distance to the wall, or 0 for none in reach.
-    wall: np.ndarray
-
-
 def cast(
     widths: Widths, walls: Walls, points: np.ndarray, offsets: np.ndarray, both_sides: bool = False
-) -> Rays:
+) -> np.ndarray:
     """Casts a ray from each point along each offset, of which the last is opposite the first.
 
     A wall stops only the rays that leave the body through it, unless `both_sides` is set.
+
+    Returns:
+        For each point and offset the excess: the offset's length over the distance to the first
+        wall, or 0 if none is in reach.
     """
     half = len(offsets) // 2
     blocks = -(-half // len(_LANES))
@@ -178,15 +177,9 @@ def cast(
     directions[:half] = padded(offsets[:half])
     vectors = aligned_zeros(blocks, 3, len(_LANES))
     vectors[:] = directions.reshape(blocks, len(_LANES), 3).swapaxes(1, 2)
-    shape = len(points), len(offsets)
-    rays, reach = (
-        Rays(np.empty(shape), np.empty(shape, np.uint32)),
-        np.linalg.norm(offsets, axis=1).max(),
-    )
-    found, nearest = (
-        np.empty(len(walls.cells) + 1, np.uint32),
-        aligned_zeros(4, blocks * len(_LANES)),
-    )
+    excesses, reach = np.empty((len(points), len(offsets))), np.linalg.norm(offsets, axis=1).max()
+    found, box = np.empty(len(walls.cells) + 1, np.uint32), np.empty((1, 2, 3))
+    nearest = aligned_zeros(2, blocks * len(_LANES))
     _cast(
         widths,
         walls,
@@ -194,12 +187,12 @@ def cast(
         vectors,
         reach * (1 + 1e-6),
         both_sides,
-        rays,
+        excesses,
         found,
-        np.empty((1, 2, 3)),
+        box,
         nearest,
     )
-    return rays
+    return excesses
 
 
 @compiled
@@ -210,13 +203,13 @@ def _cast(
     vectors: np.ndarray,
     reach: float,
     both_sides: bool,
-    rays: Rays,
+    excesses: np.ndarray,
     found: np.ndarray,
     box: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
-    """`nearest` has rows for the excess and the wall, first along the vectors and then against."""
-    blocks, offsets = len(vectors), rays.excess.shape[1]
+    """`nearest` has a row of excesses along the vectors, and one against them."""
+    blocks, offsets = len(vectors), excesses.shape[1]
     for first in range(0, len(points), 16):
         last = min(first + 16, len(points))
         upper = load(points, first, POINT)
@@ -227,7 +220,7 @@ def _cast(
         count = walls_near(walls, axpy(-1.0, lower, POINT), upper, reach, box, found)
         for point in range(first, last):
             x = load(points, point, POINT)
-            for row in range(4 * blocks):
+            for row in range(2 * blocks):
                 store(nearest, row, zeros(_LANES))
             for i in range(count):
                 wall = found[i]
@@ -238,35 +231,26 @@ def _cast(
                 height = depth(widths, walls, wall, x)
                 height = abs(height) if both_sides else height
                 if dot(gap, gap) < reach**2 and 1e-12 * reach < height < reach:
-                    _meet_wall(widths, cone(widths, walls, wall, x), float(wall), vectors, nearest)
+                    _meet_wall(widths, cone(widths, walls, wall, x), vectors, nearest)
             for p in range(offsets // 2):
-                back = offsets - 1 - p
-                rays.excess[point, p], rays.excess[point, back] = nearest[0, p], nearest[2, p]
-                rays.wall[point, p], rays.wall[point, back] = nearest[1, p], nearest[3, p]
+                excesses[point, p], excesses[point, offsets - 1 - p] = nearest[0, p], nearest[1, p]
 
 
 @inlined
-def _meet_wall(
-    widths: Widths, rows: tuple, wall: float, vectors: np.ndarray, nearest: np.ndarray
-) -> None:
+def _meet_wall(widths: Widths, rows: tuple, vectors: np.ndarray, nearest: np.ndarray) -> None:
     dim, blocks, zero = len(widths.axes), len(vectors), zeros(_LANES)
     for block in range(blocks):
-        total = most_positive = most_negative = zero
+        total = most = least = zero
         for corner in range(dim):
             along = zero
             for a in range(dim):
                 along = axpy(rows[corner][a], load(vectors, 3 * block + a, zero), along)
-            total = axpy(1.0, along, total)
-            most_positive = maximum(most_positive, along)
-            most_negative = maximum(most_negative, axpy(-1.0, along, zero))
-        for row, excess, miss in (
-            (block, total, most_negative),
-            (2 * blocks + block, axpy(-1.0, total, zero), most_positive),
-        ):
-            excess, before = (
-                select(axpy(GRAZE, excess, zero), miss, excess, zero),
-                load(nearest, row, zero),
+            total, most, least = (
+                axpy(1.0, along, total),
+                maximum(most, along),
+                minimum(least, along),
             )
-            store(nearest, row, maximum(excess, before))
-            earlier = load(nearest, row + blocks, zero)
-            store(nearest, row + blocks, select(excess, before, repeated(wall, zero), earlier))
+        forward = select(least, times(-GRAZE, total), total, zero)
+        backward = select(times(-GRAZE, total), most, times(-1.0, total), zero)
+        store(nearest, block, maximum(forward, load(nearest, block, zero)))
+        store(nearest, blocks + block, maximum(backward, load(nearest, blocks + block, zero)))
