@@ -242,3 +242,17 @@ def classical_stress(u, ratio):
     strain, shear = ufl.sym(ufl.grad(u)), 1 / (2 + 2 * ratio)
     lame = 2 * shear * ratio / (1 - ratio if len(u) == 2 else 1 - 2 * ratio)
     return 2 * shear * strain + lame * ufl.tr(strain) * ufl.Identity(len(u))
+
+
+def canonical_values(u):
+    V = u.function_space
+    return gathered(V, u.x.array.reshape(-1, V.dofmap.bs)).ravel()[canonical_order(V)]
+
+
+def pulled_apart(cell, comm=COMM, poissons_ratio=None, family="Lagrange", **options):
+    """A notched square or cube whose top and bottom start to move apart, and its bonds."""
+    n = 12 if DIMENSION[cell] == 2 else 4
+    V = space(slit_mesh(cell, n, comm, 0.15), family, vector=True)
+    fracture = nl.Fracture(solid(V, 2 / n, poissons_ratio, boundary="cut"), critical_stretch=0.02)
+    velocity = interpolated(V, lambda x: np.outer([0, 0.2, 0][: V.dofmap.bs], x[1] - 0.5))
+    return nl.DynamicProblem(fracture, **{"density": 1, "velocity": velocity} | options), fracture

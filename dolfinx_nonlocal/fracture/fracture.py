@@ -256,4 +256,4 @@ def _lattice_term(a: Form) -> NonlocalTerm:
         return term
     quadrature = dataclasses.replace(quadrature, outer="lattice", inner=term.quadrature.inner)
     with warnings.catch_warnings(action="ignore"):  # The form has given them all.
-        return NonlocalTerm(term.V, term.kernel, settings._replace(quadrature=quadrature), True)
+        return NonlocalTerm(term.V, term.kernel, settings._replace(quadrature=quadrature))

@@ -42,8 +42,9 @@ def _hashed(rows: np.ndarray) -> np.ndarray:
 def node_keys(V: fem.FunctionSpace, geometry: Geometry) -> np.ndarray:
     """A number for each owned node that follows from its place and its cells, or 0 if none."""
     x = geometry.nodes - geometry.lower
-    extent = max(V.mesh.comm.allgather(x.max(initial=0)))
-    corners = _hashed(np.rint(x / extent * 2**32).astype(np.int64))[geometry.vertices]
+    corners = _hashed(np.rint(x / geometry.extents.max() * 2**32).astype(np.int64))[
+        geometry.vertices
+    ]
     shares = _mixed(corners + _mixed(corners.sum(axis=1, keepdims=True))) >> np.uint64(9)
     keys = la.vector(V.dofmap.index_map, dtype=np.int64)
     np.add.at(keys.array, V.dofmap.list[geometry.cells], shares.astype(np.int64))

@@ -104,9 +104,11 @@ class DynamicProblem:
         if not self._time - 1e-6 * self._dt <= t < math.inf:
             raise ValueError(f"t must be a time from {self._time:g} on, since no step is undone.")
         self._begin()
-        start, steps = self._time, math.ceil((t - self._time) / self._dt - 1e-6)
+        start, is_later = self._time, t - self._time > 1e-14 * abs(t)
+        steps = max(math.ceil((t - start) / self._dt - 1e-6), is_later)
         try:
             with (
+                np.errstate(all="ignore"),  # A blow-up gets a message of its own.
                 interruptions(self._comm) as check,
                 progress_bar(self._comm.rank, steps, "Stepping", "steps") as advance,
             ):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from ..forms.load import Load
 from ..forms.sums import Factor, Form
@@ -15,7 +14,7 @@ from ..forms.system import constraint_list, constraint_values, function_on
 from ..fracture.fracture import Fracture
 from ..runtime.parallel import require_finite
 from ..runtime.progress import progress_bar
-from .options import Options
+from .options import Options, can_factor
 from .reactions import reaction
 from .solver import Solver
 
@@ -59,13 +58,12 @@ class QuasiStaticProblem:
         self._fracture, self._V = fracture, fracture.function_space
         self._comm, self.bcs = self._V.mesh.comm, constraint_list(self._V, bcs)
         self._load, self.u = Load(self._V, L, "L", entity_maps), function_on(self._V, u, "u")
-        can_factor = self._comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
-        options = {"pc_type": "lu"} if self._V.mesh.topology.dim < 3 and can_factor else {}
+        options = (
+            {"pc_type": "lu"} if self._V.mesh.topology.dim < 3 and can_factor(self._comm) else {}
+        )
         # Conjugate gradients do not mind the preconditioner's scale.
         unbroken = Form([((Factor(1.0),), fracture.term)])
-        self._solver = Solver(
-            unbroken, self.bcs, Options(options | dict(petsc_options or {}), None), False
-        )
+        self._solver = Solver(unbroken, Options(options | dict(petsc_options or {}), None), False)
         self._forces: np.ndarray | None = None
 
     def solve(self) -> fem.Function:
