@@ -1,0 +1,300 @@
+"""Weighted averages over a ball, without a matrix.
+
+A function is sampled on the lattice and convolved by FFT, a tile at a time. The result lies midway
+between the lattice's points, and a quadratic spline takes it from there to the dofs.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..assembly.defaults import quantile
+from ..assembly.insertion import multiply
+from ..assembly.sizing import require_room
+from ..kernels import GaussianKernel, Kernel
+from ..lattice.points import Points, lattice_of, points_in
+from ..lattice.sampling import Samples, dof_halo
+from ..lattice.tiles import Tile, runs
+from ..quadrature import Ball, gmls_weights
+from ..runtime.parallel import anywhere, collective, require_same
+from ..search.cells import cell_volumes, survey
+from ..search.halo import Patch, build_patch
+from ..search.neighbourhood import Neighbourhood
+from .sums import owned_values
+from .terms import LocalTerm
+
+_POINTS = 2**19  # In a tile, unless the horizon asks for more.
+# Points across a typical cell, by dimension. Near a whole number they would beat with its grid.
+_ACROSS = {1: 8.4, 2: 4.4, 3: 3.4}
+_LEAST_INNER = {1: 16, 2: 10, 3: 6}
+
+
+class _Window(NamedTuple):
+    """A tile, as a box for the FFT."""
+
+    shape: tuple[int, ...]  # With the last axis first.
+    source: Samples  # From V's nodes to the box.
+    extra: Samples  # Cells between the points, each at the nearest. These places may repeat.
+    spline: Samples  # From the box to some of W's nodes, over the kernel's integral there.
+
+
+class Average:
+    """The average ∫ γ(y - x) f(y) dy / ∫ γ(y - x) dy, with both integrals over the mesh.
+
+    Args:
+        V: The space of f: Lagrange or DG of any degree, scalar or vector.
+        kernel: An integrable kernel γ.
+        W: The space of the result, of the same shape and on the same mesh; V by default.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace | None = None):
+        self.V, self.W, self._kernel = V, V if W is None else W, kernel
+        _check(self.V, kernel, self.W)
+        self._comm = V.mesh.comm
+        require_same(self._comm, kernel.horizon, "The horizon")
+        self._masses: list[LocalTerm] = []
+        self._spectra: dict[tuple[int, ...], np.ndarray] = {}
+        self._windows: list[_Window] = []
+        self._planned_for = np.empty(0)
+        self._update()
+
+    def __call__(self, f: fem.Function) -> fem.Function:
+        """The average, as a new function in W."""
+        owned = owned_values(self.V, f, "f")
+        self._update()
+        values, average = self._halo.share(owned), fem.Function(self.W, name=f"average of {f.name}")
+        nodal = average.x.array.reshape(-1, values.shape[1])
+        for window in self._windows:
+            field = np.zeros((values.shape[1], math.prod(window.shape)))
+            window.source.sample(values, field)
+            np.add.at(
+                field.T, window.extra.places, window.extra.basis * values[window.extra.dofs[:, 0]]
+            )
+            window.spline.sample(
+                np.ascontiguousarray(self._convolved(window.shape, field).T), nodal.T
+            )
+        if self.V.ufl_element().degree < 2:  # The FFT's round-off must not leave the bounds.
+            by_node = owned.reshape(-1, values.shape[1])
+            bounds = np.array(
+                [-by_node.min(axis=0, initial=math.inf), by_node.max(axis=0, initial=-math.inf)]
+            )
+            self._comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+            np.clip(nodal, -bounds[0], bounds[1], out=nodal)
+        average.x.scatter_forward()
+        return average
+
+    def adjoint(self, g: fem.Function) -> fem.Function:
+        """The function in V whose L2 product with any f is that of g with f's average."""
+        owned = owned_values(self.W, g, "g")
+        self._update()
+        for space in () if self._masses else (self.V, self.W):
+            mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+            self._masses.append(LocalTerm(space, mass))
+        values = self._halo.values
+        weighted, values[:] = (
+            multiply(self._masses[1].matrix(), owned).reshape(-1, values.shape[1]),
+            0,
+        )
+        for window in self._windows:
+            field = np.zeros((math.prod(window.shape), values.shape[1]))
+            window.spline.spread(weighted.T, field)
+            field = self._convolved(window.shape, field.T, transpose=True)
+            window.source.spread(field, values)
+            window.extra.spread(field, values)
+        result, moments = fem.Function(self.V, name=f"adjoint of {g.name}"), self._halo.collect()
+        result.x.array[: len(moments)] = self._masses[0].solve(moments)
+        result.x.scatter_forward()
+        return result
+
+    def _convolved(
+        self, shape: tuple[int, ...], field: np.ndarray, transpose: bool = False
+    ) -> np.ndarray:
+        """For each slot, the sum around the point half a spacing further along each axis."""
+        from scipy import fft  # Slow to import.
+
+        if shape not in self._spectra:
+            weights = np.zeros(shape)
+            weights[tuple(-self._steps.T[::-1])] = self._weights
+            self._spectra[shape] = fft.rfftn(weights)
+        spectrum, axes = self._spectra[shape], range(1, len(shape) + 1)
+        product = fft.rfftn(field.reshape(-1, *shape), axes=axes)
+        product *= spectrum.conj() if transpose else spectrum
+        return fft.irfftn(product, shape, axes, overwrite_x=True).reshape(field.shape)
+
+    def _update(self) -> None:
+        """Lays out the lattice, unless that has been done for the mesh as it is."""
+        mesh, horizon = self.V.mesh, self._kernel.horizon
+        if not anywhere(self._comm, not np.array_equal(mesh.geometry.x, self._planned_for)):
+            return
+        self._geometry = geometry = survey(mesh)
+        dim, degree = geometry.cell.dim, self.V.ufl_element().degree
+        sizes = (geometry.volumes / geometry.cell.volume) ** (1 / dim)
+        ratio = quantile(self._comm, horizon / sizes, 0.5, geometry.volumes)
+        inner = max(round(ratio * (_ACROSS[dim] + 2 * max(degree - 1, 0))), _LEAST_INNER[dim])
+        if isinstance(self._kernel, GaussianKernel):
+            inner = max(inner, math.ceil(3 * horizon / self._kernel.width))
+        self._lattice = lattice_of(geometry, horizon / inner)
+        points = geometry.volumes.sum() / self._lattice.spacing**dim
+        needed = points * (60 + 12 * self.V.dofmap.list.shape[1]) + 300 * (2.0 * inner) ** dim
+        require_room(self._comm, needed, f"With δ/h = {ratio:.3g}, the lattice of an average")
+
+        ball = Ball(self._kernel, dim, inner, "volume", product=True)
+        steps, weights = ball.offsets / ball.spacing, ball.weights * ball.gamma
+        # The spline widens the kernel by a quarter of a squared spacing, which this takes back.
+        moments = np.array([weights, weights * (steps**2).sum(axis=1)]) / np.sqrt(weights + 1e-300)
+        narrower = np.sqrt(weights) * gmls_weights(moments, [0, -dim / 4 * weights.sum()])
+        reaches = (np.abs(steps) < geometry.extents / ball.spacing + 3).all(axis=1)
+        self._steps, self._weights = (
+            np.rint(steps + 0.5).astype(int)[reaches],
+            np.maximum(weights + narrower, 0)[reaches],
+        )
+
+        margins = np.pad(self._steps.max(axis=0) + 2, (0, 3 - dim))
+        reach = float(margins.max() * ball.spacing)
+        patch = build_patch(self.V, geometry, reach)
+        self._halo, self._spectra, self._windows = dof_halo(self.V, patch), {}, []
+        pending = (
+            np.arange(self.W.dofmap.index_map.size_local + self.W.dofmap.index_map.num_ghosts)
+            < self.W.dofmap.index_map.size_local
+        )
+        with collective(self._comm):
+            for run in runs(patch, ball.spacing, margins.max(), _POINTS):
+                near = Neighbourhood(patch, geometry, np.arange(run.start, run.stop), reach, None)
+                self._windows.append(
+                    self._window(patch, Tile(near, self._lattice, margins), pending)
+                )
+        self._planned_for = mesh.geometry.x.copy()
+
+    def _window(self, patch: Patch, tile: Tile, pending: np.ndarray) -> _Window:
+        """Takes in a tile, with those of W's nodes in its sources that no earlier one has."""
+        from scipy import fft
+
+        near, cell, lattice = tile.near, self._geometry.cell, self._lattice
+        shape = tuple(fft.next_fast_len(int(n), real=True) for n in tile.shape[: cell.dim])
+        strides = np.pad(np.cumprod([1, *shape[:-1]]), (0, 3 - cell.dim))
+        dofs = self._halo.places[near.dofs]
+        places = ((tile.points.ijk - tile.lower.astype(np.int32)) @ strides).astype(np.uint32)
+        element, cells = self.V.element.basix_element, np.empty(0, int)
+        if element.degree > 0:
+            pieces = np.array_split(tile.points.psi[:, : cell.size], 1 + len(places) // 2**16)
+            basis = np.concatenate(
+                [element.tabulate(0, psi @ cell.vertices)[0, ..., 0] for psi in pieces]
+            )
+            volumes = np.empty(0)
+        else:
+            volumes = cell_volumes(cell, near.corners) / lattice.spacing**cell.dim
+            basis, cells = _cell_weights(tile, volumes)
+        nearest = (
+            np.rint((near.middles[cells] - lattice.origin) / lattice.spacing).astype(int)
+            - tile.lower
+        )
+        inside = ((nearest >= 0) & (nearest < tile.shape)).all(axis=1)
+        source = Samples(places, dofs.take(tile.points.cell, axis=0), basis)
+        extra = Samples(
+            (nearest[inside] @ strides).astype(np.uint32),
+            dofs[cells[inside]],
+            volumes[cells[inside], None],
+        )
+
+        first = self.V.mesh.topology.index_map(cell.dim).local_range[0]
+        nodes, where = np.unique(
+            self.W.dofmap.list[patch.cells[near.cells[: near.sources]] - first], return_index=True
+        )
+        nodes, where = nodes[pending[nodes]], where[pending[nodes]]
+        pending[nodes] = False
+        table = cell.tabulate(self.W.element.interpolation_points)[0]
+        x = np.einsum("nv,nva->na", table[where % len(table)], near.corners[where // len(table)])
+        slots, weights = _spline(
+            ((x - lattice.origin) / lattice.spacing - tile.lower)[:, : cell.dim] - 0.5, strides
+        )
+
+        field = np.zeros(math.prod(shape))
+        field[places] = basis.sum(axis=1)
+        np.add.at(field, extra.places, extra.basis[:, 0])
+        integrals = (self._convolved(shape[::-1], field[None])[0][slots] * weights).sum(axis=1)
+        if not (integrals > 1e-9 * self._weights.max()).all():
+            raise ValueError(
+                "A part of the mesh near "
+                f"{self._geometry.in_space(x[:, : cell.dim])[integrals.argmin()]} is too small for "
+                "the lattice to average over. Refine the rest, or average from ('DG', 0)."
+            )
+        spline = Samples(nodes.astype(np.uint32), slots, weights / integrals[:, None])
+        return _Window(shape[::-1], source, extra, spline)
+
+
+def _cell_weights(tile: Tile, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights that give each cell's points its volume and its centre; and the cells with no point.
+
+    Counted alike, the points would move a piecewise constant by up to half a spacing.
+    """
+    near, lattice, dim = tile.near, tile.lattice, tile.near.geometry.cell.dim
+    whole = points_in(lattice, near.geometry, near.frames, near.boxes)  # The tile may cut cells.
+    counts = np.diff(whole.starts)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(whole.cell, values, len(counts)) / np.maximum(counts, 1)
+
+    centres = np.array([means(whole.ijk[:, a]) for a in range(dim)]).T
+    shifts = ((near.middles - lattice.origin) / lattice.spacing)[:, :dim] - centres
+    arms = (whole.ijk[:, :dim] - centres[whole.cell]).T
+    spreads = np.array([[means(a * b) for a in arms] for b in arms]).T + 0.02 * np.eye(dim)
+    slopes = np.linalg.solve(spreads, shifts[..., None])[..., 0]
+
+    def tilts(points: Points) -> np.ndarray:
+        arms = points.ijk[:, :dim] - centres[points.cell]
+        return np.maximum(1 + np.einsum("pa,pa->p", arms, slopes[points.cell]), 0)
+
+    scales = volumes / np.maximum(counts * means(tilts(whole)), 1e-9)
+    return (scales[tile.points.cell] * tilts(tile.points))[:, None], np.flatnonzero(counts == 0)
+
+
+def _spline(x: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slots around points that are given in spacings, and a quadratic B-spline's weights."""
+    centres = np.rint(x)
+    t = x - centres
+    along = np.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2], axis=-1)
+    weights = np.ones((len(x), 1))
+    for axis in range(x.shape[1]):
+        weights = (weights[:, :, None] * along[:, axis, None]).reshape(len(x), 3 ** (axis + 1))
+    around = (
+        np.array(list(itertools.product((-1, 0, 1), repeat=x.shape[1]))) @ strides[: x.shape[1]]
+    )
+    return ((centres.astype(int) @ strides[: x.shape[1]])[:, None] + around).astype(
+        np.uint32
+    ), weights
+
+
+def _check(V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace) -> None:
+    if not (
+        isinstance(V, fem.FunctionSpace)
+        and isinstance(W, fem.FunctionSpace)
+        and isinstance(kernel, Kernel)
+    ):
+        raise TypeError(
+            "Average takes a function space, a kernel such as ConstantKernel(horizon), and a space "
+            "or None."
+        )
+    for space in (V, W):
+        element = space.ufl_element()
+        if (
+            space.component()
+            or element.is_mixed
+            or element.element_family != basix.ElementFamily.P
+            or not space.element.interpolation_ident
+        ):
+            raise ValueError(
+                f"The element {element} is not supported. Average needs a Lagrange or DG space "
+                "that is no subspace; collapse a part of a mixed space."
+            )
+    if W.mesh is not V.mesh or W.value_shape != V.value_shape or W.dofmap.bs != V.dofmap.bs:
+        raise ValueError(
+            "W must be on V's mesh and have V's shape. Interpolate the result afterwards."
+        )
+    kernel.require_integrable(V.mesh.topology.dim)
