@@ -72,6 +72,14 @@ class Kernel(ABC):
         """Whether ∫ γ(z) |z|^power dz is finite."""
         return math.isfinite(self._radial(dim - 1 + power, dim))
 
+    def require_integrable(self, dim: int) -> None:
+        """Raises unless ∫ γ(z) dz is finite."""
+        if not self.is_integrable(dim):
+            raise ValueError(
+                f"{self} has no finite integral in {dim}D, so it cannot weigh a convolution or an "
+                "average. Use a bounded kernel, such as ConstantKernel or GaussianKernel."
+            )
+
     def _zeta(self, dim: int) -> float:
         second = self._radial(dim + 1, dim)
         if not 0 < second < math.inf:

@@ -1,6 +1,7 @@
 """GMLS weights, and the rule that they give on a ball."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -92,6 +93,10 @@ def gmls_weights(
 class Ball:
     """The grid points in a kernel's ball, and the moments that their weights must match.
 
+    Args:
+        tensor: Is for peridynamics, where each bond acts along its own direction.
+        product: Is for a convolution, whose moments start at degree 0.
+
     Attributes:
         offsets: The points z_p, sorted by their first coordinate. The last is opposite the first.
         gamma: The kernel at each point.
@@ -100,20 +105,30 @@ class Ball:
         second_moment: ∫ γ z_0² dz, which is 1 for a normalised kernel.
     """
 
-    def __init__(self, kernel: Kernel, dim: int, inner: int, weights: Weights, tensor: bool):
-        self.kernel, self.inner, self.tensor = kernel, inner, tensor
+    def __init__(
+        self,
+        kernel: Kernel,
+        dim: int,
+        inner: int,
+        weights: Weights,
+        tensor: bool = False,
+        product: bool = False,
+    ):
+        self.kernel, self.inner, self.tensor, self.product = kernel, inner, tensor, product
         self.spacing = kernel.horizon / inner
         # In half spacings the points are odd integers, so the ball's edge is free of round-off.
         odd = 2 * np.indices([2 * inner] * dim).reshape(dim, -1).T - (2 * inner - 1)
         odd = odd[np.linalg.norm(odd, kernel.norm, axis=1) <= 2 * inner]
         self.offsets = odd * (self.spacing / 2)
-        self.gamma = kernel(self.offsets)
+        self._unit = kernel.moments([[0] * dim])[0] if product and kernel.scale is None else 1.0
+        self.gamma = kernel(self.offsets) / self._unit
 
         self._constraints = [self._moments(4, power=-2) if tensor else self._moments(2)]
+        if product:
+            self._constraints = [_joined(self._moments(0), self._constraints[0]), self._moments(0)]
         self._prior = np.zeros(len(odd))
         if weights == "volume":
-            values, moments = zip(self._constraints[0], self._moments(4), strict=True)
-            self._constraints.insert(0, (np.vstack(values), np.hstack(moments)))
+            self._constraints.insert(0, _joined(self._constraints[0], self._moments(4)))
             self._prior = self._volumes()
         fitted = self.fit(np.ones(len(odd), dtype=bool))
         if fitted is None:
@@ -126,6 +141,13 @@ class Ball:
         directions = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
         self.tensors = directions if tensor else np.ones((len(z), 1))
         self.second_moment = float(fitted * self.gamma @ z[:, 0] ** 2)
+
+    def trim(self, extents: np.ndarray) -> None:
+        """Drops the points that reach further than a mesh with these extents."""
+        kept = (np.abs(self.offsets) < extents + self.spacing).all(axis=1)
+        self.offsets, self.gamma, self.weights, self.tensors = (
+            a[kept] for a in (self.offsets, self.gamma, self.weights, self.tensors)
+        )
 
     def fit(self, usable: np.ndarray) -> np.ndarray | None:
         """Positive weights on the usable points, or None if no set of moments allows them."""
@@ -147,9 +169,14 @@ class Ball:
         candidates = itertools.product(range(degree + 1), repeat=dim)
         exponents = [beta for beta in candidates if sum(beta) == degree]
         common = self.gamma * np.linalg.norm(self.offsets, axis=1) ** power
-        values = np.array([common * np.prod(self.offsets**beta, axis=1) for beta in exponents])
+        values = np.array(
+            [
+                common * math.prod(z**b for z, b in zip(self.offsets.T, beta, strict=True))
+                for beta in exponents
+            ]
+        )
         unit = self.kernel.horizon ** (degree + power - 2)
-        return values / unit, self.kernel.moments(exponents, power) / unit
+        return values / unit, self.kernel.moments(exponents, power) / (unit * self._unit)
 
     def _volumes(self) -> np.ndarray:
         """The grid cells' volumes, corrected where the kernel is strongly singular.
@@ -178,6 +205,11 @@ class Ball:
         share[np.abs(self.offsets).max(axis=1) < self.spacing] = sum_shells(shells)
         at_points = energy(self.offsets)
         return np.divide(share, at_points, out=volumes, where=at_points > 0)
+
+
+def _joined(*constraints: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    values, moments = zip(*constraints, strict=True)
+    return np.vstack(values), np.hstack(moments)
 
 
 def ball_rule(

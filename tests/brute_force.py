@@ -56,10 +56,17 @@ class WholeMesh:
                 cells[near[inside]], psi[near[inside]] = cell, values[inside]
         return cells, psi
 
-    def matrix(self, source, phi, target, psi, z, w):
-        """Σ w [u(y) - u(x)] [v(y) - v(x)] over the given bonds."""
+    def matrix(self, source, phi, target, psi, z, w, product=False):
+        """Σ w [u(y) - u(x)] [v(y) - v(x)] over the given bonds, or Σ w u(y) v(x)."""
         if self.k is not None:
             w = w * 2 / (1 / self.k[source] + 1 / self.k[target])
+        if product:
+            result, ends = (
+                np.zeros((self.size,) * 2),
+                (self.dofs[source, :, None], self.dofs[target, None]),
+            )
+            np.add.at(result, ends, np.einsum("k,ki,kj->kij", w, phi, psi))
+            return result
         along = (
             z / np.linalg.norm(z, axis=1, keepdims=True) if self.tensor else np.ones((len(w), 1))
         )
@@ -72,13 +79,27 @@ class WholeMesh:
         return (difference.T @ (difference * w[:, None])).toarray()
 
 
-def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None, is_kept=None):
+def product_weights(kernel, z):
+    """The weights nearest to the grid's volumes that match degrees 0, 2 and 4, for ∫ γ = 1."""
+    dim = z.shape[1]
+    exponents = [b for b in itertools.product(range(5), repeat=dim) if sum(b) in (0, 2, 4)]
+    values = [kernel(z) * np.prod(z**b, axis=1) for b in exponents]
+    moments = kernel.moments(exponents)
+    return (
+        nl.gmls_weights(values, moments, np.full(len(z), (2 * np.abs(z).min()) ** dim)) / moments[0]
+    )
+
+
+def gauss_matrix(
+    V, kernel, quadrature, coefficient=None, is_near=None, is_kept=None, product=False
+):
     """With `is_near(y)`, minimum-norm weights are fitted on each ball's points where it holds."""
     function = coefficient if callable(coefficient) and not hasattr(coefficient, "x") else None
     whole = WholeMesh(V, None if function else coefficient)
     z, omega = nl.ball_rule(
         kernel, whole.dim, quadrature.inner, quadrature.weights, tensor=whole.tensor
     )
+    omega = product_weights(kernel, z) if product else omega
     points, weights = basix.make_quadrature(whole.type, quadrature.outer)
     table = whole.tabulate(points)
     x = table[0] @ whole.corners
@@ -104,7 +125,7 @@ def gauss_matrix(V, kernel, quadrature, coefficient=None, is_near=None, is_kept=
     w = volumes[c, q] * omega[c, q, p] * kernel(z)[p]
     if function:
         w *= [function(*ends) for ends in zip(x[c, q], y[c, q, p], strict=True)]
-    return whole.matrix(c, table[0][q], target[inside], psi[inside], z[p], w)
+    return whole.matrix(c, table[0][q], target[inside], psi[inside], z[p], w, product)
 
 
 def exact_matrix(V, kernel, inner, coefficient=None):
@@ -142,11 +163,12 @@ def _overlap(first, second):
     return vertices[Delaunay(vertices).simplices]
 
 
-def lattice_matrix(V, kernel, quadrature, coefficient=None, is_kept=None):
+def lattice_matrix(V, kernel, quadrature, coefficient=None, is_kept=None, product=False):
     """Pᵀ L P. `is_kept(x, y)` says which bonds count."""
     function = coefficient if callable(coefficient) and not hasattr(coefficient, "x") else None
     whole = WholeMesh(V, None if function else coefficient)
     z, omega = nl.ball_rule(kernel, whole.dim, quadrature.inner, tensor=whole.tensor)
+    omega = product_weights(kernel, z) if product else omega
     spacing = kernel.horizon / quadrature.inner / quadrature.samples
     lower, upper = whole.corners.min(axis=(0, 1)), whole.corners.max(axis=(0, 1))
     shape = np.ceil((upper - lower) / spacing).astype(int)
@@ -161,7 +183,7 @@ def lattice_matrix(V, kernel, quadrature, coefficient=None, is_kept=None):
     w = spacing**whole.dim * (omega * kernel(z))[p]
     if function:
         w *= [function(*pair) for pair in zip(x[i], x[j], strict=True)]
-    return whole.matrix(cells[i], psi[i], cells[j], psi[j], z[p], w)
+    return whole.matrix(cells[i], psi[i], cells[j], psi[j], z[p], w, product)
 
 
 def dilatation_matrix(V, kernel, quadrature):

@@ -156,10 +156,10 @@ def test_distant_bodies_do_not_pay_for_the_space_between():
 
 
 def test_a_lattice_that_is_too_coarse_names_a_cure_that_works():
-    V, kernel = space(unit_mesh("triangle", 8), "DG"), nl.ConstantKernel(0.25)
+    V, kernel = space(unit_mesh("triangle", 8), "DG"), nl.ConstantKernel(0.3)
     with pytest.raises(ValueError, match=r"too coarse.*Raise samples to 4"):
-        nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", samples=2))
-    nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", samples=4))
+        nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", 3, samples=2))
+    nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", 3, samples=4))
     V = space(unit_mesh("quadrilateral", 12))
     V.mesh.geometry.x[:, 0] **= 1.6
     with pytest.raises(ValueError, match=r"too coarse.*Raise samples"):

@@ -30,7 +30,7 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
     Returns:
         The matrix, and for each owned cell whether a ball around it leaves the body.
     """
-    V, comm = model.V, model.V.mesh.comm
+    V, comm, product = model.V, model.V.mesh.comm, model.ball.product
     petsc_comm(comm)  # Makes room.
     with Phases() as phases:
         patch = model.patch()
@@ -41,19 +41,19 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
 
         # Each of these is about as large as the matrix, so none outlives its use.
         with collective(comm):
-            parts, global_dofs = (
-                [] if blocks is None else [block_rows(patch, blocks)],
-                patch.global_dofs,
-            )
+            parts = [] if blocks is None or product else [block_rows(patch, blocks)]
+            global_dofs = patch.global_dofs
             del patch, blocks, excess
             if sweep is _sweep:
                 # Transposing sorts the columns, so doing it twice gives both halves sorted.
-                parts.append(transposed(cross))
+                mirrored = transposed(cross)
                 del cross
-                cross = transposed(parts[-1])
+                cross = transposed(mirrored)
+                parts += [] if product else [mirrored]
+                del mirrored
             parts.append(cross)
             del cross
-        csr = owned_rows(V, global_dofs, parts)
+        csr = owned_rows(V, global_dofs, parts, product)
         del parts
         return create_matrix(V, csr), leaks
 
@@ -72,7 +72,7 @@ def _sweep_lattice(
     supports = supports_of(patch.dofs[:owned], len(patch.global_dofs))
     builder = StencilRows(model, steps, supports, _expected_entries(model))
     uncovered, blocks, margins = np.zeros(len(patch.dofs)), None, steps.max(axis=0)
-    if model.boundary == "local":
+    if model.boundary == "local" and not model.ball.product:
         blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
     # A coefficient takes a factor for each bond of a tile.
     points = (
@@ -107,9 +107,10 @@ def _sweep(
     """
     phases.switch("search")
     rule, cell, owned = outer_rule(model), model.geometry.cell, len(patch.codes)
+    product = model.ball.product
     prober = rule.prober if isinstance(rule, GaussRule) else Prober(model, DEGREES[cell.type.name])
     integrator, components = (
-        Integrator(cell.widths, rule.tensors, len(patch.global_dofs)),
+        Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product),
         rule.tensors.shape[1],
     )
     builder = RowBuilder(
@@ -119,14 +120,14 @@ def _sweep(
     uncovered = np.zeros((2, len(patch.dofs)))
 
     def add_local_limit(near: Neighbourhood, probes: Probes | None) -> None:
-        if model.boundary == "local" and probes is not None:
+        if model.boundary == "local" and probes is not None and not product:
             integrator.blocks[probes.cells] += prober.blocks(probes, near.values)
 
     with progress_bar(model.V.mesh.comm.rank, owned) as advance:
         for near in neighbourhoods(model, patch, rule):
             integrator.begin(near)
             densities = rule.densities(near) if isinstance(rule, GaussRule) else np.ones(1)
-            is_graded = densities.max() > 1
+            is_graded = densities.max() > 1 and not product
             for bonds in rule.bonds(near):
                 phases.switch("integration")
                 if isinstance(rule, GaussRule):

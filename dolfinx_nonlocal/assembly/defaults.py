@@ -44,6 +44,8 @@ def complete(
         That, and the owned nodes that a lattice leaves to the collar's constraint.
     """
     quadrature, is_local = settings.quadrature, settings.boundary == "local"
+    is_product = settings.operator == "convolution"
+    is_local &= not is_product
     unseen, name = np.zeros(V.dofmap.index_map.size_local, bool), geometry.cell.type.name
     outer = _OUTER[name] if quadrature.outer is None else quadrature.outer
     if quadrature.outer is None and is_local:
@@ -56,6 +58,8 @@ def complete(
     chosen = _with_inner(
         V, dataclasses.replace(quadrature, outer=outer), kernel, geometry, not settings.boundary
     )
+    if V.ufl_element().discontinuous and not (is_product or isinstance(outer, str)):
+        _warn_of_loose_cells(V.mesh.comm, outer, kernel, geometry)
     if outer == "lattice":
         chosen, faint = _with_samples(
             V, chosen, kernel, geometry, settings.free_boundary and not is_local
@@ -81,8 +85,7 @@ def _suits_lattice(V: fem.FunctionSpace, spacing: float, geometry: Geometry) -> 
 def _fits(comm: MPI.Comm, geometry: Geometry, spacing: float) -> bool:
     """Whether a tile can hold the largest cell, and an index can reach across the mesh."""
     too_large = geometry.volumes.max(initial=0) > 2**22 * spacing**geometry.cell.dim
-    extent = geometry.nodes.max(initial=-math.inf) - geometry.lower.min()
-    return not anywhere(comm, too_large or extent > 2**30 * spacing)
+    return not anywhere(comm, too_large or geometry.extents.max() > 2**30 * spacing)
 
 
 def _with_inner(
@@ -103,16 +106,15 @@ def _with_inner(
             f"The horizon {kernel.horizon:g} is lost in the round-off of the mesh's coordinates. "
             f"Use one above {1e4 * geometry.round_off:.1g}, or a local UFL form."
         )
-    # δ/h in sixteenths, which can be tallied exactly.
     ratios = np.rint(16 * np.minimum(kernel.horizon / geometry.sizes, 2**20)) / 16
     inner, (density, least) = quadrature.inner, _INNER[geometry.cell.dim]
     if inner is None:
-        typical = _quantile(comm, ratios, 0.5 + 1e-9, geometry.volumes)
+        typical = quantile(comm, ratios, 0.5 + 1e-9, geometry.volumes)
         inner = max(math.floor(density * typical + 0.6), least)
         if isinstance(kernel, GaussianKernel):
             inner = max(inner, math.ceil(kernel.horizon / kernel.width))
     needs = np.floor(ratios + 0.75)
-    needed = int(_quantile(comm, needs, 0.99, np.ones(len(needs))))
+    needed = int(quantile(comm, needs, 0.99, np.ones(len(needs))))
     if needed > inner:
         needed = min(
             needed, _needed_locally(comm, geometry, kernel.horizon, np.maximum(needs, inner))
@@ -135,8 +137,6 @@ def _with_inner(
             f"{kernel.horizon / inner:.3g}, and the small cells measure about "
             f"{kernel.horizon / needed:.2g}, so the solution may oscillate. {cure}"
         )
-    if V.ufl_element().discontinuous and not isinstance(chosen.outer, str | None):
-        _warn_of_loose_cells(comm, chosen.outer, kernel, geometry)
     return chosen
 
 
@@ -152,16 +152,9 @@ def _with_samples(
     comm, cell, given = V.mesh.comm, geometry.cell, quadrature.samples
     assert quadrature.inner is not None
     spacing = kernel.horizon / quadrature.inner
-    ratios = (
-        np.rint(
-            16 * np.minimum(spacing / (geometry.volumes / cell.volume) ** (1 / cell.dim), 2**20)
-        )
-        / 16
-    )
+    ratios = spacing / (geometry.volumes / cell.volume) ** (1 / cell.dim)
     across = _ACROSS[bool(V.ufl_element().discontinuous)]
-    usual = 2 * max(
-        1, math.ceil(across * _quantile(comm, ratios, 0.5 + 1e-9, geometry.volumes) / 2)
-    )
+    usual = 2 * max(1, math.ceil(across * quantile(comm, ratios, 0.5 + 1e-9, geometry.volumes) / 2))
     cure = "The mesh is too strongly graded for a lattice: use a Gauss degree for outer."
     for samples in range(given or usual, max(given or 0, 4 * usual) + 1, 2):
         if not _fits(comm, geometry, spacing / samples):
@@ -183,9 +176,10 @@ def _with_samples(
     )
 
 
-def _quantile(comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray) -> float:
-    """A quantile of values that are spread over the ranks, and of which few are distinct."""
-    if values.max(initial=0) < 2**12:  # They are sixteenths, and sorting would be slower.
+def quantile(comm: MPI.Comm, values: np.ndarray, fraction: float, weights: np.ndarray) -> float:
+    """A quantile of values that are spread over the ranks, in sixteenths, which tally exactly."""
+    values = np.rint(16 * np.minimum(values, 2**20)) / 16
+    if values.max(initial=0) < 2**12:  # Sorting would be slower.
         totals = np.bincount((16 * values).astype(np.intp), weights)
         own = np.flatnonzero(totals) / 16, totals[totals > 0]
     else:

@@ -64,13 +64,16 @@ def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
     return _summed(_joined(pieces), (count, count))
 
 
-def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: list[Rows]) -> CSR:
+def owned_rows(
+    V: fem.FunctionSpace, global_dofs: np.ndarray, parts: list[Rows], product: bool
+) -> CSR:
     """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
     Args:
         V: The space.
         global_dofs: The global number of each of the parts' rows and columns.
         parts: Matrices with sorted columns.
+        product: Keeps the diagonal as it is, as a convolution does.
     """
     comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     start, stop = np.searchsorted(global_dofs, index_map.local_range).tolist()
@@ -101,6 +104,7 @@ def owned_rows(V: fem.FunctionSpace, global_dofs: np.ndarray, parts: list[Rows])
             start,
             tuple(parts),
             received,
+            product,
             tuple(empty_entries(longest, components) for _ in range(2)),
             CSR(starts, columns, values),
         )
@@ -183,6 +187,7 @@ def _complete(
     start: int,
     parts: tuple[Rows, ...],
     received: Rows,
+    product: bool,
     work: tuple[Entries, Entries],
     result: CSR,
 ) -> None:
@@ -197,15 +202,14 @@ def _complete(
         if received.stops[row] > received.starts[row]:
             merged = _merge(components, _row(received, row), merged, ping)
 
-        # Constants are in the null space, and setting the diagonal so keeps them there.
+        # Otherwise constants are in the null space, and setting the diagonal so keeps them there.
         own, first, stop = global_dofs[start + row], np.uint64(merged.start), np.uint64(merged.stop)
         total, before, after = zeros(components), first, first
         for k in range(first, stop):
             before += np.uint64(merged.columns[k] < own)
             after += np.uint64(merged.columns[k] <= own)
-            total = axpy(
-                -1.0 * (merged.columns[k] != own), load(merged.values, k, components), total
-            )
+            share = 1.0 * product if merged.columns[k] == own else product - 1.0
+            total = axpy(share, load(merged.values, k, components), total)
         for i in range(bs):
             for k in range(first, before):
                 place = _append(

@@ -55,10 +55,11 @@ class Integrator:
         widths: The cell type.
         tensors: The factor of each of the ball's points, of shape (points, components).
         dofs: The number of dofs in the patch.
+        product: Sums only the cross terms, also within a cell, as a convolution does.
     """
 
-    def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int):
-        self._widths, self._tensors = widths, tensors
+    def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int, product: bool):
+        self._widths, self._tensors, self._product = widths, tensors, product
         self._components = width(tensors.shape[1])
         self._begun = 0  # Strips so far.
         self._dof_strip, self._dof_place = np.zeros((2, dofs), np.uint32)
@@ -90,6 +91,7 @@ class Integrator:
             bonds,
             self.blocks,
             strips,
+            self._product,
             self._begun,
             self._visits,
         )
@@ -106,6 +108,7 @@ def _integrate(
     bonds: Bonds,
     blocks: np.ndarray,
     strips: Strips,
+    product: bool,
     begun: int,
     visits: Visits,
 ) -> None:
@@ -142,7 +145,7 @@ def _integrate(
                 add_to(blocks, source, 1.0, kron(pairs(phi, vertices), mass))
                 outer, mass = bonds.outer[k], accumulator(zero)
             phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
-            if target == source:
+            if (target == source) & (not product):
                 # Subtracting first keeps the digits that δ ≪ h would cancel.
                 add_to(blocks, source, 1.0, kron(pairs(axpy(-1.0, phi, psi), vertices), w))
                 continue

@@ -60,16 +60,11 @@ def check_memory(
         outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
     rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
-    ranks, total = comm.allgather((matrix, memory_limits())), comm.allreduce(matrix)
+    total = comm.allreduce(matrix)
 
     def excess(scale: float) -> tuple[float, float]:
-        needs: dict[tuple[str, int], float] = collections.defaultdict(float)
-        for size, limits in ranks:
-            for shared in limits.items():
-                # The rows, their transpose and their sum exist side by side.
-                needs[shared] += 3 * scale * size * with_matrix + rule
-        name, limit = max(needs, key=lambda shared: needs[shared] / max(shared[1], 1))
-        return needs[name, limit], limit
+        # The rows, their transpose and their sum exist side by side.
+        return _tightest(comm, 3 * scale * matrix * with_matrix + rule)
 
     needed, limit = excess(1)
     if needed > limit:
@@ -83,3 +78,23 @@ def check_memory(
                 f"GB of memory where the limit is {limit / 1e9:.3g} GB. Use a smaller horizon "
                 "or inner, a coarser mesh, or more machines."
             )
+
+
+def require_room(comm: MPI.Comm, size: float, name: str) -> None:
+    """Raises on every rank unless each has room for its size, in bytes."""
+    needed, limit = _tightest(comm, size)
+    if needed > limit:
+        raise MemoryError(
+            f"{name} would take {needed / 1e9:.3g} GB of memory where the limit is "
+            f"{limit / 1e9:.3g} GB. Check that the horizon is in the mesh's units."
+        )
+
+
+def _tightest(comm: MPI.Comm, size: float) -> tuple[float, float]:
+    """The need of the ranks that share the most strained limit, and that limit."""
+    needs: dict[tuple[str, int], float] = collections.defaultdict(float)
+    for own, limits in comm.allgather((size, memory_limits())):
+        for shared in limits.items():
+            needs[shared] += own
+    name, limit = max(needs, key=lambda shared: needs[shared] / max(shared[1], 1))
+    return needs[name, limit], limit

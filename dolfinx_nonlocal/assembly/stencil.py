@@ -12,7 +12,7 @@ import numpy as np
 from ..bonds.model import Model
 from ..lattice.points import Points
 from ..lattice.supports import Supports
-from ..lattice.tiles import Tile, bond_factors
+from ..lattice.tiles import Tile, bond_factors, lost_weights
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
     Vector,
@@ -45,11 +45,11 @@ class _Sizes(NamedTuple):
 
 class _Stencil(NamedTuple):
     jumps: np.ndarray  # Each offset, in slots.
-    weights: np.ndarray  # Of shape (offsets, components): minus twice a bond's weight.
+    weights: np.ndarray  # Of shape (offsets, components): L's entries off the diagonal.
     margins: Vector  # The longest offset along each axis.
     rows: np.ndarray  # For each own point, its row of `factors`.
     factors: np.ndarray  # Of shape (rows, offsets).
-    centres: np.ndarray  # Of shape (own points, components): minus the sum over their bonds.
+    centres: np.ndarray  # Of shape (own points, components): L's diagonal.
 
 
 class _Layout(NamedTuple):
@@ -95,7 +95,9 @@ class StencilRows:
         cell, stored = near.geometry.cell, ball.tensors.shape[1]
         group, components = _PACKING[stored]
         sizes = _Sizes(width(cell.size), width(group), width(components), width(stored))
-        weights = -2 * tile.lattice.spacing**cell.dim * ball.weights * ball.gamma
+        weights = (
+            (1 if ball.product else -2) * tile.lattice.spacing**cell.dim * ball.weights * ball.gamma
+        )
         stencil = _Stencil(
             steps @ tile.strides,
             weights[:, None] * ball.tensors @ np.eye(stored, components),
@@ -104,7 +106,10 @@ class StencilRows:
             np.empty((tile.own, components)),
         )
         layout = self._layout(tile)
-        _sum_centres(sizes, layout, stencil, near.uncovered)
+        if ball.product:
+            stencil.centres[:, 0] = lost_weights(self._model, tile, steps, weights)
+        else:
+            _sum_centres(sizes, layout, stencil, near.uncovered)
         count = len(layout.columns)
         work = _Work(
             lanes=aligned_zeros(count, group),

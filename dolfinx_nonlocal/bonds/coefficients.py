@@ -52,9 +52,14 @@ def fingerprint(function: Callable | None) -> bytes:
 
 
 class BondFunction:
-    """A symmetric function k(x, y) of a bond's two ends, compiled with Numba."""
+    """A function k(x, y) of a bond's two ends, compiled with Numba.
 
-    def __init__(self, function: Callable):
+    Args:
+        is_free: Lets it be signed and unsymmetric.
+    """
+
+    def __init__(self, function: Callable, is_free: bool):
+        self._is_free = is_free
         point = numba.types.Array(numba.float64, 1, "C", readonly=True)
         try:
             plain = getattr(function, "py_func", function)
@@ -100,6 +105,10 @@ class BondFunction:
             start, end = geometry.in_space(np.array([x[i], y[i]]))
             return f"k(x, y) = {values[i]:.12g} at x = {start}, y = {end}"
 
+        if self._is_free:
+            for i in np.flatnonzero(~np.isfinite(values)):
+                raise ValueError(f"The coefficient must be finite and not NaN, but {where(i)}.")
+            return values
         for i in np.flatnonzero(~((values >= 0) & (values < np.inf))):
             raise ValueError(
                 f"The coefficient must be finite, not NaN or negative, but {where(i)}."

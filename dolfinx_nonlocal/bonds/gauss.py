@@ -44,7 +44,8 @@ class GaussRule:
         self.offsets = ball.offsets
         self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
         self._offsets = padded(ball.offsets).T.copy()
-        self._inner_weights = ball.weights * ball.gamma
+        # The cross term of a difference is negative, and that of a product is not.
+        self._inner_weights = ball.weights * ball.gamma * (-1 if ball.product else 1)
 
         outer, inner = len(points), len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
@@ -119,12 +120,18 @@ class GaussRule:
             cells, self.probes = exposed[slice(*np.searchsorted(exposed, [first, last]))], None
             if len(cells):
                 self.probes = probes = self.prober.probe(near.walls, near.corners, cells)
-                cut_at_points(near, cells, probes.points, probes.rays, self.offsets, batch)
+                cut_at_points(near, cells, probes.points, probes.excesses, self.offsets, batch)
+            is_closed = np.zeros(targets.shape, bool)
+            if model.ball.product and model.boundary == "local":
+                # A convolution's local limit is a bond that ends where it starts.
+                q, _ = np.nonzero(is_closed := targets == near.outside)
+                targets[is_closed] = first + q // len(self._weights)
+                bonds.psi[:count][is_closed.ravel()] = bonds.phi[q % len(self._weights)]
             if model.function is not None:
                 q, p = np.nonzero(targets != near.outside)
                 x, middles = centres[q, : cell.dim], near.middles[targets[q, p], : cell.dim]
-                k = model.function.values(near.geometry, x, x + self.offsets[p], middles)
-                weights[q, p] *= k**power
+                y = x + self.offsets[p] * ~is_closed[q, p, None]
+                weights[q, p] *= model.function.values(near.geometry, x, y, middles) ** power
             yield batch
 
 

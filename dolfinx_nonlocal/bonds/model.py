@@ -17,13 +17,14 @@ Boundary = Literal["cut", "local"] | None
 
 
 class Settings(NamedTuple):
-    """The keywords that all nonlocal forms share, once they have been checked."""
+    """An operator, and the keywords that all share, once they have been checked."""
 
     coefficient: fem.Function | Callable | None
     quadrature: Quadrature
     free_boundary: bool
     boundary: Boundary
     cells: np.ndarray | None  # The owned ones, sorted.
+    operator: Literal["diffusion", "peridynamics", "convolution"]
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,7 @@ def crossing(tile: Tile, walls: Walls, points: np.ndarray, offsets: np.ndarray) 
     crosses = np.empty((len(points), len(offsets)), bool)
     for first in range(0, len(points), step):
         x = tile.positions(points[first : first + step])
-        crosses[first : first + step] = cast(widths, walls, x, offsets, both_sides=True).excess > 1
+        crosses[first : first + step] = cast(widths, walls, x, offsets, both_sides=True) > 1
     return crosses
 
 
@@ -152,6 +152,23 @@ def _harmonic_means(
         for p in range(len(jumps)):
             b = values[min(grid[np.uint64(slots[point] + jumps[p])], len(values) - 1)]
             table[point + 1, p] *= 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+
+
+def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each own point, k(x, x) times the weights that boundary="local" gives back to it."""
+    near, lost = tile.near, np.zeros(tile.own)
+    if model.boundary != "local":
+        return lost
+    exposed = tile.points_of(near.exposed)
+    for points in np.array_split(exposed, 1 + len(exposed) * len(steps) // 2**20):
+        is_lost = tile.ends(points, steps) == len(tile.slots)
+        lost[points] = (is_lost | crossing(tile, near.walls, points, model.ball.offsets)) @ weights
+    if near.values is not None:
+        lost *= near.values[tile.points.cell[: tile.own]]
+    elif model.function is not None:
+        x = tile.positions(exposed)[:, : near.geometry.cell.dim]
+        lost[exposed] *= model.function.values(near.geometry, x, x)
+    return lost
 
 
 def listed_bonds(model: Model, tile: Tile, steps: np.ndarray, power: float) -> Iterator[Bonds]:
