@@ -6,7 +6,8 @@ from .domain.constraint import volume_constraint
 from .domain.core import Domain, error_norm
 from .domain.meshing import mesh_domain
 from .domain.reading import read_domain
-from .forms.operators import diffusion, peridynamics
+from .forms.average import Average
+from .forms.operators import convolution, diffusion, peridynamics
 from .forms.sums import Form
 from .forms.system import CollarWarning, apply_lifting, assemble_matrix
 from .fracture.fracture import Fracture
@@ -20,10 +21,12 @@ from .kernels import (
 )
 from .problems.dynamic import DynamicProblem
 from .problems.linear import LinearProblem
+from .problems.nonlinear import NonlinearProblem
 from .problems.quasistatic import QuasiStaticProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
 
 __all__ = [
+    "Average",
     "CollarWarning",
     "ConstantKernel",
     "Domain",
@@ -34,6 +37,7 @@ __all__ = [
     "GaussianKernel",
     "Kernel",
     "LinearProblem",
+    "NonlinearProblem",
     "Quadrature",
     "QuasiStaticProblem",
     "RadialKernel",
@@ -41,6 +45,7 @@ __all__ = [
     "apply_lifting",
     "assemble_matrix",
     "ball_rule",
+    "convolution",
     "create_box",
     "diffusion",
     "error_norm",

@@ -14,12 +14,14 @@ from helpers import (
     box,
     canonical_matrix,
     canonical_order,
+    canonical_values,
     cells_where,
     gathered,
     interpolated,
     irregular_mesh,
     mesh_from,
     operator,
+    pulled_apart,
     relative,
     run,
     slit_mesh,
@@ -133,6 +135,60 @@ def test_boundaries_bodies_and_poissons_ratio(cell, boundary, outer):
 def test_the_lattice(cell, family):
     lattice = nl.Quadrature("lattice")
     assert_same(lambda comm: matrix(irregular_mesh(cell, comm), 0.4, family, quadrature=lattice))
+
+
+@parallel
+@pytest.mark.parametrize("outer", [None, "lattice"])
+@pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+def test_convolutions_and_averages(cell, outer):
+    def compute(comm):
+        V, kernel = space(irregular_mesh(cell, comm), vector=True), nl.ConstantKernel(0.6)
+        a = nl.convolution(
+            V, kernel, coefficient=lambda x, y: x[0] - 2 * y[0], quadrature=nl.Quadrature(outer)
+        )
+        f, average = interpolated(V, lambda x: np.sin(5 * x[: V.dofmap.bs])), nl.Average(V, kernel)
+        return np.vstack(
+            [
+                canonical_matrix(a),
+                canonical_values(average(f)),
+                canonical_values(average.adjoint(f)),
+            ]
+        )
+
+    assert_same(compute, 1e-12)
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("cell", "ratio"), [("triangle", None), ("quadrilateral", 0.2), ("tetrahedron", None)]
+)
+def test_the_same_bonds_break(cell, ratio):
+    def compute(comm):
+        problem, fracture = pulled_apart(cell, comm, ratio)
+        problem.advance(0.4)
+        assert fracture.dissipated > 0
+        return np.r_[
+            canonical_values(fracture.damage), canonical_values(problem.u), problem.energies()
+        ]
+
+    assert_same(compute, 1e-11)
+
+
+@parallel
+def test_a_run_resumes_on_any_number_of_ranks(tmp_path):
+    path = COMM.bcast(tmp_path / "run.npz")
+    whole, fracture = pulled_apart("triangle")
+    whole.advance(0.3)
+    whole.save(path)
+    expected = np.r_[canonical_values(whole.advance(0.6)), canonical_values(fracture.damage)]
+
+    def compute(comm):
+        problem, fracture = pulled_apart("triangle", comm)
+        problem.load(path)
+        return np.r_[canonical_values(problem.advance(0.6)), canonical_values(fracture.damage)]
+
+    assert relative(compute(MPI.COMM_SELF), expected) < 1e-11
+    assert_same(compute, 1e-11)
 
 
 @pytest.mark.serial

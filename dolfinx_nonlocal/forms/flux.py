@@ -12,22 +12,31 @@ from .terms import Term
 
 def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
     """The sum over the weighted terms, each in its own cells, by the gradient at their middles."""
-    V, mesh = u.function_space, u.function_space.mesh
-    is_stress = any(isinstance(term, NonlocalTerm) and term.tensor for _, term in summands)
-    shape = (mesh.topology.dim,) * 2 if is_stress else (mesh.geometry.dim,)
+    mesh = u.function_space.mesh
+    terms = [
+        (weight, term, bonds)
+        for weight, term in summands
+        if isinstance(bonds := getattr(term, "bonds", term), NonlocalTerm) and bonds.is_difference
+    ]
+    if len({tuple(bonds.V.component()) for *_, bonds in terms}) != 1:
+        raise ValueError(
+            "The form has no diffusion or peridynamics, or has them on several parts of a mixed "
+            "space. Take the flux of one such term."
+        )
+    is_stress, V = any(bonds.tensor for *_, bonds in terms), terms[0][2].V
+    shape = (mesh.topology.dim,) * 2 if is_stress else (*V.value_shape, mesh.geometry.dim)
     W = fem.functionspace(mesh, ("DG", 0, shape))
     result = fem.Function(W, name="stress" if is_stress else "flux")
     u.x.scatter_forward()
-    for weight, term in summands:
-        if isinstance(term, NonlocalTerm | DilatationTerm):
-            model = (term if isinstance(term, NonlocalTerm) else term.bonds).model()
-            nodal = u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[model.geometry.cells]]
-            with collective(mesh.comm):
-                values = _in_cells(model, nodal, isinstance(term, DilatationTerm))
-            if not is_stress:
-                values = values[:, 0] @ np.eye(shape[0])[model.geometry.axes]
-            cells = W.dofmap.list[model.geometry.cells, 0]
-            result.x.array.reshape(-1, *shape)[cells] += weight * values.reshape(-1, *shape)
+    for weight, term, bonds in terms:
+        model = bonds.model()
+        nodal = u.x.array[bonds.embedding.places[model.V.dofmap.list[model.geometry.cells]]]
+        with collective(mesh.comm):
+            values = _in_cells(model, nodal, isinstance(term, DilatationTerm))
+        if not is_stress:
+            values = values @ np.eye(shape[-1])[model.geometry.axes]
+        cells = W.dofmap.list[model.geometry.cells, 0]
+        result.x.array.reshape(-1, *shape)[cells] += weight * values.reshape(-1, *shape)
     result.x.scatter_forward()
     return result
 
@@ -42,7 +51,9 @@ def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarra
     along = z / np.linalg.norm(z, axis=1, keepdims=True) if ball.tensor else np.ones((len(z), 1))
     strains = np.einsum("pi,pa->pia", along, z).reshape(len(z), -1)
     lengths, step = np.linalg.norm(z, axis=1), max(1, 2**18 // len(z))
-    result = gradients.reshape(len(corners), strains.shape[1]).copy()
+    result = gradients.reshape(
+        len(corners), 1 if ball.tensor else nodal.shape[2], strains.shape[1]
+    ).copy()
     for first in range(0, len(corners), step):
         part = slice(first, first + step)
         k, weights = (
@@ -50,12 +61,10 @@ def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarra
             ball.weights * ball.gamma,
         )
         if of_dilatation:
-            pressure = np.sqrt(k) * weights * lengths @ strains
-            result[part] = (
-                pressure * (pressure * result[part]).sum(axis=1, keepdims=True) / ball.second_moment
-            )
+            pressure = (np.sqrt(k) * weights * lengths @ strains)[:, None]
+            result[part] = result[part] @ pressure.mT * pressure / ball.second_moment
         else:
-            result[part] = result[part] @ strains.T * k * weights @ strains
+            result[part] = result[part] @ strains.T * (k * weights)[:, None] @ strains
     return result.reshape(gradients.shape)
 
 

@@ -42,12 +42,15 @@ class Load:
             self._values, self._seen = self.assemble(fixed), [array.copy() for array in inputs]
         return self._values
 
-    def assemble(self, fixed: np.ndarray) -> np.ndarray:
-        """Its owned entries, which have to be finite where they are not `fixed`."""
+    def assemble(self, fixed: np.ndarray | None) -> np.ndarray:
+        """Its owned entries, which have to be finite where they are not `fixed`, if given."""
         self._vector.array[:] = 0
         if self._compiled is not None:
             fem.assemble_vector(self._vector.array, self._compiled)
         self._vector.scatter_reverse(la.InsertMode.add)
-        values = self._vector.array[: len(fixed)].copy()
-        require_finite(self._comm, values[~fixed], f"The right-hand side {self._name}")
+        values = self._vector.array[
+            : self._vector.index_map.size_local * self._vector.block_size
+        ].copy()
+        if fixed is not None:
+            require_finite(self._comm, values[~fixed], f"The form {self._name}")
         return values

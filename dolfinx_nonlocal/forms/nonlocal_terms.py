@@ -18,22 +18,26 @@ from ..kernels import Kernel
 from ..quadrature import Ball
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..search.cells import survey
+from .embedding import Embedding
 from .terms import Term
 
 
 class NonlocalTerm(Term):
-    """Diffusion, or with `tensor` bond-based peridynamics, for a unit material constant.
+    """An operator's bonds, for a unit material constant.
 
     Attributes:
+        embedding: The space that it is assembled on, within that of its form.
         quadrature: The settings in use, with the defaults filled in.
-        unseen: The owned nodes that a lattice hardly sees, and leaves to the collar's constraint.
+        unseen: The owned dofs that a lattice hardly sees, and leaves to the collar's constraint.
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
-        leaks: Whether each owned node has such a cell.
     """
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings, tensor: bool):
+    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings):
         super().__init__(V)
-        self.kernel, self.settings, self.tensor = kernel, settings, tensor
+        self.kernel, self.settings = kernel, settings
+        self.tensor = settings.operator == "peridynamics"
+        self.is_difference = settings.operator != "convolution"
+        self.embedding = Embedding(V, not self.tensor)
         self._function: BondFunction | None = None
         self._compiled_with, self._planned_for = b"", np.empty(0)
         require_same(V.mesh.comm, kernel.horizon, "The horizon")
@@ -60,21 +64,39 @@ class NonlocalTerm(Term):
         elif k is not None:
             with collective(mesh.comm):
                 if self._function is None or fingerprint(k) != self._compiled_with:
-                    self._function, self._compiled_with = BondFunction(k), fingerprint(k)
+                    self._function, self._compiled_with = (
+                        BondFunction(k, not self.is_difference),
+                        fingerprint(k),
+                    )
         boundary = self.settings.boundary
         return Model(
-            self.V, self.geometry, self._ball, self.quadrature, boundary, values, self._function
+            self.embedding.space,
+            self.geometry,
+            self._ball,
+            self.quadrature,
+            boundary,
+            values,
+            self._function,
         )
 
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh, self.settings.cells)
-        self.quadrature, self.unseen = defaults.complete(
-            self.V, self.kernel, self.settings, self.geometry
+        self.quadrature, unseen = defaults.complete(
+            self.embedding.space, self.kernel, self.settings, self.geometry
         )
+        self.unseen = self.embedding.on_dofs(unseen)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights
-        self._ball = Ball(self.kernel, mesh.topology.dim, inner, weights, self.tensor)
+        self._ball = Ball(
+            self.kernel, mesh.topology.dim, inner, weights, self.tensor, not self.is_difference
+        )
+        if (
+            not self.is_difference
+            and self.settings.boundary != "local"
+            and self.quadrature.extension == 1
+        ):
+            self._ball.trim(self.geometry.extents)  # Its horizon may be far wider than the mesh.
         self._planned_for = mesh.geometry.x.copy()
 
     def _inputs(self) -> list[np.ndarray]:
@@ -86,12 +108,13 @@ class NonlocalTerm(Term):
     def _assemble(self) -> PETSc.Mat:
         model = self.model()
         if model.boundary:  # Other forms are checked when they are made.
-            check_memory(self.V, self.kernel, self.quadrature, self.geometry)
+            check_memory(model.V, self.kernel, self.quadrature, self.geometry)
         A, self.leaking_cells = assembler.assemble(model)
-        self.leaks = nodes_of(self.V, np.flatnonzero(self.leaking_cells))[
-            : self.V.dofmap.index_map.size_local
-        ]
-        return A
+        return self.embedding.widened(A)
+
+    def dofs_of(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each owned dof is one of its own in any rank's cells. Collective."""
+        return self.embedding.on_dofs(nodes_of(self.embedding.space, cells))
 
 
 class DilatationTerm(Term):
@@ -113,11 +136,11 @@ class DilatationTerm(Term):
         product.destroy()
 
     def reached_from(self, cells: np.ndarray) -> np.ndarray:
-        """Whether each owned node enters θ in a cell of this mask. Collective."""
+        """Whether each owned dof enters θ in a cell of this mask. Collective."""
         noise = np.random.default_rng(0).uniform(1, 2, len(cells))
         forces = np.abs(multiply(self.matrix(), cells * noise, transpose=True))
         largest = self.V.mesh.comm.allreduce(forces.max(initial=0), MPI.MAX)
-        return forces.reshape(-1, self.V.dofmap.index_map_bs).max(axis=1) > 1e-9 * largest
+        return forces > 1e-9 * largest
 
     def _inputs(self) -> list[np.ndarray]:
         return self.bonds._inputs()

@@ -1,5 +1,6 @@
-"""The nonlocal operators: diffusion and peridynamics."""
+"""The nonlocal operators: diffusion, peridynamics and convolution."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -32,7 +33,8 @@ def diffusion(
     """The form ∫∫ k(x, y) γ(y - x) [u(y) - u(x)] [v(y) - v(x)] dy dx over the body.
 
     Args:
-        V: A scalar ("Lagrange", 1) or ("DG", 1) space.
+        V: A ("Lagrange", 1) or ("DG", 1) space, or such a part `W.sub(i)` of a mixed space. On
+            a vector space it acts on each component.
         kernel: The kernel γ.
         coefficient: k, as a number, a `Constant`, a ("DG", 0) `Function` (a bond takes the
             harmonic mean of its ends), or a symmetric function k(x, y) that Numba can compile.
@@ -43,9 +45,40 @@ def diffusion(
             that are lost, so that constraints and loads on facets work as in a local problem.
         cells: The body, as local cell indices. By default it is the whole mesh.
     """
-    _check_space(V, kernel, vector=False)
-    factors, settings = _settings(V, coefficient, quadrature, free_boundary, boundary, cells)
-    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings, tensor=False))]))
+    _check_space(V, kernel, "diffusion")
+    factors, settings = _settings(
+        V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
+    )
+    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
+
+
+def convolution(
+    V: fem.FunctionSpace,
+    kernel: Kernel,
+    *,
+    coefficient: Any = None,
+    quadrature: Quadrature | None = None,
+    boundary: Boundary = None,
+    cells: ArrayLike | None = None,
+) -> Form:
+    """The form ∫∫ k(x, y) γ(y - x) u(y)·v(x) dy dx over the body.
+
+    Args:
+        V: As in `diffusion`.
+        kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
+        coefficient: As in `diffusion`, but a number, a `Constant` or a function k(x, y) may be
+            signed, and k(x, y) unsymmetric.
+        quadrature: A Gauss or the lattice rule. The lattice gives a symmetric matrix for a
+            symmetric k.
+        boundary: As in `diffusion`. With "local", each bond that is lost acts on u(x) instead.
+        cells: As in `diffusion`.
+    """
+    _check_space(V, kernel, "convolution")
+    kernel.require_integrable(V.mesh.topology.dim)
+    if getattr(quadrature, "outer", None) == "exact":
+        raise ValueError("A convolution has no exact outer rule. Use a Gauss degree or 'lattice'.")
+    factors, settings = _settings(V, "convolution", coefficient, quadrature, True, boundary, cells)
+    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
 
 
 def peridynamics(
@@ -79,7 +112,7 @@ def peridynamics(
         boundary: As in `diffusion`.
         cells: As in `diffusion`.
     """
-    _check_space(V, kernel, vector=True)
+    _check_space(V, kernel, "peridynamics")
     dim = V.mesh.topology.dim
     if dim == 2 and plane not in ("stress", "strain"):
         raise ValueError(f"In 2D, plane must be 'stress' or 'strain', not {plane!r}.")
@@ -102,10 +135,12 @@ def peridynamics(
             "poissons_ratio must be a number or a scalar fem.Constant. For several materials, add "
             "forms with cells=."
         )
-    factors, settings = _settings(V, coefficient, quadrature, free_boundary, boundary, cells)
+    factors, settings = _settings(
+        V, "peridynamics", coefficient, quadrature, free_boundary, boundary, cells
+    )
     factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
     ratio = (1 / 3 if plane == "stress" else 1 / 4) if poissons_ratio is None else poissons_ratio
-    bonds = NonlocalTerm(V, kernel, settings, tensor=True)
+    bonds = NonlocalTerm(V, kernel, settings)
     summands: list = [((*factors, _Modulus(ratio, dim=dim, plane=plane)), bonds)]
     if poissons_ratio is not None and dim > 1:  # A bar's stiffness does not depend on the ratio.
         volumetric = _Modulus(ratio, dim=dim, plane=plane, of_bonds=False)
@@ -136,22 +171,31 @@ def _checked(form: Form) -> Form:
     return form
 
 
-def _check_space(V: fem.FunctionSpace, kernel: Kernel, vector: bool) -> None:
+def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
     if not isinstance(V, fem.FunctionSpace) or not isinstance(kernel, Kernel):
         raise TypeError(
             "The first two arguments must be a function space and a kernel such as "
             f"ConstantKernel(horizon), not {type(V).__name__} and {type(kernel).__name__}."
         )
     dim, element = V.mesh.topology.dim, V.ufl_element()
-    shapes = [(dim,) if vector else ()] + ([()] if vector and dim == 1 else [])
-    if not (_is_lagrange(V, 1) and element.reference_value_shape in shapes) or V.component():
-        shape = f", ({dim},)" if vector else ""
+    shapes = [(dim,)] + [()] * (dim == 1)
+    if operator == "peridynamics" and (
+        not _is_lagrange(V, 1) or V.value_shape not in shapes or V.component()
+    ):
         raise ValueError(
-            f"The element {element} is not supported. "
-            f"{'Peridynamics needs a vector' if vector else 'Diffusion needs a scalar'} space of "
-            f"degree 1, ('Lagrange', 1{shape}) or ('DG', 1{shape}), that is no subspace."
+            f"The element {element} is not supported. Peridynamics needs a vector space of degree "
+            f"1, ('Lagrange', 1, ({dim},)) or ('DG', 1, ({dim},)), that is no subspace."
         )
-    if element.discontinuous and not kernel.is_integrable(dim, power=1):
+    if not _is_lagrange(V, 1) or element.is_symmetric:
+        raise ValueError(
+            f"The element {element} is not supported. {operator.capitalize()} needs ('Lagrange', "
+            "1) or ('DG', 1), scalar or vector. Of a mixed space W, pass a part W.sub(i)."
+        )
+    if (
+        element.discontinuous
+        and operator != "convolution"
+        and not kernel.is_integrable(dim, power=1)
+    ):
         raise ValueError(
             "The kernel is too singular for a discontinuous space: from the order s = 1/2 on, a "
             "jump has infinite energy. Use the continuous space ('Lagrange', 1)."
@@ -181,6 +225,7 @@ def require_cellwise(function: fem.Function, V: fem.FunctionSpace, name: str) ->
 
 def _settings(
     V: fem.FunctionSpace,
+    operator: Any,
     coefficient: Any,
     quadrature: Quadrature | None,
     free_boundary: bool,
@@ -207,7 +252,8 @@ def _settings(
     if isinstance(coefficient, fem.Function):
         require_cellwise(coefficient, V, "The coefficient")
     elif is_scalar(coefficient):
-        factors, coefficient = (Factor(coefficient, "The coefficient", 0),), None
+        least = -math.inf if operator == "convolution" else 0
+        factors, coefficient = (Factor(coefficient, "The coefficient", least),), None
     elif isinstance(coefficient, ufl.core.expr.Expr) or not (
         coefficient is None or callable(coefficient)
     ):
@@ -224,4 +270,4 @@ def _settings(
     if body is not None and not anywhere(V.mesh.comm, len(body) > 0):
         raise ValueError("cells is empty on every rank. Check the tag that it was found by.")
     is_free = bool(free_boundary or boundary)
-    return factors, Settings(coefficient, quadrature, is_free, boundary, body)
+    return factors, Settings(coefficient, quadrature, is_free, boundary, body, operator)

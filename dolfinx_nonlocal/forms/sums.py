@@ -13,9 +13,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..runtime.checks import is_number
 from ..runtime.parallel import collective, require_finite, require_same
+from .embedding import same_dofs
 from .flux import flux
 from .nonlocal_terms import NonlocalTerm
-from .terms import LocalTerm, Term
+from .terms import LocalTerm, Term, argument_space
 
 
 def is_scalar(value: Any) -> bool:
@@ -42,6 +43,17 @@ def scalar_value(value: Any) -> float:
     return result.real if result.imag == 0 else math.nan
 
 
+def owned_values(V: fem.FunctionSpace, u: fem.Function, name: str) -> np.ndarray:
+    """A function's owned dofs, if it is on V and finite. Collective."""
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"{name} must be a Function, not {type(u).__name__}. Interpolate it first.")
+    if u.function_space != V:
+        raise ValueError(f"{name} is on another function space. Interpolate it into the right one.")
+    values = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+    require_finite(V.mesh.comm, values, name)
+    return values
+
+
 @dataclass(frozen=True)
 class Factor:
     """A scalar that is read anew each time it is needed."""
@@ -62,17 +74,41 @@ class Form:
     """A bilinear form with a nonlocal part. `k * a`, `a + b` and `a - b` give new ones.
 
     Attributes:
-        function_space: The space of its trial and test functions.
+        function_space: The space of its trial and test functions. A part of a mixed space
+            stands in for the whole until that is known.
     """
 
     __array_ufunc__ = None  # NumPy's scalars then leave the product to us.
 
-    def __init__(self, summands: Sequence[tuple[tuple[Factor, ...], Term]]):
+    def __init__(
+        self,
+        summands: Sequence[tuple[tuple[Factor, ...], Term]],
+        V: fem.FunctionSpace | None = None,
+    ):
         self._summands = tuple(summands)
-        self.function_space = summands[0][1].V
+        spaces = [*([] if V is None else [V]), *(term.V for _, term in summands)]
+        if not all(same_dofs(space, spaces[0]) for space in spaces):
+            raise ValueError(
+                "The two forms are on different function spaces. Give both the same V."
+            )
+        self.function_space = next((space for space in spaces if not space.component()), spaces[0])
         self.terms = [term for _, term in summands]
         self.nonlocal_terms = [term for term in self.terms if isinstance(term, NonlocalTerm)]
         self.local_terms = [term for term in self.terms if isinstance(term, LocalTerm)]
+
+    @property
+    def is_bonds_alone(self) -> bool:
+        """Whether it has differences alone, so that it is symmetric and takes constants to zero."""
+        return not self.local_terms and all(term.is_difference for term in self.nonlocal_terms)
+
+    def on(self, V: Any) -> "Form":
+        """The same form, on the whole of the space that it is on a part of, if V is that."""
+        is_whole = (
+            self.function_space.component()
+            and isinstance(V, fem.FunctionSpace)
+            and same_dofs(V, self.function_space)
+        )
+        return Form(self._summands, V) if is_whole else self
 
     def weights(self) -> list[float]:
         """The current factor of each term. Collective."""
@@ -90,32 +126,25 @@ class Form:
 
     def __call__(self, u: fem.Function, v: fem.Function) -> float:
         """The form's value, the same on every rank. Half of a(u, u) is the energy."""
-        product = self.apply(self._owned(u, "u")) @ self._owned(v, "v")
-        return self.function_space.mesh.comm.allreduce(float(product))
+        V = self._space_of(u)
+        product = self.apply(owned_values(V, u, "u")) @ owned_values(V, v, "v")
+        return V.mesh.comm.allreduce(float(product))
 
     def action(self, u: fem.Function) -> fem.Function:
         """The nodal forces a(u, φ_i), without constraints."""
-        forces, values = fem.Function(self.function_space, name="force"), self._owned(u, "u")
+        values = owned_values(self._space_of(u), u, "u")
+        forces = fem.Function(u.function_space, name="force")
         forces.x.array[: len(values)] = self.apply(values)
         forces.x.scatter_forward()
         return forces
 
     def flux(self, u: fem.Function) -> fem.Function:
         """k∇u or the stress, by the local limit of the nonlocal terms, in ("DG", 0)."""
-        self._owned(u, "u")
+        owned_values(self._space_of(u), u, "u")
         return flux(u, list(zip(self.weights(), self.terms, strict=True)))
 
-    def _owned(self, u: fem.Function, name: str) -> np.ndarray:
-        V = self.function_space
-        if not isinstance(u, fem.Function):
-            raise TypeError(f"{name} must be a Function, not {type(u).__name__}. Interpolate it.")
-        if u.function_space != V:
-            raise ValueError(
-                f"{name} is on another function space. Interpolate it into the form's."
-            )
-        values = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
-        require_finite(V.mesh.comm, values, name)
-        return values
+    def _space_of(self, u: Any) -> fem.FunctionSpace:
+        return self.on(getattr(u, "function_space", None)).function_space
 
     def refresh(self) -> None:
         """Has every term compiled and assembled again at its next use.
@@ -132,7 +161,9 @@ class Form:
                 "A nonlocal form can be multiplied only by a number or a scalar fem.Constant, not "
                 f"by {type(k).__name__}. Pass what varies in space as its coefficient."
             )
-        product = Form([((*factors, Factor(k)), term) for factors, term in self._summands])
+        product = Form(
+            [((*factors, Factor(k)), term) for factors, term in self._summands], self.function_space
+        )
         product.weights()  # A bad value is reported where it was given, on every rank.
         return product
 
@@ -148,12 +179,9 @@ class Form:
         if (is_number(other) and other == 0) or (isinstance(other, ufl.Form) and other.empty()):
             return self
         if not isinstance(other, Form):
-            other = Form([((), LocalTerm(self.function_space, other))])
-        if other.function_space != self.function_space:
-            raise ValueError(
-                "The two forms are on different function spaces. Give both the same V."
-            )
-        return Form(self._summands + other._summands)
+            V = self.on(argument_space(other)).function_space
+            other = Form([((), LocalTerm(V, other))])
+        return Form(self._summands + other._summands, self.on(other.function_space).function_space)
 
     __radd__ = __add__
 

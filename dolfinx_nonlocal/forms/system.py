@@ -23,8 +23,8 @@ def require_form(a: Any, entity_maps: Sequence[Any] | None = None) -> Form:
     """The argument, if it is a nonlocal form. Its UFL terms keep the maps."""
     if not isinstance(a, Form):
         raise TypeError(
-            f"a must come from diffusion() or peridynamics(), but is a {type(a).__name__}. "
-            "For a purely local form use dolfinx.fem.petsc."
+            "a must come from diffusion(), peridynamics() or convolution(), but is a "
+            f"{type(a).__name__}. For a purely local form use dolfinx.fem.petsc."
         )
     for term in a.local_terms if entity_maps is not None else ():
         term.entity_maps = entity_maps
@@ -50,7 +50,13 @@ def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
         return [bc for item in bcs or () for bc in _flattened(V, item)]
     if not isinstance(bcs, fem.DirichletBC):
         raise TypeError(f"bcs must be a list of DirichletBC, but holds a {type(bcs).__name__}.")
-    if not V._cpp_object.contains(bcs.function_space):
+    own, whole = bcs.function_space.dofmap, V.dofmap
+    is_beside = (
+        V.component()
+        and own.index_map is whole.index_map
+        and own.index_map_bs == whole.index_map_bs
+    )
+    if not (is_beside or V._cpp_object.contains(bcs.function_space)):
         raise ValueError(
             "A constraint is on another function space. Build it on the very V that the form "
             "was given, or on V.sub(i)."
@@ -130,9 +136,9 @@ def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
 
 def require_seen(a: Form, fixed: np.ndarray) -> None:
     """Raises if a lattice has left a dof on the boundary to a constraint that is not there."""
-    V = a.function_space
-    free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
-    if anywhere(V.mesh.comm, any((term.unseen & free).any() for term in a.nonlocal_terms)):
+    if anywhere(
+        a.function_space.mesh.comm, any((term.unseen & ~fixed).any() for term in a.nonlocal_terms)
+    ):
         raise ValueError(
             "The lattice is too coarse for some unconstrained dofs on the mesh's boundary. Pass "
             "free_boundary=True to the form, and samples is chosen to cover those too."
@@ -141,17 +147,20 @@ def require_seen(a: Form, fixed: np.ndarray) -> None:
 
 def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
     """Warns if there are constraints, and yet the balls of free dofs leave the mesh."""
-    V, comm = a.function_space, a.function_space.mesh.comm
+    comm, free = a.function_space.mesh.comm, ~fixed
     if not anywhere(comm, fixed.any()):
         return
-    free = ~fixed.reshape(-1, V.dofmap.index_map_bs).all(axis=1)
     for term in a.terms:
         bonds = term.bonds if isinstance(term, DilatationTerm) else term
         if not isinstance(bonds, NonlocalTerm) or not anywhere(
             comm, not bonds.settings.free_boundary
         ):
             continue
-        leaks, width = bonds.leaks & free, "the horizon δ"
+        if bonds.V.component() and not anywhere(
+            comm, (bonds.dofs_of(bonds.geometry.cells) & fixed).any()
+        ):
+            continue  # The constraints are on other components.
+        leaks, width = bonds.dofs_of(np.flatnonzero(bonds.leaking_cells)) & free, "the horizon δ"
         if isinstance(term, DilatationTerm):
             if anywhere(comm, leaks.any()):
                 continue  # The bonds have warned.

@@ -11,6 +11,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..assembly.insertion import CSR, create_matrix, multiply
+from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite
 
 
@@ -82,6 +83,18 @@ class LocalTerm(Term):
         super().forget()
         self._compiled = None
 
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of a mass matrix times an array of the owned dofs. Collective."""
+        A = self.matrix()
+        solver, (x, b) = PETSc.KSP().create(petsc_comm(self.V.mesh.comm)), A.createVecs()
+        solver.setOperators(A)
+        solver.setType("cg")
+        solver.getPC().setType("jacobi")
+        solver.setTolerances(rtol=1e-15, atol=0)
+        b.array[:] = values
+        solver.solve(b, x)
+        return x.array_r.copy()
+
     def _inputs(self) -> list[np.ndarray]:
         nodes = [domain.ufl_cargo().geometry.x for domain in _meshes(self.form)]
         return form_data(self.form) + nodes
@@ -117,6 +130,12 @@ def compile_form(form: ufl.Form, entity_maps: Sequence[Any] | None) -> fem.Form:
             "other, pass the map from create_submesh in entity_maps=[...]."
         )
     return fem.form(form, entity_maps=entity_maps)
+
+
+def argument_space(form: Any) -> fem.FunctionSpace | None:
+    """The space of a UFL form's test function, if it has one."""
+    arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+    return arguments[0].ufl_function_space() if arguments else None
 
 
 def require_arguments(form: Any, V: fem.FunctionSpace, rank: int, name: str) -> None:

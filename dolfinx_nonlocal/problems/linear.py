@@ -17,6 +17,7 @@ from ..forms.system import (
     function_on,
     require_form,
 )
+from ..forms.terms import argument_space
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .options import Options
@@ -60,18 +61,22 @@ class LinearProblem:
         floating: bool = False,
         entity_maps: Sequence[Any] | None = None,
     ):
-        V = require_form(a, entity_maps).function_space
+        a = require_form(a, entity_maps).on(argument_space(L) or getattr(u, "function_space", None))
+        V = a.function_space
+        if V.component():
+            raise ValueError("a is on a part of a mixed space. Give L or u on the whole space.")
         self.a, self.bcs, self._comm = a, constraint_list(V, bcs), V.mesh.comm
         self._load = Load(V, L, "L", entity_maps)
         self.u = function_on(V, u, "u")
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)
-        if not is_held and not a.local_terms:
+        if not is_held and a.is_bonds_alone:
             raise ValueError(NO_CONSTRAINT)
-        self._solver = Solver(a, self.bcs, Options(petsc_options, petsc_options_prefix), floating)
+        self._solver = Solver(a, Options(petsc_options, petsc_options_prefix), floating)
+        self._solver.update(self.bcs)
         self.solver = self._solver.ksp
         self._forces: np.ndarray | None = None
         self._soft = soft_dofs(a)
-        warn_of_facet_constraint(V, self._solver.fixed, self._soft)
+        warn_of_facet_constraint(a, self._solver.fixed, self._soft)
         self._on_facets = None
         on_facets = [
             part for part in (L.integrals() if L else ()) if part.integral_type() != "cell"

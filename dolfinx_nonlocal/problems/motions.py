@@ -18,7 +18,7 @@ _IMBALANCE = 1e-3  # This share of a load may be left over by quadrature and str
 
 def rigid_modes(x: np.ndarray, components: int) -> np.ndarray:
     """The translations and then the rotations of points x, of shape (modes, dofs)."""
-    planes = list(itertools.combinations(range(components), 2))
+    planes = list(itertools.combinations(range(components if x.shape[1] == components else 0), 2))
     modes = np.zeros((components + len(planes), len(x), components))
     for i in range(components):
         modes[i, :, i] = 1
@@ -29,7 +29,14 @@ def rigid_modes(x: np.ndarray, components: int) -> np.ndarray:
 
 def node_coordinates(V: fem.FunctionSpace, geometry: Geometry) -> np.ndarray:
     """Where the owned nodes are, along the axes that the mesh spans."""
-    return V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, geometry.axes]
+    owned = V.dofmap.index_map.size_local
+    if not (V.component() or V.ufl_element().is_mixed):
+        return V.tabulate_dof_coordinates()[:owned, geometry.axes]
+    x = np.zeros((owned + V.dofmap.index_map.num_ghosts, 3))  # Near enough to point at.
+    x[V.dofmap.list * V.dofmap.bs // V.dofmap.index_map_bs] = V.mesh.geometry.x[
+        V.mesh.geometry.dofmaps[0][:, :1]
+    ]
+    return x[:owned, geometry.axes]
 
 
 def near_null_space(A: PETSc.Mat, x: np.ndarray) -> PETSc.NullSpace:
@@ -129,7 +136,7 @@ class LooseMotions:
         if self._total > 1:
             x = np.repeat(node_coordinates(self._V, self._geometry), bs, axis=0)
             what = f"the part around {format_point(self._means(x.T)[part])}"
-        if bs == 1:
+        if bs == 1 or bs != len(self._axes):
             return f"nothing fixes the constant in the solution on {what}"
         spanned = np.diag(mixture @ np.linalg.pinv(mixture))[:bs] > 1 - 1e-6
         names = [f"moving in {'xyz'[axis]}" for axis in self._axes[spanned]]

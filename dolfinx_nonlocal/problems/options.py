@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 _DEFAULTS = {
@@ -48,3 +50,8 @@ class Options:
                 del database[name]
             for name, value in before.items():
                 database[name] = value or None
+
+
+def can_factor(comm: MPI.Comm) -> bool:
+    """Whether PETSc has a direct solver for this many ranks."""
+    return comm.size == 1 or any(map(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")))

@@ -18,13 +18,11 @@ from ..runtime.parallel import anywhere
 def soft_dofs(a: Form) -> np.ndarray:
     """Whether only bonds without a trace act on each owned dof."""
     V, dim = a.function_space, a.function_space.mesh.topology.dim
-    owned, bs = V.dofmap.index_map.size_local, V.dofmap.index_map_bs
-    soft, firm = np.zeros((2, owned * bs), bool)
+    soft, firm = np.zeros((2, V.dofmap.index_map.size_local * V.dofmap.index_map_bs), bool)
     for term in a.nonlocal_terms:
         has_trace = term.settings.boundary == "local" or not term.kernel.is_integrable(dim, power=1)
-        (firm if has_trace else soft)[np.repeat(nodes_of(V, term.geometry.cells)[:owned], bs)] = (
-            True
-        )
+        if term.is_difference:
+            (firm if has_trace else soft)[term.dofs_of(term.geometry.cells)] = True
     for local in a.local_terms:
         gradients = extract_type(expand_derivatives(local.form), ufl.classes.Grad)
         if any(extract_type(gradient, ufl.Argument) for gradient in gradients):
@@ -44,24 +42,28 @@ def warn_of_facet_load(V: fem.FunctionSpace, loaded: np.ndarray) -> bool:
     return found
 
 
-def warn_of_facet_constraint(V: fem.FunctionSpace, fixed: np.ndarray, soft: np.ndarray) -> None:
+def warn_of_facet_constraint(a: Form, fixed: np.ndarray, soft: np.ndarray) -> None:
     """Warns if soft dofs are constrained along a facet, with no constrained cell beside them."""
-    mesh, bs = V.mesh, V.dofmap.index_map_bs
-    if not anywhere(mesh.comm, (fixed & soft).any()):
+    V = a.function_space
+    if not anywhere(V.mesh.comm, (fixed & soft).any()):
         return
-    marks = la.vector(V.dofmap.index_map, bs)
+    marks = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
     marks.array[: len(fixed)] = fixed * (1 + soft)
     marks.scatter_forward()
-    for component in marks.array.reshape(-1, bs).T:
-        cells = np.flatnonzero(component.take(V.dofmap.list).any(axis=1))
-        nodes = V.dofmap.list[cells]
-        held = nodes_of(V, cells[(component[nodes] > 0).all(axis=1)])
-        beside = nodes_of(V, cells[held[nodes].any(axis=1)])
-        bare = (component[nodes] == 2) & ~beside[nodes]
-        if anywhere(mesh.comm, (bare.sum(axis=1) >= mesh.topology.dim).any()):
-            warn(
-                "A constraint on facets alone is ill-posed for this model: it loses its hold as "
-                "the mesh is refined. Use boundary='local' on a continuous space, or constrain a "
-                "layer δ thick, as volume_constraint does."
-            )
-            return
+    embeddings = [term.embedding for term in a.nonlocal_terms]
+    if any(_is_bare(own.space, row) for own in embeddings for row in marks.array[own.places].T):
+        warn(
+            "A constraint on facets alone is ill-posed for this model: it loses its hold as the "
+            "mesh is refined. Use boundary='local' on a continuous space, or constrain a layer δ "
+            "thick, as volume_constraint does."
+        )
+
+
+def _is_bare(V: fem.FunctionSpace, marks: np.ndarray) -> bool:
+    """The test for one component, whose nodes have 1 if constrained and 2 if also soft."""
+    cells = np.flatnonzero(marks.take(V.dofmap.list).any(axis=1))
+    nodes = V.dofmap.list[cells]
+    held = nodes_of(V, cells[(marks[nodes] > 0).all(axis=1)])
+    beside = nodes_of(V, cells[held[nodes].any(axis=1)])
+    bare = (marks[nodes] == 2) & ~beside[nodes]
+    return anywhere(V.mesh.comm, (bare.sum(axis=1) >= V.mesh.topology.dim).any())

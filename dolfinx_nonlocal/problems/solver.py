@@ -20,7 +20,7 @@ from ..forms.system import (
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .motions import LooseMotions, format_point, near_null_space, node_coordinates
-from .options import Options
+from .options import Options, can_factor
 from .products import Products
 
 _HOLD = "Check that constraints or bonds hold every part in place"
@@ -38,12 +38,13 @@ class Solver:
         P: The constrained sparse matrix. It stays the same object.
         A: The same, unless dilatations are left out of P and applied as products.
         ksp: The PETSc solver.
+        row_sizes: The 1-norm of each owned row.
         fixed: Whether each owned dof is constrained.
         diagonal: What the constrained rows have on the diagonal.
     """
 
-    def __init__(self, a: Form, bcs: Sequence[fem.DirichletBC], options: Options, floating: bool):
-        self._a, self._options, self._floating = a, options, floating
+    def __init__(self, a: Form, options: Options, floating: bool):
+        self.form, self._options, self._floating = a, options, floating
         self._comm = a.function_space.mesh.comm
         self.A = self.P = PETSc.Mat()
         self.ksp = PETSc.KSP().create(petsc_comm(self._comm))
@@ -52,20 +53,19 @@ class Solver:
         self._state: tuple | None = None
         self._default: tuple[str, str] | None = None
         self._rigid_modes = PETSc.NullSpace()
-        self._symmetric = True
+        self._suits_cg = True
         with self.options():  # Whether the solver is direct decides which matrix it needs.
             self._is_direct = (
                 PETSc.Options(options.prefix or None).getString("ksp_type", "") == "preonly"
             )
-        self.update(bcs)
 
     def options(self) -> AbstractContextManager[None]:
         """A context in which PETSc sees the solver's options."""
-        return self._options.lent(self._symmetric)
+        return self._options.lent(self._suits_cg)
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
-        a, V = self._a, self._a.function_space
+        a, V = self.form, self.form.function_space
         for term in a.terms:
             term.update()
         self.fixed = constrained_dofs(V, bcs)
@@ -89,8 +89,11 @@ class Solver:
         constrain(A, self.fixed, self.diagonal)
         self._loose = LooseMotions(V, a.nonlocal_terms[0].geometry, A, self.fixed)
         self._idle = ~self.fixed & (self._loose.row_sizes == 0)
-        self._sizes = np.where(self._idle, 1, self._loose.row_sizes)
-        self._symmetric = not a.local_terms or self._is_symmetric(A)
+        self.row_sizes = np.where(self._idle, 1, self._loose.row_sizes)
+        is_definite = all(
+            term.is_difference for term in a.nonlocal_terms
+        )  # A convolution may not be.
+        self._suits_cg = a.is_bonds_alone or (is_definite and self._is_symmetric(A))
         self._held = self.fixed
         if self._floating and self._loose.found and not anywhere(self._comm, self._idle.any()):
             self._loose.require_conserved(A)
@@ -106,7 +109,7 @@ class Solver:
     def _is_symmetric(self, A: PETSc.Mat) -> bool:
         x = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
         difference = multiply(A, x) - multiply(A, x, transpose=True)
-        return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self._sizes).any())
+        return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self.row_sizes).any())
 
     def _adopt(self, P: PETSc.Mat, products: Products | None) -> None:
         """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
@@ -134,16 +137,18 @@ class Solver:
         )
         self.A.setNullSpace(null)
         self.A.setTransposeNullSpace(left)
-        V = self._a.function_space
+        V = self.form.function_space
         if V.dofmap.index_map_bs > 1 and near.handle == self._rigid_modes.handle:
-            x = node_coordinates(V, self._a.nonlocal_terms[0].geometry)
+            x = node_coordinates(V, self.form.nonlocal_terms[0].geometry)
             near = self._rigid_modes = near_null_space(self.P, x)
         self.P.setNearNullSpace(near)
         self.ksp.setOperators(self.A, self.P)
 
     def _choose_solver(self, is_tiny: bool) -> None:
         """Sets the default that suits the matrix, but for what the user has chosen otherwise."""
-        default = "cg" if self._symmetric else "gmres", "jacobi" if is_tiny else "gamg"
+        default = "cg" if self._suits_cg else "gmres", "jacobi" if is_tiny else "gamg"
+        if self.form.function_space.ufl_element().is_mixed and can_factor(self._comm):
+            default = "preonly", "lu"  # Multigrid knows nothing of how its parts couple.
         if default == self._default:
             return
         old_method, old_preconditioner = self._default or (None, None)
@@ -175,8 +180,8 @@ class Solver:
 
     def _where(self, values: np.ndarray) -> str:
         """The place of the dof with the largest value."""
-        V = self._a.function_space
-        x = node_coordinates(V, self._a.nonlocal_terms[0].geometry)
+        V = self.form.function_space
+        x = node_coordinates(V, self.form.nonlocal_terms[0].geometry)
         best = [(values.max(), list(x[values.argmax() // V.dofmap.index_map_bs]))] if len(x) else []
         return format_point(np.array(max(self._comm.allreduce(best))[1]))
 
@@ -201,12 +206,12 @@ class Solver:
             # that is only weakly held they may stop early, and a second pass then helps.
             for may_repeat in (True, False):
                 rows = np.where(self._held, 0, [b - multiply(self.A, x), load, b])
-                squares = np.square(rows / self._sizes).sum(axis=1)
+                squares = np.square(rows / self.row_sizes).sum(axis=1)
                 residual, loaded, lifted = np.sqrt(self._comm.allreduce(squares))
                 if residual <= 1e-3 * loaded + 1e-7 * lifted:
                     break
                 if not may_repeat:
-                    raise self._failure(f"a relative residual of {residual / lifted:.2g}")
+                    raise self.failure(f"a relative residual of {residual / lifted:.2g}")
                 x += self._run(rows[0], 0 * x)
         return x - self._loose.drift(x) if floats else x
 
@@ -234,9 +239,9 @@ class Solver:
         x.destroy()
         right.destroy()
         if reason < 0:
-            raise self._failure(reason_name(PETSc.KSP.ConvergedReason, reason))
+            raise self.failure(reason_name(PETSc.KSP.ConvergedReason, reason))
         if anywhere(self._comm, not np.isfinite(solution).all()):
-            raise self._failure("NaN or infinity")
+            raise self.failure("NaN or infinity")
         return solution
 
     def _require_regular_factors(self) -> None:
@@ -246,7 +251,7 @@ class Solver:
         """
         if not self.A.getNullSpace().handle:
             noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
-            x = np.abs(self._run(noise * self._sizes * ~self._held, 0 * noise))
+            x = np.abs(self._run(noise * self.row_sizes * ~self._held, 0 * noise))
             if anywhere(self._comm, (x > 1e13).any()):
                 raise RuntimeError(
                     f"The system is singular: nothing resists a motion near {self._where(x)}. "
@@ -254,7 +259,8 @@ class Solver:
                 )
         self._proven = True
 
-    def _failure(self, reason: str) -> RuntimeError:
+    def failure(self, reason: str) -> RuntimeError:
+        """The error for a linear solve that has failed."""
         cure = "the system is singular, or nearly so"
         if self.ksp.getPC().getType() not in ("lu", "cholesky"):
             cure = "choose a direct solver: petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}"
