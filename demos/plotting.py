@@ -8,9 +8,11 @@ from mpi4py import MPI
 import matplotlib.pyplot as plt
 import numpy as np
 from dolfinx import fem
+from matplotlib.collections import PolyCollection
 from matplotlib.tri import Triangulation
 
 plt.switch_backend("agg")
+plt.rcParams["axes.formatter.limits"] = -3, 4  # Longer tick labels would run into each other.
 
 
 def gather_cells(
@@ -19,8 +21,10 @@ def gather_cells(
     """On rank 0, the corners of all ranks' cells, or of those chosen, and u at the corners."""
     V = u.function_space
     owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
-    dofs = V.dofmap.list[:owned] if chosen is None else V.dofmap.list[chosen]
-    local = V.tabulate_dof_coordinates()[dofs], u.x.array.reshape(-1, *V.value_shape)[dofs]
+    cells = np.arange(owned) if chosen is None else chosen
+    nodes = V.mesh.geometry.dofmaps[0][cells]
+    dofs = np.broadcast_to(V.dofmap.list[cells], nodes.shape)  # ("DG", 0) has one for all corners.
+    local = V.mesh.geometry.x[nodes], u.x.array.reshape(-1, *V.value_shape)[dofs]
     corners, values = zip(*(V.mesh.comm.gather(local) or [local]), strict=True)
     return np.concatenate(corners), np.concatenate(values)
 
@@ -59,14 +63,35 @@ def triangles(corners: np.ndarray, *values: np.ndarray) -> tuple:
 
 def colour(axis: plt.Axes, corners: np.ndarray, values: np.ndarray, **options) -> plt.Artist:
     """Colours 2D cells by values at their corners."""
+    grid, values = triangles(corners, values)
+    # Flat pieces, since Matplotlib's smooth shading mixes colours that are not on the colour bar.
+    n = int(np.clip(np.sqrt(1e5 / max(len(grid.triangles), 1)), 1, 24))
+    up = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i)]
+    down = [[(i + 1, j + 1), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i - 1)]
+    steps = np.array(up + down) / n
+    weights = np.concatenate([1 - steps.sum(axis=2, keepdims=True), steps], axis=2)
+    data = np.column_stack([grid.x, grid.y, values]).reshape(-1, 1, 3, 3)
+    pieces = (weights @ data).reshape(-1, 3, 3)
+    limits = options.pop("vmin", values.min()), options.pop("vmax", values.max())
+    shown = PolyCollection(
+        pieces[..., :2],
+        array=pieces[..., 2].mean(axis=1),
+        clim=limits,
+        antialiased=False,
+        linewidth=0,
+        **options,
+    )
+    axis.add_collection(shown)
+    axis.autoscale(tight=True)
     axis.set_aspect("equal")
-    return axis.tripcolor(*triangles(corners, values), shading="gouraud", **options)
+    axis.locator_params(nbins=5)
+    return shown
 
 
 def save(figure: plt.Figure, path: Path) -> None:
     """Writes a picture from rank 0."""
     if MPI.COMM_WORLD.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=100)
+        figure.savefig(path, dpi=100, bbox_inches="tight")
         print(f"Wrote {path}", flush=True)
     plt.close(figure)
