@@ -39,7 +39,7 @@ problem = nl.DynamicProblem(acrylic, pull * ufl.ds, density=1190, time=time)
 output.mkdir(exist_ok=True)
 with io.XDMFFile(comm, output / "crack_3d.xdmf", "w") as file:
     file.write_mesh(block)
-    for t in np.linspace(0, 90e-6, 10):
+    for t in np.linspace(0, 64e-6, 9):
         problem.advance(t)
         file.write_function(acrylic.damage, t)
 # -

@@ -41,7 +41,7 @@ bottom = fem.dirichletbc(
 problem = nl.QuasiStaticProblem(specimen, bcs=[top, bottom])
 
 output.mkdir(exist_ok=True)
-openings, forces = np.linspace(0, 30e-6, 31), []
+openings, forces = np.linspace(0, 18e-6, 19), []
 with io.XDMFFile(comm, output / "load_curve.xdmf", "w") as file:
     file.write_mesh(plate)
     for opening.value[1] in openings:

@@ -55,8 +55,9 @@ def test_a_crack_through_the_body_dissipates_the_fracture_energy(cell):
     u = fem.Function(V)
     u.x.array.reshape(-1, dim)[V.dofmap.list[cells_where(V.mesh, lambda x: x[0] > 0.5)], 0] = 1
     nl.DynamicProblem(fracture, density=1, u=u).advance(1e-9)
-    # Near the sides, the bonds that leave the body are missing.
-    assert fracture.dissipated == pytest.approx(1e-4 * 0.93 ** (dim - 1), rel=0.05)
+    # A bond leaves the body with a chance of |z_t|. These are its means over the cut bonds' energy.
+    lost = 1.2 / n * {1: 0, 2: 4 / 5 / 2, 3: 5 / 6 * 4 / (3 * np.pi)}[dim]
+    assert fracture.dissipated == pytest.approx(1e-4 * (1 - lost) ** (dim - 1), rel=0.05)
     if dim == 2:  # The textbook's value for the continuous kernel, in plane stress.
         assert fracture.critical_stretch == pytest.approx(
             np.sqrt(4 * np.pi * 1e-4 * n / (9 * 1.2)), rel=0.03
