@@ -4,9 +4,9 @@ import math
 
 from mpi4py import MPI  # noqa: F401  (it has to be imported before DOLFINx)
 
-import basix
 from common import (
     PHASES,
+    RULES,
     cell_count,
     make_domain,
     make_form,
@@ -21,38 +21,15 @@ from common import (
 )
 from dolfinx import fem
 
-import dolfinx_nonlocal as nl
-
-RULES = {
-    "default": nl.Quadrature(),
-    "exact": nl.Quadrature(outer="exact"),
-    "8, 4": nl.Quadrature(outer=8, inner=4),
-}
 D, P = "diffusion", "peridynamics"
-ALL = [(D, "default"), (D, "exact"), (P, "default"), (P, "exact")]
+ALL = [(D, "lattice"), (P, "lattice"), (D, "Gauss"), (P, "Gauss")]
 # The mesh, 1/h, δ/h, and what to assemble on it.
 CASES = [
-    ("triangle", 256, 2, [*ALL, (D, "8, 4")]),
-    ("triangle", 128, 4, ALL[:3]),
-    ("triangle", 64, 8, ALL[:3]),
-    ("unstructured", 256, 2, ALL),
-    ("unstructured", 96, 4, ALL[:2]),
-    ("unstructured", 48, 8, ALL[:2]),
-    ("graded", 100, 0.5, ALL[:2]),
-    ("quadrilateral", 256, 2, ALL[:3]),
-    ("tetrahedron", 20, 2, ALL[::2]),
-    ("tetrahedron", 6, 2, ALL[1:2]),
-    ("tetrahedron", 8, 4, ALL[:1]),
-    ("unstructured 3D", 12, 2, ALL[::2]),
-    ("unstructured 3D", 4, 2, ALL[1:2]),
-    ("hexahedron", 12, 2, ALL[:3]),
+    ("unstructured", 160, 2, ALL),
+    ("unstructured", 48, 8, ALL[::2]),
+    ("unstructured 3D", 12, 2, ALL),
+    ("unstructured 3D", 4, 2, [(D, "exact")]),
 ]
-
-
-def points_per_cell(V: fem.FunctionSpace, quadrature: nl.Quadrature) -> int:
-    outer = basix.make_quadrature(V.mesh.basix_cell(), quadrature.outer)[1]
-    inner = nl.ball_rule(nl.ConstantKernel(1), V.mesh.topology.dim, quadrature.inner)[1]
-    return len(outer) * len(inner)
 
 
 def measure(kind: str, n: int, m: float, runs: list[tuple[str, str]]) -> None:
@@ -64,20 +41,19 @@ def measure(kind: str, n: int, m: float, runs: list[tuple[str, str]]) -> None:
     }
     # The runs take turns, so that a slow spell of the machine falls on them all.
     timings, local = {run: [] for run in runs}, math.inf
-    for _ in range(5):
+    for _ in range(3):
         local = min(local, time_local(spaces[D]))
         for operator, rule in runs:
             timings[operator, rule].append(time_assembly(spaces[operator], m / n, RULES[rule], 1))
     for operator, rule in runs:
         V, timing = spaces[operator], min(timings[operator, rule], key=lambda t: t.seconds)
         cost = 1e6 * timing.seconds / cells
-        per_point = "" if rule == "exact" else 1e3 * cost / points_per_cell(V, timing.quadrature)
         reset_peak_memory()
         problem = sine_problem(domain, make_form(V, m / n, RULES[rule]))
         solve = 1e6 * seconds(problem.solve) / cells
         shares = [round(100 * phase / timing.seconds) for phase in timing.phases]
         print_row(
-            *(kind, cells, m, operator, rule, cost, round(timing.seconds / local), per_point),
+            *(kind, cells, m, operator, rule, cost, round(timing.seconds / local)),
             *(" / ".join(map(str, shares)), solve, problem.solver.getIterationNumber()),
             round(megabytes("VmHWM")),
         )
@@ -88,7 +64,7 @@ if __name__ == "__main__":
     print("'× local' is against DOLFINx's scalar P1 stiffness matrix on the same mesh.")
     print(f"The phases are {' / '.join(PHASES)}; the rest is checking the mesh and copying.")
     print_header(
-        *("Mesh", "Cells", "δ/h", "Operator", "Rule", "µs a cell", "× local", "ns a point"),
+        *("Mesh", "Cells", "δ/h", "Operator", "Rule", "µs a cell", "× local"),
         *("Phases, %", "Solve, µs a cell", "Iterations", "Peak MB"),
     )
     for case in CASES:

@@ -2,7 +2,10 @@
 
 import ctypes
 import gc
+import os
 import re
+import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -21,6 +24,12 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.runtime.progress import PHASES
 
 OUTPUT = Path("output")
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+RULES = {
+    "Gauss": nl.Quadrature(),
+    "exact": nl.Quadrature(outer="exact"),
+    "lattice": nl.Quadrature(outer="lattice"),
+}
 
 
 def make_domain(kind: str, n: int, m: float = 2, comm: MPI.Comm = MPI.COMM_SELF) -> nl.Domain:
@@ -33,6 +42,8 @@ def make_domain(kind: str, n: int, m: float = 2, comm: MPI.Comm = MPI.COMM_SELF)
     square = "Rectangle(1) = {0, 0, 0, 1, 1};"
     script = {
         "unstructured": square,
+        "ring": """Disk(1) = {0, 0, 0, 0.5}; Disk(2) = {0, 0, 0, 0.495};
+            BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}""",
         "unstructured 3D": "Box(1) = {0, 0, 0, 1, 1, 1};",
         # From h/10 at the centre to 2h at the corners.
         "graded": f"""{square} Field[1] = MathEval; Background Field = 1;

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from common import (
     OUTPUT,
+    RULES,
     cell_count,
     make_domain,
     make_form,
@@ -30,10 +31,9 @@ from scipy.sparse.linalg import cg
 import dolfinx_nonlocal as nl
 
 CASES = {
-    "triangle": [32, 64, 128, 256],
-    "unstructured": [32, 64, 128, 256],
-    "tetrahedron": [8, 12, 16],
-    "unstructured 3D": [8, 12, 16],
+    "triangle": [32, 64, 256],
+    "unstructured": [32, 64, 256],
+    "tetrahedron": [6, 16],
 }
 
 
@@ -84,27 +84,25 @@ def main() -> None:
     parser.add_argument("python", help="an interpreter that can import nlfem")
     python = parser.parse_args().python
     python = os.path.abspath(python) if os.sep in python else python
-    figure, axes = plt.subplots(1, len(CASES), figsize=(13, 3.6), layout="constrained")
-    print_header("Mesh", "1/h", "Cells", "s", "Error", "nlfem, s", "nlfem's error", "Times faster")
+    figure, axes = plt.subplots(1, len(CASES), figsize=(11, 3.6), layout="constrained")
+    print_header("Mesh", "1/h", "Cells", "Rule", "s", "Error", "Times faster than nlfem")
     for axis, (kind, sizes) in zip(axes, CASES.items(), strict=True):
-        curves = {"default": [], "exact outer rule": [], "nlfem": []}
+        curves = {name: [] for name in [*RULES, "nlfem"]}
         for n in sizes:
             domain = make_domain(kind, n)
             V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-            for name, quadrature in (
-                ("default", None),
-                ("exact outer rule", nl.Quadrature("exact")),
-            ):
-                if quadrature is None or domain.mesh.topology.dim == 2:
+            for name, quadrature in RULES.items():
+                if name != "exact" or domain.mesh.topology.dim == 2:
                     # The median, since nlfem's one long run averages over the machine's noise too.
-                    runs = [time_assembly(V, 2 / n, quadrature, 1).seconds for _ in range(7)]
-                    elapsed = float(np.median(runs))
-                    curves[name].append(
-                        (elapsed, sine_error(domain, make_form(V, 2 / n, quadrature)))
-                    )
+                    runs = [time_assembly(V, 2 / n, quadrature, 1).seconds for _ in range(3)]
+                    error = sine_error(domain, make_form(V, 2 / n, quadrature))
+                    curves[name].append((float(np.median(runs)), error))
             curves["nlfem"].append(run_nlfem(python, domain, V, 2 / n))
-            ours, theirs = curves["default"][-1], curves["nlfem"][-1]
-            print_row(kind, n, cell_count(domain), *ours, *theirs, theirs[0] / ours[0])
+        for name, curve in curves.items():
+            if curve:
+                elapsed, error = curve[-1]
+                ratio = curves["nlfem"][-1][0] / elapsed
+                print_row(kind, n, cell_count(domain), name, elapsed, f"{error:.3e}", ratio)
         for index, (name, curve) in enumerate(curves.items()):
             if curve:
                 axis.loglog(*zip(*curve, strict=True), "o-", color=f"C{index}", label=name)

@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,15 +11,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 from common import (
+    MPIEXEC,
+    RULES,
     cell_count,
     make_domain,
-    make_form,
-    megabytes,
     print_header,
     print_row,
-    reset_peak_memory,
     seconds,
-    sine_problem,
     time_assembly,
 )
 from dolfinx import fem
@@ -28,33 +25,25 @@ from dolfinx import fem
 from dolfinx_nonlocal.search.cells import survey
 from dolfinx_nonlocal.search.halo import build_patch
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-
 
 def size() -> None:
-    print_header(
-        "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix", "Solve, s", "Iterations", "Peak MB"
-    )
-    for n in (316, 1000):
-        domain = make_domain("triangle", n)
+    print_header("Mesh", "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix")
+    for kind, n in [("triangle", 316), ("triangle", 2000), ("unstructured", 200), ("ring", 1500)]:
+        domain = make_domain(kind, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-        timing = time_assembly(V, 2 / n)
-        reset_peak_memory()
-        problem = sine_problem(domain, make_form(V, 2 / n))
+        timing = time_assembly(V, 2 / n, RULES["lattice"], 2)
         print_row(
+            kind,
             V.dofmap.index_map.size_global,
             1e6 * timing.seconds / cell_count(domain),
             round(timing.matrix_mb),
             timing.extra_mb / timing.matrix_mb,
-            seconds(problem.solve),
-            problem.solver.getIterationNumber(),
-            round(megabytes("VmHWM")),
         )
 
 
 def _time_on_all_ranks() -> None:
-    V = fem.functionspace(make_domain("triangle", 400, comm=MPI.COMM_WORLD).mesh, ("Lagrange", 1))
-    elapsed = time_assembly(V, 2 / 400, repeats=7).seconds
+    V = fem.functionspace(make_domain("triangle", 500, comm=MPI.COMM_WORLD).mesh, ("Lagrange", 1))
+    elapsed = time_assembly(V, 2 / 500, RULES["lattice"], 5).seconds
     if MPI.COMM_WORLD.rank == 0:
         print(elapsed)
 

@@ -10,12 +10,12 @@ with tempfile.TemporaryDirectory() as folder:
     from dolfinx import fem
 
     import dolfinx_nonlocal as nl
-    from dolfinx_nonlocal.assembly import integrate
+    from dolfinx_nonlocal.assembly import integrate, stencil
     from dolfinx_nonlocal.bonds import clip_triangles, exact
     from dolfinx_nonlocal.search import locate
 
     V = fem.functionspace(make_domain("triangle", 4).mesh, ("Lagrange", 1))
-    for outer in (None, "exact"):
+    for outer in (None, "exact", "lattice"):
         nl.assemble_matrix(make_form(V, 0.5, nl.Quadrature(outer)))
 
 print_header("Loop", "Packed", "Scalar")
@@ -24,6 +24,7 @@ for loop in (
     integrate._integrate,
     exact._find_overlaps,
     clip_triangles._node_weights,
+    stencil._add_rows,
 ):
     code = loop.inspect_asm(loop.signatures[0])
     counts = [

@@ -1,0 +1,102 @@
+"""The stepping of explicit fracture: beside LAMMPS with h = Δx and δ = 3h, by size, on 2 ranks."""
+
+import argparse
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import gmsh
+import numpy as np
+import ufl
+from common import MPIEXEC, print_header, print_row, seconds
+from dolfinx import fem, mesh
+
+import dolfinx_nonlocal as nl
+
+HERE = Path(__file__).absolute().parent
+RULES = {"inner=3": nl.Quadrature(inner=3), "default": None}
+
+
+def glass(quadrature: nl.Quadrature | None) -> tuple[nl.DynamicProblem, float]:
+    """The plate of demo_branching.py, and the time that it runs for."""
+    domain = nl.mesh_domain(MPI.COMM_WORLD, HERE.parent / "demos/glass.geo", None, 1e-3 / 3)
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    a = nl.peridynamics(
+        V, nl.RationalKernel(1e-3), 72e9, plane="stress", boundary="cut", quadrature=quadrature
+    )
+    edges = mesh.locate_entities(domain.mesh, 2, lambda x: abs(x[1]) > 0.019)
+    pull = 2e6 * ufl.dot(ufl.FacetNormal(domain.mesh), ufl.TestFunction(V))
+    L = pull * domain.ds(domain.groups["pulled"])
+    return nl.DynamicProblem(nl.Fracture(a, 3.8, unbreakable=edges), L, density=2440), 43e-6
+
+
+def stretched(msh: mesh.Mesh, quadrature: nl.Quadrature | None) -> nl.DynamicProblem:
+    """A body with h = 1 mm that is slowly stretched. Every bond is tested, and none breaks."""
+    dim = msh.topology.dim
+    V = fem.functionspace(msh, ("Lagrange", 1, (dim,)))
+    plane = "stress" if dim == 2 else None
+    a = nl.peridynamics(V, nl.RationalKernel(3e-3), 72e9, plane=plane, quadrature=quadrature)
+    velocity = fem.Function(V)
+    velocity.interpolate(lambda x: 10 * x[:dim] * np.eye(dim)[:, :1])
+    return nl.DynamicProblem(nl.Fracture(a, critical_stretch=0.01), density=2440, velocity=velocity)
+
+
+def block(quadrature: nl.Quadrature | None) -> tuple[nl.DynamicProblem, float]:
+    gmsh.initialize(["gmsh", "-v", "1"])
+    gmsh.model.occ.addBox(0, 0, 0, 0.03, 0.03, 0.03)
+    gmsh.model.occ.synchronize()
+    msh = nl.mesh_domain(MPI.COMM_WORLD, gmsh.model, None, 1e-3).mesh
+    gmsh.finalize()
+    return stretched(msh, quadrature), 3e-6
+
+
+def lammps(executable: str, case: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [executable, "-in", f"in.{case}", "-var", "n", "30", "-log", f"{folder}/log"]
+        printed = subprocess.check_output(command, cwd=HERE / "lammps", text=True)
+    return float(re.findall(r"Loop time of (\S+)", printed)[-1])
+
+
+def beside(executable: str | None) -> None:
+    print_header("Case", "Rule", "Steps", "s", "LAMMPS, s", "Times faster")
+    for case in (glass, block):
+        theirs = lammps(executable, case.__name__) if executable else np.nan
+        for name, quadrature in RULES.items():
+            problem, end = case(quadrature)
+            problem.advance(1e-12)  # Loads the compiled loops.
+            ours = seconds(lambda problem=problem, end=end: problem.advance(end))
+            steps = int(np.ceil(end / problem.dt))
+            print_row(case.__name__, name, steps, ours, theirs, theirs / ours)
+
+
+def square(n: int) -> None:
+    comm = MPI.COMM_WORLD
+    problem = stretched(
+        mesh.create_rectangle(comm, [(0, 0), (n / 1e3, n / 1e3)], (n, n)), RULES["inner=3"]
+    )
+    step = min(
+        seconds(lambda: problem.advance(problem.time + 19.9 * problem.dt), comm) for _ in range(3)
+    )
+    tiles = problem._solid.body.tiles
+    stored = sum(array.nbytes for tile in tiles for array in tile.stencil if np.ndim(array))
+    bonds = sum(tile.counts().sum() for tile in tiles)
+    print_row((n + 1) ** 2, comm.size, 1e9 * step / 20 / (n + 1) ** 2, float(stored / bonds))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lammps", help="the absolute path of its executable, lmp")
+    parser.add_argument("--square", type=int, help="times one square of so many cells a side")
+    arguments = parser.parse_args()
+    if arguments.square:
+        square(arguments.square)
+    else:
+        beside(arguments.lammps)
+        print_header("Nodes", "Ranks", "ns a node and step", "Bytes a directed bond")
+        for n, ranks in [(316, 1), (1000, 1), (1000, 2)]:
+            command = [MPIEXEC, "-n", str(ranks), sys.executable, __file__, "--square", str(n)]
+            subprocess.check_call(command)
