@@ -49,6 +49,32 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
     assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
 
 
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("command", "ranges"),
+    [
+        ("part", [(0.99, 1.01)]),
+        ("coupling", [(0.58, 0.59)]),
+        ("phase_field", [(-1, 0)]),
+        ("topology", [(0, 0.2)]),
+        # Where and when it branches, and the balance of energy.
+        ("branching", [(63, 73), (20, 30), (0.95, 1.05)]),
+        ("kalthoff_winkler", [(62, 72), (62, 72)]),
+        ("kalthoff_winkler --turn 30", [(62, 74), (62, 74)]),
+        ("load_curve", [(2.5e5, 3.5e5)]),
+        # It has grown, but has not yet cut the block's section of 576 mm².
+        ("crack_3d", [(20, 576)]),
+    ],
+)
+def test_long_demo_on_two_ranks(tmp_path, command, ranges):
+    needs_gmsh()
+    name, *options = command.split()
+    printed = run(ROOT / f"demos/demo_{name}.py", *options, ranks=2, cwd=tmp_path).stdout
+    for value, (lower, upper) in zip(re.findall(r": (\S+e[-+]\d+)", printed), ranges, strict=True):
+        assert lower <= float(value) <= upper
+    assert (tmp_path / "output" / f"{name}.png").stat().st_size
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
 )
