@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test test-oldest lint reproduce benchmark
+.PHONY: .venv demo test validate test-oldest docs lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -15,8 +15,14 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 test: $(READY)
-	$(RUN) python -m pytest -q
-	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
+	$(RUN) python -m pytest -q -m 'not validation'
+	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m 'not validation'
+
+validate: $(READY)
+	$(RUN) python -m pytest -q -m validation
+
+docs: $(READY)
+	$(RUN) python -m sphinx -q -W -c docs . build/docs
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-oldest: $(READY)
@@ -24,7 +30,7 @@ test-oldest: $(READY)
 	$(BIN)/python .ci/oldest-versions.py > .venv/oldest/constraints.txt
 	.venv/oldest/bin/pip install -q -c .venv/oldest/constraints.txt -e '.[binary,test]'
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q \
-		-m "not serial" -W ignore::DeprecationWarning
+		-m "not serial and not validation" -W ignore::DeprecationWarning
 
 lint: $(READY)
 	$(RUN) python -m ruff check
@@ -34,8 +40,11 @@ lint: $(READY)
 reproduce: $(READY)
 	$(RUN) python demos/demo_paper.py
 
-# make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it.
+# make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it,
+# and LAMMPS=/path/to/lmp adds LAMMPS.
 benchmark: $(READY)
 	$(RUN) python benchmarks/assembly.py
 	$(RUN) python benchmarks/scaling.py
+	$(RUN) python benchmarks/features.py
+	$(RUN) python benchmarks/fracture.py $(if $(LAMMPS),--lammps "$(LAMMPS)")
 	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")

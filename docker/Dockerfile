@@ -25,7 +25,7 @@ RUN python3 -m venv /opt/venv \
     && install -d -o researcher /app /app/output /var/cache/nonlocal
 
 WORKDIR /app
-COPY README.md pyproject.toml ./
+COPY README.md CITATION.cff pyproject.toml ./
 COPY demos demos
 COPY docs docs
 COPY tests tests
@@ -33,7 +33,8 @@ USER researcher
 
 # Fills Numba's and FFCx's caches. They stay writable for `docker run --user`.
 RUN pytest -q -p no:cacheprovider --basetemp=/tmp/pytest \
-        tests/test_assembly.py tests/test_exact.py tests/test_examples.py -k "not cold" \
+        tests/test_assembly.py tests/test_exact.py tests/test_examples.py \
+        -k "not cold" -m "not validation" \
     && rm -r /tmp/pytest \
     && chmod -R a+rwX /app/output /var/cache/nonlocal
 

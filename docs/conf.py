@@ -1,0 +1,11 @@
+"""Sphinx's settings. The source folder is the repository's root, so that the README is a page."""
+
+project = "dolfinx_nonlocal"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "docs/index"
+include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "docs/images/*"]
+exclude_patterns = [".*", "build", "output"]
+myst_heading_anchors = 3
+napoleon_use_ivar = True
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
