@@ -69,7 +69,7 @@ class Kernel(ABC):
         return self._zeta(dim) * angular * [radial[k] for k in degrees]
 
     def is_integrable(self, dim: int, power: int = 0) -> bool:
-        """Whether ∫ γ(z) |z|^power dz is finite."""
+        """Whether ∫ γ(z) ‖z‖^power dz is finite."""
         return math.isfinite(self._radial(dim - 1 + power, dim))
 
     def require_integrable(self, dim: int) -> None:
