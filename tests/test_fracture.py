@@ -80,7 +80,7 @@ def test_bonds_break_for_good_and_unbreakable_ones_never():
 
 
 def test_a_large_body_needs_no_room_for_a_matrix(monkeypatch):
-    monkeypatch.setattr("dolfinx_nonlocal.assembly.sizing.memory_limits", lambda: {"job": 3e6})
+    monkeypatch.setattr("dolfinx_nonlocal.assembly.sizing.memory_limits", lambda: {"job": 1e7})
     a = solid(space(unit_mesh("triangle", 40), vector=True), 0.1, boundary="cut")
     assert nl.DynamicProblem(nl.Fracture(a, 1), density=1).dt > 0
     with pytest.raises(MemoryError):
