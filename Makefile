@@ -19,7 +19,8 @@ test: $(READY)
 	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m 'not validation'
 
 validate: $(READY)
-	$(RUN) python -m pytest -q -m validation
+	$(RUN) python -m pytest -q -m 'validation and serial'
+	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m validation
 
 docs: $(READY)
 	$(RUN) python -m sphinx -q -W -c docs . build/docs

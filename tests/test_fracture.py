@@ -153,10 +153,10 @@ def test_quasi_static_pull_from_elastic_to_pieces(family, ratio):
 
 
 def test_a_fragment_is_no_obstacle_unless_it_bears_a_load():
-    V = space(unit_mesh("triangle", 12), "DG", vector=True)
+    V = space(unit_mesh("triangle", 4), "DG", vector=True)
     load, x = fem.Constant(V.mesh, 1e-4), ufl.SpatialCoordinate(V.mesh)
     fracture = nl.Fracture(
-        solid(V, 0.15, boundary="cut"),
+        solid(V, 0.3, boundary="cut"),
         critical_stretch=0.01,
         cracks=[[(0.75, 0), (0.75, 0.25), (1, 0.25)]],
     )
@@ -164,7 +164,7 @@ def test_a_fragment_is_no_obstacle_unless_it_bears_a_load():
     V.mesh.topology.create_connectivity(2, 2)
     wall = fem.dirichletbc(
         np.zeros(2),
-        fem.locate_dofs_topological(V, 2, cells_where(V.mesh, lambda x: x[0] < 0.17)),
+        fem.locate_dofs_topological(V, 2, cells_where(V.mesh, lambda x: x[0] < 0.26)),
         V,
     )
     problem = nl.QuasiStaticProblem(fracture, L, bcs=[wall])

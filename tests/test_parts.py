@@ -20,6 +20,8 @@ from helpers import (
 
 import dolfinx_nonlocal as nl
 
+pytestmark = pytest.mark.validation
+
 CUT = "BooleanDifference{{{0}{{1}}; Delete;}}{{{0}{{{1}}}; Delete;}}".format
 PLATE = """Rectangle(1) = {0, 0, 0, 2, 1}; Disk(2) = {.6, .5, 0, .2};
 Rectangle(3) = {1.3, 0, 0, .001, .5};"""
