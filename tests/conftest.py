@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 import time
 
 from mpi4py import MPI
@@ -9,6 +10,14 @@ from mpi4py import MPI
 import pytest
 
 COMM = MPI.COMM_WORLD
+
+
+def pytest_configure():
+    # Ranks that shared a folder would race to clear old runs out of it.
+    if COMM.size > 1:
+        folder = os.path.join(tempfile.gettempdir(), f"pytest-{os.getuid()}-rank-{COMM.rank}")
+        os.makedirs(folder, exist_ok=True)
+        os.environ["PYTEST_DEBUG_TEMPROOT"] = folder
 
 
 def pytest_report_teststatus(report):

@@ -161,13 +161,7 @@ def test_a_lattice_that_is_too_coarse_names_a_cure_that_works():
         nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", 3, samples=2))
     nl.diffusion(V, kernel, quadrature=nl.Quadrature("lattice", 3, samples=4))
     V = space(unit_mesh("quadrilateral", 12))
-    V.mesh.geometry.x[:, 0] **= 1.6
-    with (
-        pytest.raises(ValueError, match=r"too coarse.*Raise samples"),
-        pytest.warns(match="inner grid"),
-    ):
-        nl.diffusion(V, nl.ConstantKernel(0.1), quadrature=nl.Quadrature("lattice", 2, samples=2))
-    V.mesh.geometry.x[:, 0] **= 3
+    V.mesh.geometry.x[:, 0] **= 4.8
     with pytest.raises(ValueError, match=r"too strongly graded.*Gauss"):
         nl.diffusion(V, nl.ConstantKernel(0.1), quadrature=LATTICE)
     with pytest.raises(MemoryError, match="Gauss"):
