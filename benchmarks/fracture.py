@@ -1,6 +1,7 @@
 """The stepping of explicit fracture: beside LAMMPS with h = Δx and δ = 3h, by size, on 2 ranks."""
 
 import argparse
+import functools
 import re
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from dolfinx import fem, mesh
 import dolfinx_nonlocal as nl
 
 HERE = Path(__file__).absolute().parent
-RULES = {"inner=3": nl.Quadrature(inner=3), "default": None}
+RULES = {"inner=3": nl.Quadrature("lattice", 3), "default": None}
 
 
 def glass(quadrature: nl.Quadrature | None) -> tuple[nl.DynamicProblem, float]:
@@ -62,15 +63,20 @@ def lammps(executable: str, case: str) -> float:
 
 
 def beside(executable: str | None) -> None:
+    """The best of three runs each, taken in turns, since a machine's speed drifts."""
     print_header("Case", "Rule", "Steps", "s", "LAMMPS, s", "Times faster")
     for case in (glass, block):
-        theirs = lammps(executable, case.__name__) if executable else np.nan
-        for name, quadrature in RULES.items():
-            problem, end = case(quadrature)
-            problem.advance(1e-12)  # Loads the compiled loops.
-            ours = seconds(lambda problem=problem, end=end: problem.advance(end))
-            steps = int(np.ceil(end / problem.dt))
-            print_row(case.__name__, name, steps, ours, theirs, theirs / ours)
+        theirs, ours, steps = [], {name: [] for name in RULES}, {}
+        for _ in range(3):
+            theirs.append(lammps(executable, case.__name__) if executable else np.nan)
+            for name, quadrature in RULES.items():
+                problem, end = case(quadrature)
+                problem.advance(1e-12)  # Loads the compiled loops.
+                ours[name].append(seconds(functools.partial(problem.advance, end)))
+                steps[name] = int(np.ceil(end / problem.dt))
+        for name, times in ours.items():
+            ratio = min(theirs) / min(times)
+            print_row(case.__name__, name, steps[name], min(times), min(theirs), ratio)
 
 
 def square(n: int) -> None:

@@ -89,7 +89,7 @@ class Body:
         """For each owned dof, Pᵀ times a value at each tile's own points. Collective."""
         self._forces.values[:] = 0
         for tile, own in zip(self.tiles, values, strict=True):
-            self._at_lanes[:, tile.own.places] = own
+            self._at_lanes[:, tile.lanes] = own
             tile.own.spread(self._at_lanes, self._forces.values)
         return self._forces.collect().copy()
 
@@ -101,14 +101,13 @@ class Body:
         """
         values, pressures = self._u.share(u), None
         if volumetric != 0:
-            pressures = self._cells.share(volumetric * self._pass(values, material, volumetric)[0])[
-                :, 0
-            ]
+            dilatations = self._pass(values, material, volumetric)[0]
+            pressures = self._cells.share(volumetric / (2 * material.modulus) * dilatations)[:, 0]
             material = material._replace(limit=math.inf)
         self._forces.values[:] = 0
         for tile in self.tiles:
             if pressures is not None:
-                self._pressure[tile.samples.places] = pressures.take(tile.cells)
+                self._pressure[tile.slots] = pressures.take(tile.cells)
             self._evaluate(
                 tile, values, material, None if pressures is None else self._pressure, None
             )
@@ -133,8 +132,8 @@ class Body:
                 energy + material.modulus / 2 * squares.sum(),
                 max(peak, peaks.max(initial=0)),
             )
-            kept.append(dilatation.take(tile.own.places))
-            lost.append(released.take(tile.own.places))
+            kept.append(dilatation.take(tile.lanes))
+            lost.append(released.take(tile.lanes))
         after, change = self.by_cell(kept), self.by_cell(lost)
         scales = np.where(self._volumes > 0, self._volumes * self.model.ball.second_moment, 1)
         self.released += volumetric / 2 * (change * (2 * after + change) / scales).sum()

@@ -1,6 +1,6 @@
 """The forces of a tile's bonds, and their breaking.
 
-A block is eight slots in a row, one in each lane of a vector. It has a byte for each offset, with
+A block is sixteen slots in a row, one in each lane of a vector. It has a word for each offset, with
 a bit for each intact bond. Each bond is thus kept from both its ends. Both compute the very same
 strain, so they break together, even on different ranks, and no force has to be sent to the other.
 """
@@ -16,10 +16,13 @@ from ..runtime.simd import (
     accumulator,
     axpy,
     bits_above,
+    chosen,
     load,
+    lowest_bit,
     masked,
     maximum,
     quotient,
+    raised,
     repeated,
     root,
     store,
@@ -29,14 +32,14 @@ from ..runtime.simd import (
     zeros,
 )
 
-BLOCK = 8
+BLOCK, WORD = 16, np.uint16
 _LANES = width(BLOCK)
 
 
 class Stencil(NamedTuple):
     """A tile's bonds."""
 
-    offsets: np.ndarray  # Of shape (offsets, 4): z padded with zeros, and 1/|z|².
+    offsets: np.ndarray  # Of shape (offsets, 4): z padded with zeros, and 1/(2|z|²).
     weights: np.ndarray  # w, times the volume of a point.
     jumps: np.ndarray  # Each offset, in slots.
     blocks: np.ndarray  # Each block's first slot.
@@ -48,7 +51,7 @@ class Material(NamedTuple):
     """The numbers of one evaluation."""
 
     modulus: float  # κ.
-    turning: float  # 1 for the Green strain, which is right under any rotation; 0 for the linear.
+    is_linear: bool  # Otherwise the strain is Green's, which is right under any rotation.
     critical: float  # The strain at which a bond holds the energy that it dissipates.
     limit: float  # A bond whose strain exceeds this breaks.
     is_by_energy: bool  # Whether these two are for √k times the strain.
@@ -62,10 +65,30 @@ class Sums(NamedTuple):
     peak: np.ndarray  # The largest strain that can break a bond, as `limit` measures it.
 
 
+class _Block(NamedTuple):
+    """A vector at some slots. The last component stands in for those that there are not."""
+
+    x: Vector
+    y: Vector
+    z: Vector
+
+
+class _Bonds(NamedTuple):
+    """A block's bonds along one offset."""
+
+    vectors: _Block  # From end to end.
+    scale: Vector  # √k.
+    strain: Vector  # √k e.
+    measure: Vector  # The strain that the limit is for.
+
+
 @inlined
-def tension(material: Material, strain: Vector, pressure: Vector) -> Vector:
-    """The material: a bond's force over its length and weight. `pressure` is its ends' sum."""
-    return axpy(2 * material.modulus, strain, pressure)
+def tension(strain: Vector, pressure: Vector) -> Vector:
+    """The material: a bond's force over its length, its weight and 2κ.
+
+    `pressure` is the sum of those at its ends.
+    """
+    return axpy(1.0, strain, pressure)
 
 
 @compiled
@@ -85,100 +108,133 @@ def evaluate(
     Args:
         u: Of shape (dim, slots).
         coefficient: k, for each slot.
-        pressure: (λ - μ) θ, for each slot.
+        pressure: (λ - μ) θ / 2κ, for each slot.
         forces: Of shape (dim, blocks * lanes).
         released: For each own slot, gets the share of the dilatation that breaks.
 
     Returns:
         Σ w k |z|² e² over the bonds that broke, each at its critical strain.
     """
-    dim, zero, slots, dissipated = len(axes), zeros(_LANES), u.shape[1], 0.0
-    limit, half = repeated(material.limit, zero), material.turning / 2
-    for block in range(len(stencil.blocks)):
+    dim, zero, dissipated = len(axes), zeros(_LANES), 0.0
+    limit, block, is_tested = repeated(material.limit, zero), 0, False
+    while block < len(stencil.blocks):
         slot = stencil.blocks[block]
-        ux, uy, uz = _fields(dim, u, slot, slots)
-        fx = fy = fz = dilatation = energy = accumulator(zero)
-        peak = zero
+        own = _block(dim, u, slot)
+        fx = fy = fz = dilatation = energy = peak = largest = accumulator(zero)
         for p in range(len(stencil.jumps)):
-            other, intact, z = (
-                slot + stencil.jumps[p],
-                int(stencil.intact[block, p]),
-                load(stencil.offsets, p, (0.0, 0.0, 0.0, 0.0)),
-            )
-            vx, vy, vz = _fields(dim, u, other, slots)
-            dx, dy, dz = axpy(-1.0, ux, vx), axpy(-1.0, uy, vy), axpy(-1.0, uz, vz)
-            stretched = times(dx, axpy(half, dx, repeated(z[0], zero)))  # |z|² e
-            if dim > 1:
-                stretched = axpy(dy, axpy(half, dy, repeated(z[1], zero)), stretched)
-            if dim > 2:
-                stretched = axpy(dz, axpy(half, dz, repeated(z[2], zero)), stretched)
-            strain = measure = times(z[3], stretched)
-            scale = repeated(1.0, zero)
-            if coefficient is not None:
-                a, b = window(coefficient, slot, zero), window(coefficient, other, zero)
-                scale = root(
-                    quotient(
-                        times(2.0, times(a, b)), maximum(axpy(1.0, a, b), repeated(5e-324, zero))
-                    )
-                )
-                strain = times(scale, strain)
-                measure = strain if material.is_by_energy else measure
-
-            if bits_above(measure, limit) & intact:
-                breaking = bits_above(measure, limit) & intact & _breakable(stencil, slot, other)
-                intact ^= breaking
-                stencil.intact[block, p] = intact
-                for lane in range(BLOCK):
-                    if breaking >> lane & 1:
-                        critical = material.critical * (
-                            1.0 if material.is_by_energy else scale[lane]
-                        )
-                        released[block, lane] += stencil.weights[p] / z[3] * critical
-                        dissipated += stencil.weights[p] / z[3] * critical**2
-
+            other, intact = slot + stencil.jumps[p], int(stencil.intact[np.uint64(block), p])
+            bonds = _bonds(dim, stencil, material, u, coefficient, own, slot, p)
+            strain = masked(intact, bonds.strain)
+            largest = raised(largest, masked(intact, bonds.measure))
             if sums is not None:
-                weighted = times(stencil.weights[p] / z[3], masked(intact, strain))
-                dilatation, energy = (
-                    axpy(1.0, weighted, dilatation),
-                    axpy(weighted, masked(intact, strain), energy),
+                weighted = times(stencil.weights[p] / (2 * stencil.offsets[p, 3]), strain)
+                dilatation, energy = axpy(1.0, weighted, dilatation), axpy(weighted, strain, energy)
+                peak = raised(
+                    peak, masked(intact & _breakable(stencil, slot, other), bonds.measure)
                 )
-                peak = maximum(peak, masked(intact & _breakable(stencil, slot, other), measure))
             if forces is not None:
                 both = repeated(-0.0, zero)  # Adding this costs nothing.
                 if pressure is not None:
                     both = axpy(1.0, window(pressure, slot, zero), window(pressure, other, zero))
-                pull = masked(
-                    intact, times(times(stencil.weights[p], scale), tension(material, strain, both))
-                )
-                fx = axpy(pull, axpy(material.turning, dx, repeated(z[0], zero)), fx)
-                if dim > 1:
-                    fy = axpy(pull, axpy(material.turning, dy, repeated(z[1], zero)), fy)
-                if dim > 2:
-                    fz = axpy(pull, axpy(material.turning, dz, repeated(z[2], zero)), fz)
+                    both = masked(intact, both)
+                pull = times(times(stencil.weights[p], bonds.scale), tension(strain, both))
+                fx = axpy(pull, bonds.vectors.x, fx)
+                fy = axpy(pull, bonds.vectors.y, fy) if dim > 1 else fy
+                fz = axpy(pull, bonds.vectors.z, fz) if dim > 2 else fz
+        # Bonds seldom break, so the loop above has no branch, and is run again if any did.
+        if not is_tested and bits_above(largest, limit):
+            dissipated += _break(dim, stencil, material, u, coefficient, block, released)
+            is_tested = True
+            continue
         if sums is not None:
             store(sums.dilatation, block, dilatation)
             store(sums.energy, block, energy)
             store(sums.peak, block, peak)
         if forces is not None:
-            rows = forces.shape[1] // BLOCK
-            store(forces, block, fx)
+            rows, modulus = forces.shape[1] // BLOCK, 2 * material.modulus
+            store(forces, block, times(modulus, fx))
             if dim > 1:
-                store(forces, rows + block, fy)
+                store(forces, rows + block, times(modulus, fy))
             if dim > 2:
-                store(forces, 2 * rows + block, fz)
+                store(forces, 2 * rows + block, times(modulus, fz))
+        block, is_tested = block + 1, False
     return dissipated
 
 
 @inlined
-def _fields(dim: int, u: np.ndarray, slot: int, slots: int) -> tuple[Vector, Vector, Vector]:
-    """A block of each component. The last one stands in for those that there are not."""
-    y, z = min(1, dim - 1) * slots, (dim - 1) * slots
-    return window(u, slot, _LANES), window(u, slot + y, _LANES), window(u, slot + z, _LANES)
+def _block(dim: int, u: np.ndarray, slot: int) -> _Block:
+    y, z = min(1, dim - 1) * u.shape[1], (dim - 1) * u.shape[1]
+    return _Block(window(u, slot, _LANES), window(u, slot + y, _LANES), window(u, slot + z, _LANES))
+
+
+@inlined
+def _along(material: Material, offset: float, own: Vector, far: Vector) -> tuple[Vector, ...]:
+    """One component of the bonds' vectors, and two factors whose product is its part of 2|z|² e."""
+    z, change = repeated(offset, own), axpy(-1.0, own, far)
+    vector = chosen(material.is_linear, z, axpy(1.0, change, z))
+    return vector, change, axpy(1.0, vector, z)
+
+
+@inlined
+def _bonds(
+    dim: int,
+    stencil: Stencil,
+    material: Material,
+    u: np.ndarray,
+    coefficient: np.ndarray | None,
+    own: _Block,
+    slot: int,
+    p: int,
+) -> _Bonds:
+    other, offset = slot + stencil.jumps[p], load(stencil.offsets, p, (0.0, 0.0, 0.0, 0.0))
+    far = _block(dim, u, other)
+    x, change, mean = _along(material, offset[0], own.x, far.x)
+    stretched = times(change, mean)
+    y, change, mean = _along(material, offset[1], own.y, far.y)
+    stretched = axpy(change, mean, stretched) if dim > 1 else stretched
+    z, change, mean = _along(material, offset[2], own.z, far.z)
+    stretched = axpy(change, mean, stretched) if dim > 2 else stretched
+    strain = times(offset[3], stretched)
+    if coefficient is None:
+        return _Bonds(_Block(x, y, z), repeated(1.0, x), strain, strain)
+    a, b = window(coefficient, slot, x), window(coefficient, other, x)
+    total = maximum(axpy(1.0, a, b), repeated(5e-324, x))
+    scale = root(quotient(times(2.0, times(a, b)), total))
+    scaled = times(scale, strain)
+    return _Bonds(_Block(x, y, z), scale, scaled, scaled if material.is_by_energy else strain)
+
+
+@inlined
+def _break(
+    dim: int,
+    stencil: Stencil,
+    material: Material,
+    u: np.ndarray,
+    coefficient: np.ndarray | None,
+    block: int,
+    released: np.ndarray,
+) -> float:
+    """Breaks a block's bonds that are beyond the limit, and returns their part of the sum."""
+    slot, dissipated = stencil.blocks[block], 0.0
+    own = _block(dim, u, slot)
+    for p in range(len(stencil.jumps)):
+        bonds = _bonds(dim, stencil, material, u, coefficient, own, slot, p)
+        breaking = bits_above(bonds.measure, repeated(material.limit, own.x))
+        breaking &= stencil.intact[block, p] & _breakable(stencil, slot, slot + stencil.jumps[p])
+        stencil.intact[block, p] ^= breaking
+        weight = stencil.weights[p] / (2 * stencil.offsets[p, 3])
+        while breaking:
+            lane = lowest_bit(np.uint64(breaking))
+            critical = material.critical * (1.0 if material.is_by_energy else bonds.scale[lane])
+            released[block, lane] += weight * critical
+            dissipated += weight * critical**2
+            breaking &= breaking - 1
+    return dissipated
 
 
 @inlined
 def _breakable(stencil: Stencil, slot: int, other: int) -> int:
     if len(stencil.breakable) == 0:
-        return 255
+        return 2**BLOCK - 1
     both = times(window(stencil.breakable, slot, _LANES), window(stencil.breakable, other, _LANES))
     return bits_above(both, zeros(_LANES))

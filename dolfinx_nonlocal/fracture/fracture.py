@@ -76,7 +76,7 @@ class Solid:
 
     def material(self, is_linear: bool) -> Material:
         """The numbers for an evaluation in which no bond breaks."""
-        return Material(self._modulus, 0.0 if is_linear else 1.0, math.inf, math.inf, False)
+        return Material(self._modulus, is_linear, math.inf, math.inf, False)
 
     def forces(self, u: np.ndarray, *, is_linear: bool = False, breaks: bool = False) -> np.ndarray:
         """The bonds' forces on the owned dofs, in an array that the next call overwrites."""

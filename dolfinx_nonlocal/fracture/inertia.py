@@ -63,21 +63,23 @@ def highest_frequency(solid: Solid, inverse_mass: np.ndarray, keys: np.ndarray) 
 
 
 @compiled
-def verlet(
-    kick: float,
-    drift: float,
+def drift(dt: float, acceleration: np.ndarray, v: np.ndarray, u: np.ndarray) -> None:
+    """The first half of a velocity Verlet step."""
+    for i in range(len(u)):
+        v[i] += dt / 2 * acceleration[i]
+        u[i] += dt * v[i]
+
+
+@compiled
+def kick(
+    dt: float,
     inverse_mass: np.ndarray,
     internal: np.ndarray,
     loads: np.ndarray,
-    next_loads: np.ndarray,
+    acceleration: np.ndarray,
     v: np.ndarray,
-    u: np.ndarray,
-) -> float:
-    """Advances v and then u by these times, and returns the loads' work."""
-    work = 0.0
-    for i in range(len(u)):
-        v[i] += kick * inverse_mass[i] * (internal[i] + loads[i])
-    for i in range(len(u) if drift > 0 else 0):
-        u[i] += drift * v[i]
-        work += (loads[i] + next_loads[i]) * v[i]
-    return drift / 2 * work
+) -> None:
+    """The second half, which finds the new acceleration."""
+    for i in range(len(v)):
+        acceleration[i] = inverse_mass[i] * (internal[i] + loads[i])
+        v[i] += dt / 2 * acceleration[i]

@@ -9,7 +9,7 @@ from ..runtime.compiler import compiled
 from ..search.boxes import Boxes
 from ..search.coordinates import padded
 from ..search.walls import Walls, casts_shadows
-from .forces import BLOCK, Stencil
+from .forces import BLOCK, WORD, Stencil
 
 
 class BondTile:
@@ -21,6 +21,8 @@ class BondTile:
 
     Attributes:
         size: The slots of a field.
+        slots: Each point's slot.
+        lanes: Each own point's lane, counted through all blocks.
         samples: From the nodes to the slots.
         own: From the nodes to the blocks' lanes.
         cells: Each point's entry among the cells.
@@ -43,23 +45,31 @@ class BondTile:
         near, points, ball = tile.near, tile.points, model.ball
         cell, own_slots = near.geometry.cell, tile.slots[: tile.own]
         self.size = len(tile.grid) + BLOCK
-        self.samples = Samples(
+        # Sampling is bound by memory, so it goes through the slots in order, the own ones first.
+        order = np.concatenate(
+            [tile.grid[tile.grid < tile.own], np.arange(tile.own, len(tile.slots))]
+        )
+        self.slots, self.samples = (
             tile.slots,
-            dofs.places[near.dofs].take(points.cell, axis=0),
-            points.psi[:, : cell.size].copy(),
+            Samples(
+                tile.slots.take(order),
+                dofs.places[near.dofs].take(points.cell.take(order), axis=0),
+                points.psi[:, : cell.size].take(order, axis=0),
+            ),
         )
         self.cells, self.ijk = cells.places[near.cells][points.cell], points.ijk[: tile.own].copy()
         self.coefficient = None if near.values is None else self._field(near.values[points.cell])
 
         blocks, places = np.empty(tile.own, np.int64), np.empty(tile.own, np.uint32)
         blocks = blocks[: _form_blocks(tile.grid, tile.own, blocks, places)].copy()
-        self.own = self.samples.first(tile.own)._replace(places=places)
+        self.lanes = places
+        self.own = self.samples.first(tile.own)._replace(places=places.take(order[: tile.own]))
         self.stencil = Stencil(
-            offsets=np.column_stack([padded(ball.offsets), 1 / (ball.offsets**2).sum(axis=1)]),
+            offsets=np.column_stack([padded(ball.offsets), 0.5 / (ball.offsets**2).sum(axis=1)]),
             weights=ball.weights * ball.gamma * tile.lattice.spacing**cell.dim,
             jumps=steps @ tile.strides,
             blocks=blocks,
-            intact=np.zeros((len(blocks), len(steps)), np.uint8),
+            intact=np.zeros((len(blocks), len(steps)), WORD),
             breakable=np.empty(0),
         )
         if breakable is not None and not breakable[self.cells].all():
@@ -81,13 +91,13 @@ class BondTile:
 
     def _field(self, values: np.ndarray) -> np.ndarray:
         field = np.zeros(self.size)
-        field[self.samples.places] = values
+        field[self.slots] = values
         return field
 
     def flags(self, points: np.ndarray) -> np.ndarray:
         """Whether each bond of some own points is intact."""
-        block, lane = np.divmod(self.own.places[points], BLOCK)
-        return self.stencil.intact[block] >> lane[:, None].astype(np.uint8) & 1 == 1
+        block, lane = np.divmod(self.lanes[points], BLOCK)
+        return self.stencil.intact[block] >> lane[:, None].astype(WORD) & 1 == 1
 
     def remove(self, points: np.ndarray, which: np.ndarray) -> None:
         """Takes out some bonds of some own points."""
@@ -95,7 +105,7 @@ class BondTile:
 
     def restore(self, points: np.ndarray, flags: np.ndarray) -> None:
         """Makes these, and no others, the intact bonds of some own points."""
-        _set_bits(self.own.places[points], np.ascontiguousarray(flags), self.stencil.intact)
+        _set_bits(self.lanes[points], np.ascontiguousarray(flags), self.stencil.intact)
 
     def mend(self) -> None:
         """Makes all bonds intact, as they were before any crack."""
@@ -105,7 +115,7 @@ class BondTile:
         """How many bonds of each own point are intact."""
         counts = np.empty((len(self.stencil.blocks), BLOCK), np.int32)
         _count(self.stencil.intact, counts)
-        return counts.take(self.own.places)
+        return counts.take(self.lanes)
 
 
 @compiled
@@ -145,7 +155,7 @@ def _set_bits(places: np.ndarray, flags: np.ndarray, intact: np.ndarray) -> None
 def _count(intact: np.ndarray, counts: np.ndarray) -> None:
     for block in range(len(intact)):
         for lane in range(BLOCK):
-            count, bit = np.int32(0), np.uint8(1 << lane)
+            count, bit = np.int32(0), WORD(1 << lane)
             for p in range(intact.shape[1]):
                 count = np.int32(count + (intact[block, p] & bit != 0))
             counts[block, lane] = count

@@ -13,7 +13,7 @@ from ..forms.load import Load
 from ..forms.sums import Form
 from ..forms.system import constrained_dofs, constraint_list, constraint_values, function_on
 from ..fracture.fracture import Fracture, Solid
-from ..fracture.inertia import highest_frequency, lumped_mass, verlet
+from ..fracture.inertia import drift, highest_frequency, kick, lumped_mass
 from ..runtime.checks import is_number, positive
 from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ..runtime.progress import progress_bar
@@ -139,13 +139,13 @@ class DynamicProblem:
             # Bonds first break in a step, so that making a problem changes no state.
             self._internal = self._solid.forces(self._u).copy()
             self._note_energy()
-        self._loads = loads
+        self._loads, self._acceleration = loads, self._inverse * (self._internal + loads)
         self._reference = max(self._reference, self._comm.allreduce(self._mass @ self._v**2) / 2)
 
     def _end(self) -> None:
         if self._clock is not None:
             self._clock.value = self._time
-        self._left_at = self._u.copy()
+        self._left_at, self._internal = self._u.copy(), self._internal.copy()
         self.u.x.scatter_forward()
         self.velocity.x.scatter_forward()
         self._solid.publish()
@@ -181,10 +181,12 @@ class DynamicProblem:
             self._internal[fixed] + self._loads[fixed],
         )
         v[fixed] = rates
-        work = verlet(dt / 2, dt, self._inverse, self._internal, self._loads, loads, v, u)
+        drift(dt, self._acceleration, v, u)
+        work = dt * (v @ (loads if loads is self._loads else (loads + self._loads) / 2))
         u[fixed] = values
-        self._internal[:], self._loads, self._time = self._solid.forces(u, breaks=True), loads, t
-        verlet(dt / 2, 0.0, self._inverse, self._internal, loads, loads, v, u)
+        # These forces are not copied until `_end`.
+        self._internal, self._loads, self._time = self._solid.forces(u, breaks=True), loads, t
+        kick(dt, self._inverse, self._internal, loads, self._acceleration, v)
         self._inertia[fixed] = self._mass[fixed] * (rates - before) / dt
         pulls += self._internal[fixed] + loads[fixed]
         self._work += work + dt / 2 * (self._inertia[fixed] @ (rates + before) - pulls @ rates)

@@ -153,7 +153,8 @@ def times(typing: Any, a: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
         factors = (_vector(builder, value, x.count) for value in args)
-        return _tuple(builder, builder.fmul(*factors, flags=["contract"]))
+        product = builder.fmul(*factors, flags=["contract"])
+        return product if isinstance(x, _Register) else _tuple(builder, product)
 
     return x(a if a == x else types.float64, x), emit
 
@@ -190,7 +191,7 @@ def bits_above(typing: Any, x: Any, y: Any) -> Any:
         above = builder.fcmp_ordered(">", *(_vector(builder, value, x.count) for value in args))
         return builder.zext(builder.bitcast(above, ir.IntType(x.count)), ir.IntType(64))
 
-    return types.int64(x, x), emit
+    return types.int64(x, y), emit
 
 
 @intrinsic
@@ -209,9 +210,31 @@ def masked(typing: Any, bits: Any, x: Any) -> Any:
 
 
 @intrinsic
+def chosen(typing: Any, condition: Any, x: Any, y: Any) -> Any:
+    """x if the condition holds, and else y. At a branch LLVM would take the tuples apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        choices = (_vector(builder, value, x.count) for value in args[1:])
+        return _tuple(builder, builder.select(args[0], *choices))
+
+    return x(types.boolean, x, x), emit
+
+
+@intrinsic
 def accumulator(typing: Any, x: Any) -> Any:
     """x as a running sum for `axpy`. LLVM would take a tuple apart at each turn of a loop."""
     return _Register(x.count)(x), lambda _, builder, __, args: _vector(builder, args[0], x.count)
+
+
+@intrinsic
+def raised(typing: Any, running: Any, x: Any) -> Any:
+    """The larger of each two entries of an `accumulator` and a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+        vector = _vector(builder, args[1], x.count)
+        return builder.select(builder.fcmp_ordered(">", args[0], vector), args[0], vector)
+
+    return running(running, x), emit
 
 
 def _products(builder: Any, x: Any, y: Any, lanes: Sequence[tuple[int, int]]) -> Any:
