@@ -32,6 +32,9 @@ _OUTER_BESIDE_LOCAL = _OUTER | {
 _INNER = {1: (2, 4), 2: (1.5, 3), 3: (1.5, 3)}
 # The lattice's least points across a typical cell, for a continuous and a discontinuous space.
 _ACROSS = (1.75, 3.5)
+# How much coarser than the cells a lattice's inner grid may be. At 2 the mesh could hold a wave
+# that no bond feels.
+_LATTICE_SLACK = 1.5
 _FINE_SHARE = 0.25  # Of the body around any point, what cells finer than the grid may fill.
 
 
@@ -122,7 +125,10 @@ def _with_inner(
     chosen = dataclasses.replace(quadrature, inner=quadrature.inner or max(inner, needed))
     # A form with a boundary may be meant for dynamics, which needs no matrix.
     check_memory(V, kernel, chosen, geometry, with_matrix)
-    if quadrature.inner is not None and inner < needed:
+    if (
+        inner * (_LATTICE_SLACK if quadrature.outer == "lattice" else 1) < needed
+        and quadrature.inner
+    ):
         cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
         try:
             check_memory(
