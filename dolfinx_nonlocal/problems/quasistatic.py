@@ -21,7 +21,8 @@ from .solver import Solver
 # Each round breaks the bonds beyond this share of the largest strain. Breaking all that are
 # overstretched would take a whole region where one crack should run.
 _SHARE = 0.8
-_ROUGH, _FINE = 1e-5, 1e-10  # Relative residuals, while bonds are breaking and at the end.
+_ROUGH, _FINE = 1e-5, 1e-10  # Relative residuals, after a change of load and at the end.
+_CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
 
 
 class QuasiStaticProblem:
@@ -82,13 +83,13 @@ class QuasiStaticProblem:
         intact, released = [tile.stencil.intact.copy() for tile in body.tiles], body.released
         try:
             with progress_bar(self._comm.rank, None, "Breaking", "rounds") as advance:
-                self._scale, tolerance = 0.0, _ROUGH
+                self._scale, tolerance, cut = 0.0, _ROUGH, 0.0
                 while True:
-                    self._equilibrate(u, loads, tolerance)
+                    self._equilibrate(u, loads, tolerance, cut)
                     peak = fracture.survey(u, is_linear=True).peak
                     if peak <= critical and tolerance == _FINE:
                         break
-                    tolerance = _FINE if peak <= critical else _ROUGH
+                    tolerance, cut = (_FINE, 0.0) if peak <= critical else (_ROUGH, _CUT)
                     fracture.survey(u, is_linear=True, limit=max(critical, _SHARE * peak))
                     advance(1)
         except BaseException:
@@ -102,7 +103,7 @@ class QuasiStaticProblem:
         fracture.publish()
         return self.u
 
-    def _equilibrate(self, u: np.ndarray, loads: np.ndarray, tolerance: float) -> None:
+    def _equilibrate(self, u: np.ndarray, loads: np.ndarray, tolerance: float, cut: float) -> None:
         """Conjugate gradients, in place. A fragment that bears no load is no obstacle to them."""
         fracture, total = self._fracture, self._comm.allreduce
         bonds = fracture.body.by_node([tile.counts() for tile in fracture.body.tiles])
@@ -110,8 +111,9 @@ class QuasiStaticProblem:
         forces = fracture.forces(u, is_linear=True)
         residual, direction, last = (forces + loads) * free, 0 * u, 1.0
         self._scale = max(self._scale, total(forces @ forces + loads @ loads))
+        goal = max(tolerance**2 * self._scale, cut**2 * total(residual @ residual))
         for iteration in itertools.count():
-            if total(residual @ residual) <= tolerance**2 * self._scale:
+            if total(residual @ residual) <= goal:
                 return
             z = self._solver.precondition(residual) * free
             size = total(residual @ z)
