@@ -14,7 +14,6 @@ from ..runtime.simd import all_above, load, maximum
 from ..search.cells import Widths
 from ..search.coordinates import POINT, affine, padded, shifted
 from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
-from ..search.walls import casts_shadows
 from .batch import Bonds
 from .clip import Clipper
 from .clip_triangles import TriangleClipper
@@ -64,7 +63,7 @@ class ExactRule:
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches. There is no two-point coefficient to raise to the power."""
         # Bonds are cut point by point, and the shortcut's points do not lie in their overlaps.
-        cuts = len(near.exposed) and casts_shadows(self._cell.widths, near.walls, self._model.reach)
+        cuts = len(near.shaded) > 0
         clipper = self._general if cuts else self._fast
         # Each overlap takes its volume off both of its cells, which leaves nothing of a cell whose
         # balls stay in the mesh.

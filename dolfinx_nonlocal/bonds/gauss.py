@@ -11,7 +11,6 @@ from ..search.cells import determinants
 from ..search.coordinates import padded, to_basis
 from ..search.locate import locate, pending_points
 from ..search.neighbourhood import Neighbourhood
-from ..search.walls import casts_shadows
 from .batch import Bonds
 from .cutting import cut_at_points
 from .extension import Refit
@@ -76,9 +75,7 @@ class GaussRule:
         """The bonds, in batches, with a two-point coefficient raised to this power."""
         model = self._model
         exposed = near.exposed
-        if model.boundary == "cut" and not casts_shadows(
-            self._cell.widths, near.walls, model.reach
-        ):
+        if model.boundary == "cut" and not len(near.shaded):
             exposed = exposed[:0]
         cell, bonds, corners = self._cell, self._bonds, near.corners[: near.sources]
         points = self._table[0] @ corners

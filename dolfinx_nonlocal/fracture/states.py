@@ -8,7 +8,7 @@ from ..lattice.tiles import Tile, crossing
 from ..runtime.compiler import compiled
 from ..search.boxes import Boxes
 from ..search.coordinates import padded
-from ..search.walls import Walls, casts_shadows
+from ..search.walls import Walls
 from .forces import BLOCK, WORD, Stencil
 
 
@@ -75,9 +75,8 @@ class BondTile:
         if breakable is not None and not breakable[self.cells].all():
             self.stencil = self.stencil._replace(breakable=self._field(breakable[self.cells]))
         _join(tile.grid, len(tile.slots), own_slots, places, self.stencil)
-        if len(near.exposed) and casts_shadows(cell.widths, near.walls, model.reach):
-            exposed = tile.points_of(near.exposed)
-            self.remove(exposed, crossing(tile, near.walls, exposed, ball.offsets))
+        if len(shaded := tile.points_of(near.shaded[near.shaded < near.sources])):
+            self.remove(shaded, crossing(tile, near.shadows, shaded, ball.offsets))
         self.bonds, self._whole = self.counts(), self.stencil.intact.copy()
         self.cut_by, sources = [], Boxes(near.boxes[: near.sources])
         found = [tile.points_of(sources.near(walls.boxes, model.reach)) for walls in cracks]

@@ -15,22 +15,26 @@ from ..bonds.model import Model
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
     Vector,
+    accumulator,
     add_to,
+    all_above,
     axpy,
     load,
     maximum,
     minimum,
     pair_lanes,
     pairs,
+    raised,
     repeated,
+    settled,
+    times,
     total,
     window,
     zeros,
 )
-from ..search.boxes import Boxes
 from ..search.cells import ReferenceCell, Widths, basis_gradients
 from ..search.coordinates import basis_values, facet_coordinates
-from ..search.walls import casts_shadows, unit_normals
+from ..search.walls import unit_normals
 from .points import Lattice
 from .tiles import Tile, crossing
 
@@ -60,11 +64,9 @@ class _Cells(NamedTuple):
 def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The local term in some source cells' own blocks, as `Integrator.blocks` holds it."""
     near, cell, ball, half = tile.near, model.geometry.cell, model.ball, len(steps) // 2
-    is_inside, exposed = np.zeros(len(tile.grid) + len(_ALONG)), np.empty(0, np.int64)
+    is_inside, exposed = np.zeros(len(tile.grid) + len(_ALONG)), tile.points_of(near.shaded)
     is_inside[tile.slots] = 1
-    if casts_shadows(cell.widths, near.walls, model.reach):
-        exposed = tile.points_of(Boxes(near.boxes).near(near.walls.boxes, model.reach))
-    cut = crossing(tile, near.walls, exposed, ball.offsets).T[:half].copy()
+    cut = crossing(tile, near.shadows, exposed, ball.offsets).T[:half].copy()
     bonds = _Bonds(
         steps[:half], tile.strides, is_inside, is_inside.copy(), tile.slots[exposed], cut
     )
@@ -133,7 +135,10 @@ def _planes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
 
 @inlined
 def _bound(cells: _Cells, cell: int, z: Vector) -> int:
-    """Fills in the bounds, first for the sides that the bond enters by, and counts those."""
+    """Fills in the bounds, first for the sides that the bond enters by, and counts those.
+
+    Those for the sides that it leaves by are negated.
+    """
     sides = cells.sides.shape[1]
     entries, exits = 0, sides
     for side in range(sides):
@@ -142,7 +147,7 @@ def _bound(cells: _Cells, cell: int, z: Vector) -> int:
         slope = slope if abs(slope) > 1e-9 else 1e-9
         entries, exits = entries + (slope > 0), exits - (slope < 0)
         for a in range(4):
-            cells.bounds[entries - 1 if slope > 0 else exits, a] = plane[a] * (-1 / slope)
+            cells.bounds[entries - 1 if slope > 0 else exits, a] = plane[a] * (-1 / abs(slope))
     return entries
 
 
@@ -151,15 +156,22 @@ def _clipped(
     widths: Widths, bounds: np.ndarray, entries: int, i: int, j: int, k: int
 ) -> tuple[Vector, Vector]:
     """Where the bonds from a vector of slots enter a cell, and their lengths in it, from 0 to 1."""
-    dim, enter, leave = len(widths.axes), zeros(_ALONG), repeated(1.0, _ALONG)
-    for side in range(dim + 1 if len(widths.vertices) == dim + 1 else 2 * dim):
-        first = bounds[side, 0] * i + bounds[side, 1] * j + bounds[side, 2] * k + bounds[side, 3]
-        t = axpy(bounds[side, 0], _ALONG, repeated(first, _ALONG))
-        if side < entries:
-            enter = maximum(enter, t)
-        else:
-            leave = minimum(leave, t)
-    return enter, maximum(axpy(-1.0, enter, leave), zeros(_ALONG))
+    dim = len(widths.axes)
+    enter, minus_leave = accumulator(zeros(_ALONG)), accumulator(repeated(-1.0, _ALONG))
+    for side in range(np.uint64(entries)):
+        enter = raised(enter, _meeting(bounds, side, i, j, k))
+    for side in range(
+        np.uint64(entries), np.uint64(dim + 1 if len(widths.vertices) == dim + 1 else 2 * dim)
+    ):
+        minus_leave = raised(minus_leave, _meeting(bounds, side, i, j, k))
+    start = settled(enter)
+    return start, maximum(axpy(-1.0, start, times(-1.0, settled(minus_leave))), zeros(_ALONG))
+
+
+@inlined
+def _meeting(bounds: np.ndarray, side: np.uint64, i: int, j: int, k: int) -> Vector:
+    first = bounds[side, 0] * i + bounds[side, 1] * j + bounds[side, 2] * k + bounds[side, 3]
+    return axpy(bounds[side, 0], _ALONG, repeated(first, _ALONG))
 
 
 @compiled
@@ -193,7 +205,7 @@ def _measure(
         for k in range(len(bonds.exposed)):
             bonds.may_start[bonds.exposed[k]] = not bonds.cut[p, k]
         for cell in range(len(boxes)):
-            entries, lengths = _bound(cells, cell, z), zero
+            entries, lengths = _bound(cells, cell, z), accumulator(zero)
             for k in range(boxes[cell, 0, 2] - max(zz, 0), boxes[cell, 1, 2] - min(zz, 0) + 1):
                 for j in range(boxes[cell, 0, 1] - max(zy, 0), boxes[cell, 1, 1] - min(zy, 0) + 1):
                     for i in range(
@@ -201,12 +213,14 @@ def _measure(
                         boxes[cell, 1, 0] - min(zx, 0) + 1,
                         len(zero),
                     ):
-                        enter, length = _clipped(widths, cells.bounds, entries, i, j, k)
                         slot = i + j * bonds.strides[1] + k * bonds.strides[2]
                         is_kept = minimum(
                             window(bonds.may_start, slot, zero),
                             window(bonds.is_inside, slot + jump, zero),
                         )
+                        if all_above(is_kept, 0.0):
+                            continue
+                        enter, length = _clipped(widths, cells.bounds, entries, i, j, k)
                         length = maximum(axpy(-1.0, is_kept, length), zero)
                         lengths = axpy(1.0, length, lengths)
                         for lane in range(0 if is_simplex else len(zero)):
@@ -228,7 +242,7 @@ def _measure(
                                 )
                                 add_to(sums, cell * len(bonds.steps) + p, 1 / length[lane], chord)
             if is_simplex:
-                sums[cell, p, 0] = total(lengths)
+                sums[cell, p, 0] = total(settled(lengths))
 
 
 @inlined

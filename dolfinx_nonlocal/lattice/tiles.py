@@ -12,7 +12,7 @@ from ..search.boxes import compact_runs, hulls
 from ..search.coordinates import padded
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
-from ..search.walls import Walls, cast, casts_shadows
+from ..search.walls import Walls, cast
 from .points import Lattice, lattice_of, points_in
 
 # By dimension, about how many points a tile's own cells hold if they fill it.
@@ -124,14 +124,13 @@ def bond_factors(
         Each point's row in a table, and the table, with a factor for each offset. Row 0 holds ones.
     """
     near, offsets, dim = tile.near, model.ball.offsets, model.geometry.cell.dim
-    cuts = len(near.exposed) and casts_shadows(near.geometry.cell.widths, near.walls, model.reach)
-    exposed = tile.points_of(near.exposed if cuts else near.exposed[:0])
+    exposed = tile.points_of(near.shaded[near.shaded < near.sources])
     varies = model.function is not None or near.values is not None
     special = np.arange(tile.own) if varies else exposed
     rows, table = np.zeros(tile.own, np.uint32), np.ones((len(special) + 1, len(steps)))
     rows[special] = np.arange(1, len(special) + 1)
-    if cuts:
-        table[rows[exposed]] = ~crossing(tile, near.walls, exposed, offsets)
+    if len(exposed):
+        table[rows[exposed]] = ~crossing(tile, near.shadows, exposed, offsets)
     if near.values is not None:
         _harmonic_means(
             near.values[tile.points.cell], tile.grid, tile.slots, steps @ tile.strides, table
@@ -162,7 +161,9 @@ def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarra
     exposed = tile.points_of(near.exposed)
     for points in np.array_split(exposed, 1 + len(exposed) * len(steps) // 2**20):
         is_lost = tile.ends(points, steps) == len(tile.slots)
-        lost[points] = (is_lost | crossing(tile, near.walls, points, model.ball.offsets)) @ weights
+        lost[points] = (
+            is_lost | crossing(tile, near.shadows, points, model.ball.offsets)
+        ) @ weights
     if near.values is not None:
         lost *= near.values[tile.points.cell[: tile.own]]
     elif model.function is not None:

@@ -227,6 +227,13 @@ def accumulator(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def settled(typing: Any, running: Any) -> Any:
+    """An `accumulator` as a vector again."""
+    vector = types.UniTuple(types.float64, running.count)
+    return vector(running), lambda _, builder, __, args: _tuple(builder, args[0])
+
+
+@intrinsic
 def raised(typing: Any, running: Any, x: Any) -> Any:
     """The larger of each two entries of an `accumulator` and a vector."""
 

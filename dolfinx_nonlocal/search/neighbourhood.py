@@ -12,7 +12,7 @@ from .boxes import Boxes, hulls
 from .cells import Geometry, Widths
 from .coordinates import POINT, affine, frames_of, padded
 from .halo import Patch
-from .walls import walls_of
+from .walls import Walls, shadowing, walls_of
 
 
 class Raster(NamedTuple):
@@ -64,6 +64,7 @@ class Neighbourhood:
         hull = hulls(boxes.take(sources, axis=0), np.zeros(1, int))
         self.cells = np.concatenate([sources, patch.boxes.near(hull, reach, sources)])
         self.geometry, self.sources, self.outside = geometry, len(sources), len(self.cells)
+        self._reach = reach
         self.dofs = patch.dofs.take(self.cells, axis=0)
         self.values = None if patch.values is None else patch.values[self.cells]
         self.corners = padded(patch.corners.take(self.cells, axis=0))
@@ -84,6 +85,18 @@ class Neighbourhood:
     def middles(self) -> np.ndarray:
         """The mean of each cell's corners."""
         return self.corners.mean(axis=1)
+
+    @functools.cached_property
+    def shadows(self) -> Walls:
+        """The walls that may cut a bond with both its ends in the body."""
+        return shadowing(self.geometry.cell.widths, self.walls, self._reach)
+
+    @functools.cached_property
+    def shaded(self) -> np.ndarray:
+        """The cells within reach of those, in order, whether they are sources or not."""
+        if not (len(self.exposed) and len(self.shadows.cells)):
+            return self.exposed[:0]
+        return Boxes(self.boxes).near(self.shadows.boxes, self._reach)
 
     def _rasterise(self, lower: np.ndarray, upper: np.ndarray, resolution: float) -> Raster:
         """A raster with `resolution` pixels across a typical cell."""

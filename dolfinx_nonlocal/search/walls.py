@@ -93,30 +93,29 @@ def walls_of(geometry: Geometry, corners: np.ndarray, sides: np.ndarray) -> Wall
     return make_walls(padded(faces), padded(corners[cells].mean(axis=1)), cells)
 
 
-def casts_shadows(widths: Widths, walls: Walls, reach: float) -> bool:
-    """Whether a bond may leave the body and enter it again."""
-    return _any_beyond(
-        widths, walls, reach, np.empty(len(walls.cells) + 1, np.uint32), np.empty((1, 2, 3))
-    )
+def shadowing(widths: Widths, walls: Walls, reach: float) -> Walls:
+    """The walls through which a bond may leave the body and enter it again."""
+    kept, found = np.zeros(len(walls.cells), bool), np.empty(len(walls.cells) + 1, np.uint32)
+    _mark_shadowing(widths, walls, reach, found, np.empty((1, 2, 3)), kept)
+    boxes = walls.boxes[kept]
+    groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
+    return Walls(walls.corners[kept], walls.normals[kept], boxes, groups, walls.cells[kept])
 
 
 @compiled
-def _any_beyond(
-    widths: Widths, walls: Walls, reach: float, found: np.ndarray, box: np.ndarray
-) -> bool:
+def _mark_shadowing(
+    widths: Widths, walls: Walls, reach: float, found: np.ndarray, box: np.ndarray, kept: np.ndarray
+) -> None:
     dim = len(widths.axes)
     for wall in range(len(walls.cells)):
         lower, upper = load(walls.boxes, 2 * wall, POINT), load(walls.boxes, 2 * wall + 1, POINT)
         for i in range(walls_near(walls, lower, upper, reach, box, found)):
-            for v in range(dim):
-                x = load(walls.corners, found[i] * dim + v, POINT)
-                if depth(widths, walls, wall, x) < -GRAZE * reach:
-                    return True
             # The two sides of a closed slit lie in one plane, and face each other.
             facing = dot(load(walls.normals, wall, POINT), load(walls.normals, found[i], POINT))
-            if facing < -0.99 and depth(widths, walls, wall, x) < 1e-3 * reach:
-                return True
-    return False
+            beyond = (1e-3 if facing < -0.99 else -GRAZE) * reach
+            for v in range(dim):
+                x = load(walls.corners, found[i] * dim + v, POINT)
+                kept[wall] |= depth(widths, walls, wall, x) < beyond
 
 
 @inlined
