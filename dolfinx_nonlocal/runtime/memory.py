@@ -1,6 +1,7 @@
-"""How much memory a process may use, and how PETSc's is given back."""
+"""How much memory a process may use, and how it is given back."""
 
 import contextlib
+import ctypes
 import os
 from pathlib import Path, PurePosixPath
 
@@ -25,6 +26,12 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
         _LASTING[ranks] = comm.Dup()
     PETSc.garbage_cleanup(_LASTING[ranks])
     return _LASTING[ranks]
+
+
+def release_freed_memory() -> None:
+    """Returns to the system what glibc has kept of freed arrays. Elsewhere it does nothing."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_limits(root: Path = Path("/")) -> dict[str, int]:

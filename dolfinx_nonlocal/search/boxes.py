@@ -13,6 +13,7 @@ class Boxes:
     def __init__(self, boxes: np.ndarray):
         self.boxes = boxes
         self._groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
+        self._tops = hulls(self._groups, np.arange(0, len(self._groups), _GROUP))
         self._found, self._wanted = np.empty(len(boxes), np.int64), np.ones(len(boxes), bool)
 
     def near(
@@ -20,7 +21,7 @@ class Boxes:
     ) -> np.ndarray:
         """The sorted indices of the boxes within a distance, along each axis, of any query box."""
         padded = queries + np.array([[-distance], [distance]])
-        found = self._found[: _search(self.boxes, self._groups, padded, self._found)]
+        found = self._found[: _search(self.boxes, self._groups, self._tops, padded, self._found)]
         if without is None:
             return found.copy()
         self._wanted[without] = False
@@ -30,20 +31,27 @@ class Boxes:
 
 
 @compiled
-def _search(boxes: np.ndarray, groups: np.ndarray, queries: np.ndarray, found: np.ndarray) -> int:
+def _search(
+    boxes: np.ndarray, groups: np.ndarray, tops: np.ndarray, queries: np.ndarray, found: np.ndarray
+) -> int:
+    """`groups` enclose runs of the boxes, and `tops` runs of those."""
     count = 0
-    for group in range(len(groups)):
-        first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
-        reached = False
+    for top in range(len(tops)):
+        is_met = False
         for query in range(len(queries)):
-            if meet(groups, group, queries, query):
-                for cell in range(first, last):
-                    found[cell] = (reached & found[cell]) | meet(boxes, cell, queries, query)
-                reached = True
-        for cell in range(first, last if reached else first):
-            hit = found[cell]
-            found[count] = cell
-            count += hit
+            is_met |= meet(tops, top, queries, query)
+        for group in range(top * _GROUP, min((top + is_met) * _GROUP, len(groups))):
+            first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
+            reached = False
+            for query in range(len(queries)):
+                if meet(groups, group, queries, query):
+                    for cell in range(first, last):
+                        found[cell] = (reached & found[cell]) | meet(boxes, cell, queries, query)
+                    reached = True
+            for cell in range(first, last if reached else first):
+                hit = found[cell]
+                found[count] = cell
+                count += hit
     return count
 
 

@@ -163,36 +163,44 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     if cells is None:
         cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
     owned = mesh.geometry.dofmaps[0].take(cells, axis=0).take(order, axis=1)
-    corners = nodes.take(owned.T, axis=1)
-    corners -= corners[:, :1].copy()
-    lengths = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in cell.edges])
-    longest = np.sqrt(lengths.max(axis=0))
-    derivatives = cell.tabulate(cell.vertices[:1] if cell.is_simplex else cell.vertices)[1:]
-    jacobians = determinants(derivatives, corners)
-    least = (jacobians * np.sign(jacobians[0])).min(axis=0)
-    if anywhere(comm, (least <= 1e-12 * longest**cell.dim).any()):
-        raise ValueError("The mesh has flat, folded or non-convex cells. Repair or remesh it.")
-
     round_off = 16 * np.finfo(float).eps * np.abs(bounds[:, axes]).max()
-    heights = least / longest ** (cell.dim - 1)
-    is_affine = True
-    if not cell.is_simplex:
-        twists = np.einsum("mv,avc->amc", cell.monomials[cell.vertices.sum(axis=1) > 1], corners)
-        # Mesh generators place the nodes of a regular grid to about twelve digits.
-        is_affine = not anywhere(comm, (np.abs(twists) > 1e-9 * heights + round_off).any())
+    pieces = np.array_split(owned, 1 + len(owned) // 2**14)  # These stay in the cache.
+    measures = [_measure(cell, nodes.take(piece.T, axis=1), round_off) for piece in pieces]
+    sizes, heights, volumes, is_flat, is_twisted = map(np.concatenate, zip(*measures, strict=True))
+    if anywhere(comm, is_flat.any()):
+        raise ValueError("The mesh has flat, folded or non-convex cells. Repair or remesh it.")
     return Geometry(
         cell,
         axes,
         origin,
         (lower - origin)[axes],
         (upper - lower)[axes],
-        is_affine,
+        not anywhere(comm, is_twisted.any()),
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
         nodes=np.ascontiguousarray(nodes.T),
         cells=cells,
         vertices=owned,
-        sizes=np.sqrt(lengths.min(axis=0)),
+        sizes=sizes,
         heights=heights,
-        volumes=np.abs(jacobians).mean(axis=0) * cell.volume,
+        volumes=volumes,
     )
+
+
+def _measure(cell: ReferenceCell, corners: np.ndarray, round_off: float) -> tuple[np.ndarray, ...]:
+    """Each cell's size, height and volume, whether it is flat, and whether it is not affine."""
+    corners = corners - corners[:, :1]
+    lengths = np.array([((corners[:, i] - corners[:, j]) ** 2).sum(axis=0) for i, j in cell.edges])
+    longest = np.sqrt(lengths.max(axis=0))
+    derivatives = cell.tabulate(cell.vertices[:1] if cell.is_simplex else cell.vertices)[1:]
+    jacobians = determinants(derivatives, corners)
+    least = (jacobians * np.sign(jacobians[0])).min(axis=0)
+    heights = least / np.where(longest > 0, longest, 1) ** (cell.dim - 1)
+    is_twisted = np.zeros(len(least), bool)
+    if not cell.is_simplex:
+        twists = np.einsum("mv,avc->amc", cell.monomials[cell.vertices.sum(axis=1) > 1], corners)
+        # Mesh generators place the nodes of a regular grid to about twelve digits.
+        is_twisted = (np.abs(twists) > 1e-9 * heights + round_off).any(axis=(0, 1))
+    volumes = np.abs(jacobians).mean(axis=0) * cell.volume
+    is_flat = least <= 1e-12 * longest**cell.dim
+    return np.sqrt(lengths.min(axis=0)), heights, volumes, is_flat, is_twisted
