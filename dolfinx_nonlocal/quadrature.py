@@ -121,7 +121,7 @@ class Ball:
         odd = odd[np.linalg.norm(odd, kernel.norm, axis=1) <= 2 * inner]
         self.offsets = odd * (self.spacing / 2)
         self._unit = kernel.moments([[0] * dim])[0] if product and kernel.scale is None else 1.0
-        self.gamma = kernel(self.offsets) / self._unit
+        self.gamma = self.kernel_at(self.offsets)
 
         self._constraints = [self._moments(4, power=-2) if tensor else self._moments(2)]
         if product:
@@ -141,6 +141,10 @@ class Ball:
         directions = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
         self.tensors = directions if tensor else np.ones((len(z), 1))
         self.second_moment = float(fitted * self.gamma @ z[:, 0] ** 2)
+
+    def kernel_at(self, offsets: np.ndarray) -> np.ndarray:
+        """γ, normalised as the operator asks."""
+        return self.kernel(offsets) / self._unit
 
     def trim(self, extents: np.ndarray) -> None:
         """Drops the points that reach further than a mesh with these extents."""

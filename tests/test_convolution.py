@@ -61,9 +61,30 @@ def test_coefficients_and_boundaries(outer):
         assert a(one, one) == pytest.approx(-3, rel=0.03 if outer == "lattice" else 1e-12)
 
 
-@pytest.mark.parametrize("outer", [None, "lattice"])
-@pytest.mark.parametrize(("cell", "sizes"), [("interval", (16, 32, 64)), ("triangle", (4, 8, 16))])
-def test_fredholm_equation_converges(cell, sizes, outer):
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_horizon_that_covers_the_body(cell):
+    # With k(x, y) = f(x) g(y) and a constant kernel, the double integral is a product.
+    V, dim = space(irregular_mesh(cell)), DIMENSION[cell]
+    kernel, x = nl.ConstantKernel(9.0, scale=9.0 ** (dim + 2)), ufl.SpatialCoordinate(V.mesh)
+    u, v = (interpolated(V, lambda x, k=k: np.sin(k * x[0] + x[1])) for k in (2, 3))
+    a = nl.convolution(V, kernel, coefficient=lambda x, y: (x[0] - 0.7) * y[-1])
+    dx = ufl.dx(degree=2)
+    expected = integral((x[0] - 0.7) * v * dx) * integral(x[dim - 1] * u * dx)
+    assert a(u, v) == pytest.approx(expected, rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("cell", "sizes", "outer", "order"),
+    [
+        ("interval", (16, 32, 64), None, 1.95),
+        ("triangle", (4, 8, 16), None, 1.95),
+        ("quadrilateral", (4, 8, 16), 5, 1.95),
+        # The boundary cuts the lattice off between its points, which leaves an O(h) error.
+        ("interval", (16, 32, 64), "lattice", 1),
+        ("triangle", (4, 8, 16), "lattice", 1),
+    ],
+)
+def test_fredholm_equation_converges(cell, sizes, outer, order):
     # u - ∫ x e^y u(y) dy = f has the solution cos(πx), since ∫ e^y cos(πy) dy = -(e + 1)/(1 + π²).
     errors, dim = [], DIMENSION[cell]
     for n in sizes:
@@ -79,8 +100,7 @@ def test_fredholm_equation_converges(cell, sizes, outer):
         f = ufl.cos(np.pi * x) + 0.5 * x * (np.e + 1) / (1 + np.pi**2)
         uh = nl.LinearProblem(u * v * ufl.dx - K, f * v * ufl.dx).solve()
         errors.append(np.sqrt(integral((uh - ufl.cos(np.pi * x)) ** 2 * ufl.dx)))
-    # Points that the boundary cuts off leave an O(h) error. Only many outer points average it out.
-    assert rates(errors).mean() > (1.85 if (cell, outer) == ("interval", None) else 1)
+    assert rates(errors).mean() > order
 
 
 @pytest.mark.parametrize("operator", [nl.diffusion, nl.convolution])

@@ -7,6 +7,7 @@ from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.gauss import GaussRule, favour_finer_end
 from ..bonds.local_limit import DEGREES, Prober, Probes
 from ..bonds.model import Model
+from ..bonds.pairs import PairRule
 from ..lattice.losses import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, Tile, model_lattice, runs
@@ -106,8 +107,8 @@ def _sweep(
         positive, summed over the ranks, if its balls leave the body.
     """
     phases.switch("search")
-    rule, cell, owned = outer_rule(model), model.geometry.cell, len(patch.codes)
-    product = model.ball.product
+    rule = PairRule(model) if model.is_paired else outer_rule(model)
+    cell, owned, product = model.geometry.cell, len(patch.codes), model.ball.product
     prober = rule.prober if isinstance(rule, GaussRule) else Prober(model, DEGREES[cell.type.name])
     integrator, components = (
         Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product),

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..bonds.model import Settings
+from ..bonds.pairs import degree_for
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.coverage import coverage
 from ..lattice.points import lattice_of
@@ -50,6 +51,11 @@ def complete(
     is_product = settings.operator == "convolution"
     is_local &= not is_product
     unseen, name = np.zeros(V.dofmap.index_map.size_local, bool), geometry.cell.type.name
+    if is_paired(V.mesh.comm, kernel, settings, geometry):
+        degree = degree_for(geometry.cell) if quadrature.outer is None else quadrature.outer
+        chosen = dataclasses.replace(quadrature, outer=degree, inner=_INNER[geometry.cell.dim][1])
+        check_memory(V, kernel, chosen, geometry)
+        return chosen, unseen
     outer = _OUTER[name] if quadrature.outer is None else quadrature.outer
     if quadrature.outer is None and is_local:
         # Gauss points miss the bonds that the boundary cuts by too much; see docs/method.md.
@@ -73,6 +79,22 @@ def complete(
         if _suits_lattice(V, kernel.horizon / (2 * (chosen.inner or 1)), geometry):
             return lattice, unseen
     return chosen, unseen
+
+
+def is_paired(comm: MPI.Comm, kernel: Kernel, settings: Settings, geometry: Geometry) -> bool:
+    """Whether this is a convolution over the whole body, with a kernel that its cells resolve."""
+    quadrature, dim = settings.quadrature, geometry.cell.dim
+    is_open = (
+        quadrature.inner is None and quadrature.outer != "lattice" and quadrature.extension == 1
+    )
+    if not (settings.operator == "convolution" and is_open and settings.boundary is None):
+        return False
+    largest = comm.allreduce(geometry.volumes.max(initial=0), MPI.MAX) / geometry.cell.volume
+    radii = np.linspace(0, min(largest ** (1 / dim), kernel.horizon), 9)
+    with np.errstate(all="ignore"):
+        values = kernel(np.outer(radii, np.eye(dim)[0]))
+    covers = np.linalg.norm(geometry.extents, kernel.norm) <= kernel.horizon * (1 + 1e-9)
+    return bool(covers and 0 < values.max() <= 2 * values.min() < math.inf)
 
 
 def _suits_lattice(V: fem.FunctionSpace, spacing: float, geometry: Geometry) -> bool:

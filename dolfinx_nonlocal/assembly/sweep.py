@@ -8,6 +8,7 @@ import numpy as np
 from ..bonds.exact import ExactRule
 from ..bonds.gauss import GaussRule
 from ..bonds.model import Model
+from ..bonds.pairs import PairRule
 from ..search.boxes import compact_runs
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
@@ -22,7 +23,7 @@ def outer_rule(model: Model) -> Rule:
     return GaussRule(model, outer) if isinstance(outer, int | np.integer) else ExactRule(model)
 
 
-def neighbourhoods(model: Model, patch: Patch, rule: Rule) -> Iterator[Neighbourhood]:
+def neighbourhoods(model: Model, patch: Patch, rule: Rule | PairRule) -> Iterator[Neighbourhood]:
     """Each run of owned cells, with the cells around it."""
     starts = [*compact_runs(patch.codes, _RUN).tolist(), len(patch.codes)]
     for first, last in itertools.pairwise(starts):

@@ -38,6 +38,7 @@ class Model:
     boundary: Boundary
     cell_values: np.ndarray | None  # A coefficient for each of the geometry's cells.
     function: BondFunction | None
+    is_paired: bool = False  # Whether Gauss points stand in for the ball's grid.
 
     @property
     def reach(self) -> float:

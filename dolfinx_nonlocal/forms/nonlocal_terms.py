@@ -77,6 +77,7 @@ class NonlocalTerm(Term):
             boundary,
             values,
             self._function,
+            self._is_paired,
         )
 
     def _plan(self) -> None:
@@ -85,6 +86,7 @@ class NonlocalTerm(Term):
         self.quadrature, unseen = defaults.complete(
             self.embedding.space, self.kernel, self.settings, self.geometry
         )
+        self._is_paired = defaults.is_paired(mesh.comm, self.kernel, self.settings, self.geometry)
         self.unseen = self.embedding.on_dofs(unseen)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights

@@ -1,0 +1,73 @@
+"""Gauss points at both ends, for a convolution whose horizon covers the body.
+
+No ball's edge passes through the body then, so the integrand is smooth on each pair of cells. The
+ball's grid would be cut off by the boundary, and lose an order of convergence there.
+"""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from ..runtime.simd import aligned_zeros
+from ..search.cells import ReferenceCell, determinants
+from ..search.neighbourhood import Neighbourhood
+from .batch import Bonds
+from .model import Model
+
+_BATCH = 2**16
+
+
+def degree_for(cell: ReferenceCell) -> int:
+    """The least degree that integrates the product of two basis functions."""
+    return 2 if cell.is_simplex else 3
+
+
+class PairRule:
+    """Yields a bond from each point of a source cell to each point of every cell."""
+
+    resolution = None  # No point has to be located.
+
+    def __init__(self, model: Model):
+        assert not isinstance(model.quadrature.outer, str | None)
+        self._model, self._degree, self.tensors = model, model.quadrature.outer, np.ones((1, 1))
+
+    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
+        """The bonds, in batches."""
+        model, cell = self._model, self._model.geometry.cell
+        x, own, phi = _gauss_points(cell, near.corners[: near.sources], self._degree)
+        y, volumes, basis = _gauss_points(cell, near.corners, degree_for(cell))
+        # The bonds are ordered by source cell, target cell, source point and target point.
+        step = min(max(1, _BATCH // (len(phi) * volumes.size)), near.sources)
+        indices = np.indices((step, near.outside, len(phi), len(basis)), np.uint32).reshape(4, -1)
+        psi, each = basis.take(indices[3], axis=0), indices.shape[1] // step
+        for first in range(0, near.sources, step):
+            count = min(step, near.sources - first)
+            source, target, q, p = indices[:, : count * each]
+            starts, ends = (first + source) * len(phi) + q, target * len(basis) + p
+            here, there = x.take(starts, axis=0), y.take(ends, axis=0)
+            weight = -own.take(starts) * volumes.take(ends) * model.ball.kernel_at(there - here)
+            if model.function is not None:
+                weight *= model.function.values(model.geometry, here, there)
+            yield Bonds(
+                first=first,
+                starts=np.arange(count + 1) * each,
+                unfinished=False,
+                target=target,
+                weight=weight,
+                offset=np.zeros(len(q), np.uint32),
+                outer=q,
+                phi=phi,
+                psi=psi,
+            )
+
+
+def _gauss_points(
+    cell: ReferenceCell, corners: np.ndarray, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells' points and their volumes, and the basis at one cell's, in rows of lanes."""
+    points, weights = basix.make_quadrature(cell.type, degree)
+    table, basis = cell.tabulate(points), aligned_zeros(len(points), cell.lanes)
+    basis[:, : cell.size] = table[0]
+    volumes = np.abs(determinants(table[1:], corners.T[: cell.dim].copy()).T) * weights
+    return (table[0] @ corners[..., : cell.dim]).reshape(-1, cell.dim), volumes.ravel(), basis
