@@ -12,7 +12,7 @@ from ..forms.load import Load
 from ..forms.sums import Factor, Form
 from ..forms.system import constraint_list, constraint_values, function_on
 from ..fracture.fracture import Fracture
-from ..runtime.parallel import require_finite
+from ..runtime.parallel import anywhere, require_finite
 from ..runtime.progress import progress_bar
 from .options import Options, can_factor
 from .reactions import reaction
@@ -23,6 +23,11 @@ from .solver import Solver
 _SHARE = 0.8
 _ROUGH, _FINE = 1e-5, 1e-10  # Relative residuals, after a change of load and at the end.
 _CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
+_LOOSE = (
+    "There is no equilibrium: a part that bears a load has come loose, as happens beyond the "
+    "largest force that the body can take. Prescribe displacements instead of forces, or follow "
+    "the failure with DynamicProblem."
+)
 
 
 class QuasiStaticProblem:
@@ -108,6 +113,8 @@ class QuasiStaticProblem:
         fracture, total = self._fracture, self._comm.allreduce
         bonds = fracture.body.by_node([tile.counts() for tile in fracture.body.tiles])
         free = ~self._solver.fixed & (bonds > 0)  # A node with no bond left stays where it is.
+        if anywhere(self._comm, loads[~self._solver.fixed & ~free].any()):
+            raise RuntimeError(_LOOSE)
         forces = fracture.forces(u, is_linear=True)
         residual, direction, last = (forces + loads) * free, 0 * u, 1.0
         self._scale = max(self._scale, total(forces @ forces + loads @ loads))
@@ -122,11 +129,7 @@ class QuasiStaticProblem:
             stiffness = -total(direction @ pull)
             # The unbroken body's stiffness along the direction is at least `size`.
             if not stiffness > 1e-12 * size * fracture.material(True).modulus or iteration > 5000:
-                raise RuntimeError(
-                    "There is no equilibrium: a part that bears a load has come loose, as happens "
-                    "beyond the largest force that the body can take. Prescribe displacements "
-                    "instead of forces, or follow the failure with DynamicProblem."
-                )
+                raise RuntimeError(_LOOSE)
             u += size / stiffness * direction
             residual += size / stiffness * pull
 
