@@ -15,7 +15,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 test: $(READY)
-	$(RUN) python -m pytest -q -m 'not validation'
+	$(RUN) python -m pytest -q -n 2 --dist worksteal -m 'not validation'
 	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m 'not validation'
 
 validate: $(READY)

@@ -34,7 +34,7 @@ USER researcher
 # Fills Numba's and FFCx's caches. They stay writable for `docker run --user`.
 RUN pytest -q -p no:cacheprovider --basetemp=/tmp/pytest \
         tests/test_assembly.py tests/test_exact.py tests/test_examples.py \
-        -k "not cold" -m "not validation" \
+        -m "not validation" \
     && rm -r /tmp/pytest \
     && chmod -R a+rwX /app/output /var/cache/nonlocal
 

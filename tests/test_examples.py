@@ -16,6 +16,7 @@ from helpers import ROOT, launcher, run
 import dolfinx_nonlocal as nl
 
 pytestmark = pytest.mark.serial
+RANKS = [1, pytest.param(2, marks=pytest.mark.validation)]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -28,7 +29,7 @@ def needs_gmsh():
         pytest.skip("Gmsh cannot be loaded")
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 @pytest.mark.parametrize(
     ("name", "lower", "upper", "files"),
     [
@@ -78,7 +79,7 @@ def test_long_demo_on_two_ranks(tmp_path, command, ranges):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
 )
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 def test_code_in_the_documentation(tmp_path, page, ranks):
     if "mesh_domain" in code_of(page):
         needs_gmsh()
@@ -101,6 +102,7 @@ def test_import_without_dolfinx_says_how_to_get_it():
     assert "ImportError" in result.stderr and "'binary' extra" in result.stderr
 
 
+@pytest.mark.validation
 def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     # Files in place of the cache folders stop even root from writing there.
     package = tmp_path / "dolfinx_nonlocal"

@@ -192,5 +192,6 @@ def test_a_run_resumes_on_any_number_of_ranks(tmp_path):
 
 
 @pytest.mark.serial
+@pytest.mark.validation
 def test_on_up_to_four_ranks(tmp_path):
     run("-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, ranks=4, cwd=tmp_path)
