@@ -30,7 +30,7 @@ test-oldest: $(READY)
 	$(BIN)/python -m venv .venv/oldest
 	$(BIN)/python .ci/oldest-versions.py > .venv/oldest/constraints.txt
 	.venv/oldest/bin/pip install -q -c .venv/oldest/constraints.txt -e '.[binary,test]'
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q \
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q -n 2 \
 		-m "not serial and not validation" -W ignore::DeprecationWarning
 
 lint: $(READY)
