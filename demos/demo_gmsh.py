@@ -17,7 +17,7 @@ import numpy as np
 import plotting
 import ufl
 from dolfinx import fem, io, mesh
-from matplotlib.colors import ListedColormap
+from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 import dolfinx_nonlocal as nl
@@ -124,7 +124,7 @@ inside, values = plotting.gather_cells(uh, np.setdiff1d(owned, domain.collar_cel
 collar, zeros = plotting.gather_cells(uh, domain.collar_cells)
 if comm.rank == 0:
     figure, (left, right) = plt.subplots(
-        1, 2, figsize=(13, 4.2), sharex=True, sharey=dim > 1, layout="constrained"
+        1, 2, figsize=(13, 4.2), sharex=True, sharey=dim > 1, layout="compressed"
     )
     colours = {"Ω": "lightsteelblue", "collar": "navajowhite"}
     if dim == 3:  # The thinnest direction becomes z.
@@ -140,12 +140,8 @@ if comm.rank == 0:
             continue
         if dim == 3:
             corners, u = plotting.section(corners, u, middle)
-        left.tripcolor(
-            *plotting.triangles(corners, u),
-            cmap=ListedColormap([colours[name]]),
-            edgecolors="grey",
-            linewidth=0.2,
-        )
+        outlines = corners[:, [0, 1, 3, 2] if corners.shape[1] == 4 else [0, 1, 2], :2]
+        left.add_collection(PolyCollection(outlines, fc=colours[name], ec="grey", lw=0.2))
         shown = plotting.colour(right, corners, u, vmin=0, vmax=values.max())
     if dim > 1:
         left.set_aspect("equal")
