@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem, io, mesh
 from helpers import COMM, DIRECT, integral, patch_error, space
 
 import dolfinx_nonlocal as nl
@@ -119,6 +119,17 @@ def test_what_dolfinx_and_meshio_write_by_themselves(tmp_path, cell):
         run_apart("meshio", meshio.write, path, whole)  # Its HDF5 clashes with DOLFINx's.
         domain = nl.read_domain(COMM, path, interior=interior)
         assert integral(1 * domain.dx) == pytest.approx(2 if interior else 3)
+
+
+def test_a_compressed_xdmf_file_from_meshio(tmp_path):
+    # HDF5 leaves tiny arrays as they are, so this mesh is larger.
+    square, path = mesh.create_unit_square(MPI.COMM_SELF, 30, 30), tmp_path / "square.xdmf"
+    points, cells = square.geometry.x[:, :2].copy(), np.array(square.geometry.dofmaps[0])
+    tags = 1 + (points[cells, 0].mean(axis=1) > 0.2)
+    whole = meshio.Mesh(points, [("triangle", cells)], cell_data={"name_to_read": [tags]})
+    run_apart("meshio", meshio.write, path, whole)
+    assert path.with_suffix(".h5").stat().st_size < points.nbytes + cells.nbytes + tags.nbytes
+    assert integral(1 * nl.read_domain(COMM, path, interior=2).dx) == pytest.approx(0.8)
 
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0], [1, 0.5], [0.5, 0.5], [2, 0], [1.4, 0.2]]

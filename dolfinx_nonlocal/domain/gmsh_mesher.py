@@ -132,7 +132,9 @@ def _generate(size: float) -> None:
     try:
         model.mesh.generate(dim)
     except Exception as error:
-        raise ValueError(f"Gmsh could not mesh the geometry: {error}") from error
+        # Gmsh 4.13 gives up at a surface that 4.15 just leaves bare.
+        if not (dim == 2 and "Unable to recover the edge" in str(error) and _bare_bodies()):
+            raise ValueError(f"Gmsh could not mesh the geometry: {error}") from error
     for _, tag in _bare_bodies():
         names = [
             f" '{name}'"

@@ -33,8 +33,11 @@ def read(path: Path) -> RawMesh:
         if not name.is_file():
             raise ValueError(f"Its data file '{name}' does not exist. Keep the two together.")
     kind = grids[0].findall("Topology")[0].get("TopologyType", "Mixed")
-    if kind.lower() == "mixed" or not grids[0].get("Name") or len(data) > 1:
-        if not all(map(importlib.util.find_spec, ("meshio", "h5py"))):
+    has_meshio = all(map(importlib.util.find_spec, ("meshio", "h5py")))
+    # meshio compresses its data, which the HDF5 of DOLFINx's wheel cannot undo.
+    is_meshios = has_meshio and [grid.get("Name") for grid in grids] == ["Grid"]
+    if is_meshios or kind.lower() == "mixed" or not grids[0].get("Name") or len(data) > 1:
+        if not has_meshio:
             raise ImportError("DOLFINx cannot read this XDMF file. Install the 'meshio' extra.")
         return vtk.read(path, "xdmf")
     with tempfile.TemporaryDirectory() as folder:
@@ -48,7 +51,10 @@ def read(path: Path) -> RawMesh:
             with io.XDMFFile(MPI.COMM_SELF, copy, "r", encoding) as file:
                 return _read(file, grids, _names(root))
         except RuntimeError as error:
-            raise ValueError(f"It or its data file is damaged ({error}). Save it again.") from None
+            raise ValueError(
+                f"It or its data file is damaged or compressed ({error}). Save it again without "
+                "compression. If meshio wrote it, installing the 'meshio' extra is enough."
+            ) from None
 
 
 def _names(root: ElementTree.Element) -> dict[int, str]:
