@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io, mesh
-from helpers import COMM, DIRECT, integral, patch_error, space
+from helpers import COMM, DIRECT, integral, patch_error, run, space
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.domain.process import run_apart
@@ -121,6 +121,7 @@ def test_what_dolfinx_and_meshio_write_by_themselves(tmp_path, cell):
         assert integral(1 * domain.dx) == pytest.approx(2 if interior else 3)
 
 
+@pytest.mark.serial
 def test_a_compressed_xdmf_file_from_meshio(tmp_path):
     # HDF5 leaves tiny arrays as they are, so this mesh is larger.
     square, path = mesh.create_unit_square(MPI.COMM_SELF, 30, 30), tmp_path / "square.xdmf"
@@ -129,7 +130,10 @@ def test_a_compressed_xdmf_file_from_meshio(tmp_path):
     whole = meshio.Mesh(points, [("triangle", cells)], cell_data={"name_to_read": [tags]})
     run_apart("meshio", meshio.write, path, whole)
     assert path.with_suffix(".h5").stat().st_size < points.nbytes + cells.nbytes + tags.nbytes
-    assert integral(1 * nl.read_domain(COMM, path, interior=2).dx) == pytest.approx(0.8)
+    # Importing netCDF4 has lent this process a filter that a user's does not have.
+    script = f"""from mpi4py import MPI; import dolfinx_nonlocal as nl
+print(len(nl.read_domain(MPI.COMM_WORLD, {str(path)!r}, interior=2).collar_cells))"""
+    assert run("-c", script, env={"HDF5_PLUGIN_PATH": str(tmp_path)}).stdout.split() == ["360"]
 
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0], [1, 0.5], [0.5, 0.5], [2, 0], [1.4, 0.2]]
