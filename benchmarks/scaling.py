@@ -28,7 +28,7 @@ from dolfinx_nonlocal.search.halo import build_patch
 
 def size() -> None:
     print_header("Mesh", "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix")
-    for kind, n in [("triangle", 316), ("triangle", 2000), ("unstructured", 300), ("ring", 1500)]:
+    for kind, n in [("ring", 1500), ("unstructured", 300), ("triangle", 316), ("triangle", 2000)]:
         domain = make_domain(kind, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
         timing = time_assembly(V, 2 / n, RULES["lattice"], 2)

@@ -11,7 +11,7 @@ from ..bonds.pairs import PairRule
 from ..lattice.losses import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, Tile, model_lattice, runs
-from ..runtime.memory import petsc_comm
+from ..runtime.memory import petsc_comm, release_freed_memory
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
@@ -54,6 +54,8 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
                 del mirrored
             parts.append(cross)
             del cross
+        if sweep is _sweep_lattice and len(parts[-1].columns) > 2**21:
+            release_freed_memory()  # The peak comes next, in arrays too large to reuse any.
         csr = owned_rows(V, global_dofs, parts, product)
         del parts
         return create_matrix(V, csr), leaks

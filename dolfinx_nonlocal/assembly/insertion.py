@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.memory import petsc_comm, release_freed_memory
+from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
 from ..runtime.simd import Vector, Width, axpy, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
@@ -91,8 +91,6 @@ def owned_rows(
         lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
         lengths = lengths + received.stops - received.starts + 1
         room, components = int(lengths.sum()) * bs**2, values.shape[1]
-        if room > 2**20:  # The peak is here. Large arrays are mapped anew, and reuse nothing.
-            release_freed_memory()
         starts = np.zeros(index_map.size_local * bs + 1, np.int64)
         columns, values = np.empty(room, PETSc.IntType), np.empty(room)
         longest = int(lengths.max(initial=0)) + 1

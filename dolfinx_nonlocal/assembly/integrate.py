@@ -118,7 +118,7 @@ def _integrate(
     vertices, zero, entries = widths.vertices, zeros(components), np.uint64(0)
     for index in range(len(bonds.starts) - 1):
         source, visit = bonds.first + index, np.uint32(begun + index + 1)
-        strips.starts[index] = entries
+        strips.starts[index], itself = entries, np.uint32(outside if product else source)
         # Bonds from one point share φ φᵀ, so their weights are summed first.
         outer, mass = np.uint32(0), accumulator(zero)
         for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
@@ -145,7 +145,7 @@ def _integrate(
                 add_to(blocks, source, 1.0, kron(pairs(phi, vertices), mass))
                 outer, mass = bonds.outer[k], accumulator(zero)
             phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
-            if (target == source) & (not product):
+            if target == itself:
                 # Subtracting first keeps the digits that δ ≪ h would cancel.
                 add_to(blocks, source, 1.0, kron(pairs(axpy(-1.0, phi, psi), vertices), w))
                 continue

@@ -108,17 +108,17 @@ class GaussRule:
             targets = bonds.target[:count].reshape(weights.shape)
             _outer_product(volumes[first:last].ravel(), self._inner_weights, weights)
             if lost:
-                outside = targets == near.outside
-                leaking = outside.reshape(last - first, -1).any(axis=1)
+                leaking = targets.reshape(last - first, -1).max(axis=1) == near.outside
                 near.uncovered[first:last] = leaking * near.jacobians[first:last]
                 if self._refit is not None:
+                    outside = targets == near.outside
                     self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
             batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
-            cells, self.probes = exposed[slice(*np.searchsorted(exposed, [first, last]))], None
-            if len(cells):
+            self.probes = None
+            if len(exposed) and len(cells := exposed[(first <= exposed) & (exposed < last)]):
                 self.probes = probes = self.prober.probe(near.walls, near.corners, cells)
                 cut_at_points(near, cells, probes.points, probes.excesses, self.offsets, batch)
-            is_closed = np.zeros(targets.shape, bool)
+            is_closed = None
             if model.ball.product and model.boundary == "local":
                 # A convolution's local limit is a bond that ends where it starts.
                 q, _ = np.nonzero(is_closed := targets == near.outside)
@@ -127,7 +127,7 @@ class GaussRule:
             if model.function is not None:
                 q, p = np.nonzero(targets != near.outside)
                 x, middles = centres[q, : cell.dim], near.middles[targets[q, p], : cell.dim]
-                y = x + self.offsets[p] * ~is_closed[q, p, None]
+                y = x + self.offsets[p] * (1 if is_closed is None else ~is_closed[q, p, None])
                 weights[q, p] *= model.function.values(near.geometry, x, y, middles) ** power
             yield batch
 

@@ -162,7 +162,8 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     order = [layout.entity_dofs(0, vertex)[0] for vertex in range(cell.size)]
     if cells is None:
         cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
-    owned = mesh.geometry.dofmaps[0].take(cells, axis=0).take(order, axis=1)
+    owned = mesh.geometry.dofmaps[0].take(cells, axis=0)
+    owned = owned if order == sorted(order) else owned.take(order, axis=1)
     round_off = 16 * np.finfo(float).eps * np.abs(bounds[:, axes]).max()
     pieces = np.array_split(owned, 1 + len(owned) // 2**14)  # These stay in the cache.
     measures = [_measure(cell, nodes.take(piece.T, axis=1), round_off) for piece in pieces]
