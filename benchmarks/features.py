@@ -44,7 +44,7 @@ def boundaries(name: str, msh: mesh.Mesh, horizon: float) -> None:
                 seconds(lambda b=b, make=make: nl.assemble_matrix(make(boundary=b)).destroy())
                 for b in (None, "local")
             ]
-            for _ in range(2)
+            for _ in range(3)
         ]
         plain, local = np.min(times, axis=0)
         print_row(name, operator, plain, local, local / plain)

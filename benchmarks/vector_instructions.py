@@ -12,11 +12,14 @@ with tempfile.TemporaryDirectory() as folder:
     import dolfinx_nonlocal as nl
     from dolfinx_nonlocal.assembly import integrate, stencil
     from dolfinx_nonlocal.bonds import clip_triangles, exact
+    from dolfinx_nonlocal.fracture import forces
     from dolfinx_nonlocal.search import locate
 
     V = fem.functionspace(make_domain("triangle", 4).mesh, ("Lagrange", 1))
     for outer in (None, "exact", "lattice"):
         nl.assemble_matrix(make_form(V, 0.5, nl.Quadrature(outer)))
+    vectors = fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))
+    nl.DynamicProblem(make_form(vectors, 0.5), density=1)
 
 print_header("Loop", "Packed", "Scalar")
 for loop in (
@@ -25,6 +28,7 @@ for loop in (
     exact._find_overlaps,
     clip_triangles._node_weights,
     stencil._add_rows,
+    forces.evaluate,
 ):
     code = loop.inspect_asm(loop.signatures[0])
     counts = [

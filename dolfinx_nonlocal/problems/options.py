@@ -25,6 +25,9 @@ _UNSYMMETRIC = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_factor_shift_type": "nonzero",
 }
+# This saves up to a fifth of a solve. Between ranks GAMG relies on an exactly symmetric pattern,
+# which a two-point coefficient on the lattice may miss where it jumps.
+_SYMMETRIC_SERIAL = {"pc_gamg_graph_symmetrize": False}
 
 
 class Options:
@@ -35,9 +38,10 @@ class Options:
         self._chosen = {name.lstrip("-"): value for name, value in dict(chosen or {}).items()}
 
     @contextmanager
-    def lent(self, symmetric: bool) -> Iterator[None]:
+    def lent(self, symmetric: bool, is_serial: bool = False) -> Iterator[None]:
         """Lends them to the database. Parts of a solver read theirs only in a solve."""
-        database, defaults = PETSc.Options(), _DEFAULTS | ({} if symmetric else _UNSYMMETRIC)
+        special = (_SYMMETRIC_SERIAL if is_serial else {}) if symmetric else _UNSYMMETRIC
+        database, defaults = PETSc.Options(), _DEFAULTS | special
         options = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
         options = {self.prefix + name: value for name, value in (options | self._chosen).items()}
         before = {name: database.getString(name, "") for name in options if database.hasName(name)}

@@ -61,7 +61,7 @@ class Solver:
 
     def options(self) -> AbstractContextManager[None]:
         """A context in which PETSc sees the solver's options."""
-        return self._options.lent(self._suits_cg)
+        return self._options.lent(self._suits_cg, self._comm.size == 1)
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
