@@ -31,7 +31,7 @@ def size() -> None:
     for kind, n in [("ring", 1500), ("unstructured", 300), ("triangle", 316), ("triangle", 2000)]:
         domain = make_domain(kind, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-        timing = time_assembly(V, 2 / n, RULES["lattice"], 2)
+        timing = time_assembly(V, 2 / n, RULES["lattice"], 3)
         print_row(
             kind,
             V.dofmap.index_map.size_global,

@@ -54,10 +54,15 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
                 del mirrored
             parts.append(cross)
             del cross
-        if sweep is _sweep_lattice and len(parts[-1].columns) > 2**21:
-            release_freed_memory()  # The peak comes next, in arrays too large to reuse any.
+        # Two peaks come next, in arrays too large to reuse what was freed. After a sweep over
+        # listed bonds the peak is past.
+        is_tight = sweep is _sweep_lattice and len(parts[-1].columns) > 2**21
+        if is_tight:
+            release_freed_memory()
         csr = owned_rows(V, global_dofs, parts, product)
         del parts
+        if is_tight:
+            release_freed_memory()
         return create_matrix(V, csr), leaks
 
 
