@@ -59,7 +59,9 @@ def ranks() -> None:
             float(p.communicate()[0]) for p in [_start(c, "_time_on_all_ranks") for c in counts]
         ]
 
-    (one,), (two,), pair = times(1), times(2), times(1, 1)
+    # They take turns, so that a slow spell of the machine falls on them all.
+    rounds = [[*times(1), *times(2), *times(1, 1)] for _ in range(3)]
+    one, two, *pair = map(min, zip(*rounds, strict=True))
     print_header("One rank, s", "Two ranks, s", "Speed-up", "Speed-up of two independent processes")
     print_row(one, two, one / two, sum(one / elapsed for elapsed in pair))
 

@@ -115,16 +115,25 @@ def morton_codes(points: np.ndarray) -> np.ndarray:
 
 def compact_runs(codes: np.ndarray, most: int) -> np.ndarray:
     """The starts of runs of at most `most` sorted Morton codes, each within one compact box."""
-    starts, pending = [], [(0, len(codes))] if len(codes) else []
-    while pending:
-        first, last = pending.pop()
-        if last - first <= most:
-            starts.append(first)
-            continue
-        bit = int(codes[first] ^ codes[last - 1]).bit_length() - 1
-        if bit < 0:
-            middle = (first + last) // 2
-        else:
-            middle = int(np.searchsorted(codes, codes[last - 1] >> bit << bit))
-        pending += [(middle, last), (first, middle)]
-    return np.array(starts, dtype=np.int64)
+    starts = np.empty(len(codes), np.int64)
+    return starts[: _find_runs(codes, most, starts)].copy()
+
+
+@compiled
+def _find_runs(codes: np.ndarray, most: int, starts: np.ndarray) -> int:
+    """Halves the curve at its highest bit, until the part with the next code is short enough."""
+    count = done = 0
+    while done < len(codes):
+        first, last = 0, len(codes)
+        while last - first > most:
+            middle, differing = (first + last) // 2, codes[first] ^ codes[last - 1]
+            while differing & (differing - 1):
+                differing &= differing - 1
+            if differing:
+                below, middle = first, last - 1
+                while middle - below > 1:
+                    probe = (below + middle) // 2
+                    below, middle = (below, probe) if codes[probe] & differing else (probe, middle)
+            first, last = (first, middle) if done < middle else (middle, last)
+        starts[count], count, done = first, count + 1, last
+    return count
