@@ -138,6 +138,17 @@ def test_the_lattice(cell, family):
 
 
 @parallel
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+def test_a_convolution_over_the_whole_body(family):
+    def compute(comm):
+        V = space(irregular_mesh("triangle", comm), family)
+        k = interpolated(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + x[0])
+        return canonical_matrix(nl.convolution(V, nl.GaussianKernel(3.0, 1.0), coefficient=k))
+
+    assert_same(compute, 1e-12)
+
+
+@parallel
 @pytest.mark.parametrize("outer", [None, "lattice"])
 @pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
 def test_convolutions_and_averages(cell, outer):

@@ -69,7 +69,8 @@ def convolution(
         coefficient: As in `diffusion`, but a number, a `Constant` or a function k(x, y) may be
             signed, and k(x, y) unsymmetric.
         quadrature: A Gauss or the lattice rule. The lattice gives a symmetric matrix for a
-            symmetric k.
+            symmetric k. If the horizon covers the mesh and `inner` is left open, the cells' own
+            Gauss points take the place of the ball's grid.
         boundary: As in `diffusion`. With "local", each bond that is lost acts on u(x) instead.
         cells: As in `diffusion`.
     """
