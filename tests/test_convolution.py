@@ -73,6 +73,17 @@ def test_a_horizon_that_covers_the_body(cell):
     assert a(u, v) == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-9])
+@pytest.mark.parametrize("horizon", [0.45, 1.5, 10])
+def test_a_narrow_kernel_with_a_wide_horizon(horizon, unit):
+    # Each end of the bar loses width / 2√π of the kernel's mass.
+    V = space(unit_mesh("interval", 200))
+    V.mesh.geometry.x[:] *= unit
+    one = interpolated(V, lambda x: 1 + 0 * x[0])
+    a = nl.convolution(V, nl.GaussianKernel(horizon * unit, 0.1 * unit))
+    assert a(one, one) / unit == pytest.approx(1 - 0.1 / np.sqrt(np.pi), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("cell", "sizes", "outer", "order"),
     [

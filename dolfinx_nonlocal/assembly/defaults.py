@@ -40,9 +40,12 @@ _FINE_SHARE = 0.25  # Of the body around any point, what cells finer than the gr
 
 
 def complete(
-    V: fem.FunctionSpace, kernel: Kernel, settings: Settings, geometry: Geometry
+    V: fem.FunctionSpace, kernel: Kernel, settings: Settings, geometry: Geometry, paired: bool
 ) -> tuple[Quadrature, np.ndarray]:
     """The quadrature with its defaults filled in, the same on any number of ranks.
+
+    Args:
+        paired: What `is_paired` says.
 
     Returns:
         That, and the owned nodes that a lattice leaves to the collar's constraint.
@@ -51,7 +54,7 @@ def complete(
     is_product = settings.operator == "convolution"
     is_local &= not is_product
     unseen, name = np.zeros(V.dofmap.index_map.size_local, bool), geometry.cell.type.name
-    if is_paired(V.mesh.comm, kernel, settings, geometry):
+    if paired:
         degree = degree_for(geometry.cell) if quadrature.outer is None else quadrature.outer
         chosen = dataclasses.replace(quadrature, outer=degree, inner=_INNER[geometry.cell.dim][1])
         check_memory(V, kernel, chosen, geometry)
@@ -93,6 +96,9 @@ def is_paired(comm: MPI.Comm, kernel: Kernel, settings: Settings, geometry: Geom
     radii = np.linspace(0, min(largest ** (1 / dim), kernel.horizon), 9)
     with np.errstate(all="ignore"):
         values = kernel(np.outer(radii, np.eye(dim)[0]))
+    # A kernel that dies out early is a narrow one, which needs the grid.
+    if not kernel(np.eye(dim)[:1] * kernel.horizon / 2)[0] > 1e-30 * values.min():
+        return False
     covers = np.linalg.norm(geometry.extents, kernel.norm) <= kernel.horizon * (1 + 1e-9)
     return bool(covers and 0 < values.max() <= 2 * values.min() < math.inf)
 
@@ -147,10 +153,8 @@ def _with_inner(
     chosen = dataclasses.replace(quadrature, inner=quadrature.inner or max(inner, needed))
     # A form with a boundary may be meant for dynamics, which needs no matrix.
     check_memory(V, kernel, chosen, geometry, with_matrix)
-    if (
-        inner * (_LATTICE_SLACK if quadrature.outer == "lattice" else 1) < needed
-        and quadrature.inner
-    ):
+    slack = _LATTICE_SLACK if quadrature.outer == "lattice" else 1
+    if quadrature.inner is not None and slack * inner < needed:
         cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
         try:
             check_memory(

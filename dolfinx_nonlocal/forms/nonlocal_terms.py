@@ -83,10 +83,10 @@ class NonlocalTerm(Term):
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh, self.settings.cells)
-        self.quadrature, unseen = defaults.complete(
-            self.embedding.space, self.kernel, self.settings, self.geometry
-        )
         self._is_paired = defaults.is_paired(mesh.comm, self.kernel, self.settings, self.geometry)
+        self.quadrature, unseen = defaults.complete(
+            self.embedding.space, self.kernel, self.settings, self.geometry, self._is_paired
+        )
         self.unseen = self.embedding.on_dofs(unseen)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights

@@ -45,7 +45,7 @@ class BondTile:
         near, points, ball = tile.near, tile.points, model.ball
         cell, own_slots = near.geometry.cell, tile.slots[: tile.own]
         self.size = len(tile.grid) + BLOCK
-        # Sampling is bound by memory, so it goes through the slots in order, the own ones first.
+        # In the order of the slots, which is kind to the caches, and with the own points first.
         order = np.concatenate(
             [tile.grid[tile.grid < tile.own], np.arange(tile.own, len(tile.slots))]
         )
