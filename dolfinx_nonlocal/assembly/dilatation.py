@@ -19,7 +19,7 @@ from ..lattice.tiles import POINTS, Tile, listed_bonds, model_lattice, runs
 from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import collective, exchange
 from ..runtime.progress import progress_bar
-from ..runtime.simd import add_to, axpy, load, store, zeros
+from ..runtime.simd import add_to, load, store, zeros
 from ..search.cells import Widths, cell_volumes
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
@@ -212,16 +212,14 @@ def _sum_bonds(
             if densities is not None:
                 share = 2 * densities[source] / (densities[source] + densities[target])
                 own, other = min(share, 1.0), share - 1
-            z = axpy(
-                bonds.weight[k], load(offsets, bonds.offset[k], widths.axes), zeros(widths.axes)
-            )
+            z = bonds.weight[k] * load(offsets, bonds.offset[k], widths.axes)
             for j in range(size):
                 dof = dofs[target, j]
                 if places[dof] < 0:
                     places[dof] = count
                     count = _open(widths, entries, count, source, dof)
-                add_to(entries.values, places[dof], own * bonds.psi[k, j], z)
-                add_to(entries.values, first + j, -own * bonds.phi[bonds.outer[k], j], z)
+                add_to(entries.values, places[dof], own * bonds.psi[k, j] * z)
+                add_to(entries.values, first + j, -own * bonds.phi[bonds.outer[k], j] * z)
             if other > 0:
                 if visited[target] < 0:
                     visited[target] = count
@@ -230,8 +228,8 @@ def _sum_bonds(
                         count = _open(widths, entries, count, target, dofs[source, j])
                 for j in range(size):
                     place = visited[target] + 2 * j
-                    add_to(entries.values, place, other * bonds.psi[k, j], z)
-                    add_to(entries.values, place + 1, -other * bonds.phi[bonds.outer[k], j], z)
+                    add_to(entries.values, place, other * bonds.psi[k, j] * z)
+                    add_to(entries.values, place + 1, -other * bonds.phi[bonds.outer[k], j] * z)
         for entry in range(first, count):
             places[entries.dofs[entry]] = visited[entries.cells[entry]] = -1
     return count

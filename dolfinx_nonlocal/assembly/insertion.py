@@ -11,7 +11,7 @@ from scipy import sparse
 from ..runtime.compiler import compiled, inlined
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
-from ..runtime.simd import Vector, Width, axpy, load, pair_lanes, store, width, zeros
+from ..runtime.simd import Vector, Width, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
 from .rows import Entries, Rows, empty_entries, empty_rows
 
@@ -163,7 +163,7 @@ def _merge(components: Width, first: _Row, second: _Row, result: Entries) -> _Ro
         result.columns[count] = min(left, right)
         one = load(first.values, i, components) if left <= right else zero
         other = load(second.values, j, components) if right <= left else zero
-        store(result.values, count, axpy(1.0, other, one))
+        store(result.values, count, one + other)
         i, j, count = i + np.uint64(left <= right), j + np.uint64(right <= left), count + 1
     return _Row(0, count, result.columns, result.values)
 
@@ -209,7 +209,7 @@ def _complete(
             before += np.uint64(merged.columns[k] < own)
             after += np.uint64(merged.columns[k] <= own)
             share = 1.0 * product if merged.columns[k] == own else product - 1.0
-            total = axpy(share, load(merged.values, k, components), total)
+            total += share * load(merged.values, k, components)
         for i in range(bs):
             for k in range(first, before):
                 place = _append(

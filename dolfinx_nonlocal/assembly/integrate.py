@@ -14,10 +14,8 @@ from ..bonds.batch import Bonds
 from ..runtime.compiler import compiled
 from ..runtime.simd import (
     Width,
-    accumulator,
     add_to,
     aligned_zeros,
-    axpy,
     kron,
     load,
     pair_lanes,
@@ -120,7 +118,7 @@ def _integrate(
         source, visit = bonds.first + index, np.uint32(begun + index + 1)
         strips.starts[index], itself = entries, np.uint32(outside if product else source)
         # Bonds from one point share φ φᵀ, so their weights are summed first.
-        outer, mass = np.uint32(0), accumulator(zero)
+        outer, mass = np.uint32(0), zero
         for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
             target = bonds.target[k]
             if cell_visit[target] != visit:
@@ -142,17 +140,17 @@ def _integrate(
                 w = kron((bonds.weight[k],), load(tensors, bonds.offset[k], components))
             if bonds.outer[k] != outer:
                 phi = load(bonds.phi, outer, lanes)
-                add_to(blocks, source, 1.0, kron(pairs(phi, vertices), mass))
-                outer, mass = bonds.outer[k], accumulator(zero)
+                add_to(blocks, source, kron(pairs(phi, vertices), mass))
+                outer, mass = bonds.outer[k], zero
             phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
             if target == itself:
                 # Subtracting first keeps the digits that δ ≪ h would cancel.
-                add_to(blocks, source, 1.0, kron(pairs(axpy(-1.0, phi, psi), vertices), w))
+                add_to(blocks, source, kron(pairs(psi - phi, vertices), w))
                 continue
-            mass = axpy(1.0, w, mass)
-            add_to(blocks, target, 1.0, kron(pairs(psi, vertices), w))
+            mass += w
+            add_to(blocks, target, kron(pairs(psi, vertices), w))
             weighted = kron(phi, w)
             for j in range(size):
-                add_to(strips.values, places[target, j], -bonds.psi[k, j], weighted)
-        add_to(blocks, source, 1.0, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass))
+                add_to(strips.values, places[target, j], -bonds.psi[k, j] * weighted)
+        add_to(blocks, source, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass))
     strips.starts[len(bonds.starts) - 1] = entries

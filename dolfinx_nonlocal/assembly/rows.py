@@ -183,7 +183,7 @@ def _add_strips(
             place = places[entry - start]
             row[place] = strips.columns[entry]
             value = load(strips.values, np.int64(entry) * lanes + i, components)
-            add_to(values, base + place, 1.0, value)
+            add_to(values, base + place, value)
         lengths[slot] = length
         table.next_mark[0] += lengths[slot]
 

@@ -19,16 +19,17 @@ from ..runtime.simd import (
     Width,
     add_to,
     aligned_zeros,
-    axpy,
     is_zero,
     kron,
     load,
     lowest_bit,
     maximum,
+    repeated,
     store,
     width,
     zeros,
 )
+from ..search.coordinates import POINT
 from .rows import Rows, empty_rows, with_room
 
 # By the number of components: the dofs in a group, and the components with some to spare, such
@@ -160,7 +161,7 @@ def _sum_centres(sizes: _Sizes, layout: _Layout, stencil: _Stencil, uncovered: n
         zeros(sizes.components),
     )
     for p in range(len(jumps)):
-        whole = axpy(-1.0, load(stencil.weights, p, whole), whole)
+        whole -= load(stencil.weights, p, whole)
     for point in range(len(stencil.rows)):
         slot, row, furthest = np.int64(layout.slots[point]), stencil.rows[point], np.uint32(0)
         for p in range(len(jumps)):
@@ -170,7 +171,7 @@ def _sum_centres(sizes: _Sizes, layout: _Layout, stencil: _Stencil, uncovered: n
             total = zeros(whole)
             for p in range(len(jumps)):
                 factor = stencil.factors[row, p] * (grid[np.uint64(slot + jumps[p])] != none)
-                total = axpy(-factor, load(stencil.weights, p, whole), total)
+                total -= factor * load(stencil.weights, p, whole)
             uncovered[layout.points.cell[point]] += furthest == none
         store(stencil.centres, point, total)
 
@@ -223,18 +224,18 @@ def _window(
 ) -> tuple[Vector, Vector]:
     """Minus the first, and the last, of the lattice indices that a dof's bonds reach."""
     points, column = layout.points, layout.columns[dof]
-    below = above = (-np.inf, -np.inf, -np.inf)
+    below = above = repeated(-np.inf, POINT)
     for k in range(supports.starts[column], supports.starts[column + 1]):
         cell = layout.source_of[supports.corners[k] // len(sizes.vertices)]
         below = maximum(below, load(points.spans, 2 * cell, below))
         above = maximum(above, load(points.spans, 2 * cell + 1, above))
-    return axpy(1.0, stencil.margins, below), axpy(1.0, stencil.margins, above)
+    return below + stencil.margins, above + stencil.margins
 
 
 @inlined
 def _slots(below: Vector, above: Vector) -> float:
-    x, y, z = maximum(axpy(1.0, below, above), (-1.0, -1.0, -1.0))
-    return (x + 1) * (y + 1) * (z + 1)
+    counts = maximum(above + below + 1, 0.0)
+    return counts[0] * counts[1] * counts[2]
 
 
 @inlined
@@ -260,16 +261,16 @@ def _smear(
         for point in range(np.uint64(points.starts[cell]), np.uint64(points.starts[cell + 1])):
             phi, slot, row = zeros(sizes.group), np.int64(layout.slots[point]), stencil.rows[point]
             for v in range(size):
-                phi = axpy(points.psi[point, v], load(work.lanes, layout.dofs[cell, v], phi), phi)
-            add_to(work.field, slot, 1.0, kron(load(stencil.centres, point, sizes.components), phi))
+                phi += points.psi[point, v] * load(work.lanes, layout.dofs[cell, v], phi)
+            add_to(work.field, slot, kron(load(stencil.centres, point, sizes.components), phi))
             # Opposite offsets have the same weight.
             for p in range(len(jumps) // 2 if row == 0 else 0):
                 value, jump = kron(load(stencil.weights, p, sizes.components), phi), jumps[p]
-                add_to(work.field, slot + jump, 1.0, value)
-                add_to(work.field, slot - jump, 1.0, value)
+                add_to(work.field, slot + jump, value)
+                add_to(work.field, slot - jump, value)
             for p in range(0 if row == 0 else len(jumps)):
                 value = kron(load(stencil.weights, p, sizes.components), phi)
-                add_to(work.field, slot + jumps[p], stencil.factors[row, p], value)
+                add_to(work.field, slot + jumps[p], stencil.factors[row, p] * value)
     for lane in range(last - first):
         work.lanes[dofs[first + lane], lane] = 0.0
 
@@ -288,7 +289,7 @@ def _distinct(work: _Work, listed: int) -> int:
 def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, above: Vector) -> int:
     """Moves the field in a window into its cells' sums, and lists those cells."""
     points, size, listed = layout.points, len(sizes.vertices), np.uint64(0)
-    start, stop = axpy(1.0, below, layout.lower), axpy(-1.0, layout.lower, above)
+    start, stop = layout.lower + below, above - layout.lower
     for k in range(int(-start[2]), int(stop[2]) + 1):
         for j in range(int(-start[1]), int(stop[1]) + 1):
             line = j * layout.strides[1] + k * layout.strides[2]
@@ -302,7 +303,7 @@ def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, abo
                     work.cells[listed] = cell = points.cell[point]
                     work.last[cell], listed = listed, listed + np.uint64(1)
                     for v in range(size):
-                        add_to(work.sums, np.int64(cell) * size + v, points.psi[point, v], value)
+                        add_to(work.sums, np.int64(cell) * size + v, points.psi[point, v] * value)
     return _distinct(work, listed)
 
 
@@ -314,7 +315,7 @@ def _sum_by_dof(sizes: _Sizes, layout: _Layout, work: _Work, cells: int) -> int:
     for c in range(cells):
         for v in range(size):
             dof, corner = layout.dofs[work.cells[c], v], np.int64(work.cells[c]) * size + v
-            add_to(work.entries, dof, 1.0, load(work.sums, corner, zero))
+            add_to(work.entries, dof, load(work.sums, corner, zero))
             store(work.sums, corner, zero)
             work.reached[np.uint64(dof >> 6)] |= np.uint64(1) << np.uint64(dof & 63)
             least, most = min(least, dof), max(most, dof)

@@ -12,7 +12,7 @@ import basix
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import add_to, aligned_zeros, axpy, load, store, zeros
+from ..runtime.simd import add_to, aligned_zeros, load, store, zeros
 from ..search.cells import ReferenceCell, Widths
 from ..search.coordinates import POINT, affine, shifted, to_basis
 from ..search.neighbourhood import CellArrays, Neighbourhood
@@ -188,9 +188,9 @@ def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, toler
             store(pieces, r + 2 * count, load(pieces, r, lanes))
         for side in range(2):
             start = load(pieces, row + 2 * high + side, lanes)
-            edge = axpy(-1.0, start, load(pieces, row + 2 * low + side, lanes))
-            store(pieces, row + 2 * high + side, axpy(t, edge, start))
-            store(pieces, row + 2 * (count + low) + side, axpy(t, edge, start))
+            edge = load(pieces, row + 2 * low + side, lanes) - start
+            store(pieces, row + 2 * high + side, start + t * edge)
+            store(pieces, row + 2 * (count + low) + side, start + t * edge)
         pieces[row + 2 * high + 1, facet] = pieces[row + 2 * (count + low) + 1, facet] = 0.0
         shares[top], shares[top + 1] = shares[top] * (1 - t), shares[top] * t
         return 1
@@ -218,17 +218,17 @@ def _box(
                 facets += 1
                 root = -moved[0, facet] / slope
                 lower, upper = (max(lower, root), upper) if slope > 0 else (lower, min(upper, root))
-        phi_edge = axpy(-1.0, load(vertices, 0, lanes), load(vertices, 1 << a, lanes))
-        psi_edge = axpy(-1.0, load(moved, 0, lanes), load(moved, 1 << a, lanes))
-        phi, psi = axpy(lower, phi_edge, phi), axpy(lower, psi_edge, psi)
-        store(pieces, 2 * a + 2, axpy(upper - lower, phi_edge, zeros(lanes)))
-        store(pieces, 2 * a + 3, axpy(upper - lower, psi_edge, zeros(lanes)))
+        phi_edge = load(vertices, 1 << a, lanes) - load(vertices, 0, lanes)
+        psi_edge = load(moved, 1 << a, lanes) - load(moved, 0, lanes)
+        phi, psi = phi + lower * phi_edge, psi + lower * psi_edge
+        store(pieces, 2 * a + 2, (upper - lower) * phi_edge)
+        store(pieces, 2 * a + 3, (upper - lower) * psi_edge)
         shares[0] *= max(upper - lower, 0.0)
     store(pieces, 0, phi)
     store(pieces, 1, psi)
     for a in range(dim):
-        add_to(pieces, 2 * a + 2, 1.0, phi)
-        add_to(pieces, 2 * a + 3, 1.0, psi)
+        add_to(pieces, 2 * a + 2, phi)
+        add_to(pieces, 2 * a + 3, psi)
     return facets == 2 * dim
 
 
@@ -248,8 +248,8 @@ def _emit(
         for q in range(len(rule)):
             phi = psi = zeros(lanes)
             for v in range(corners):
-                phi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v), lanes), phi)
-                psi = axpy(rule[q, v], load(pieces, 2 * (corners * piece + v) + 1, lanes), psi)
+                phi += rule[q, v] * load(pieces, 2 * (corners * piece + v), lanes)
+                psi += rule[q, v] * load(pieces, 2 * (corners * piece + v) + 1, lanes)
             store(bonds.phi, count + q, phi)
             store(bonds.psi, count + q, psi)
             bonds.weight[count + q] = share * rule[q, corners]

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, axpy, load, store, zeros
+from ..runtime.simd import Vector, load, store
 from ..search.cells import ReferenceCell, Widths
 from ..search.coordinates import POINT, affine
 from ..search.neighbourhood import CellArrays, Neighbourhood
@@ -132,18 +132,18 @@ def _clip(
                 target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
                 for v in range(3):
-                    y = axpy(-1.0, z, load(corners, 3 * target + v, POINT))
+                    y = load(corners, 3 * target + v, POINT) - z
                     values = affine(widths, planes, source, y)
                     work[i + 2 * v * _ROW], work[i + (2 * v + 1) * _ROW] = values[1], values[2]
             _node_weights(work, (count + 7) // 8 * 8)
             for i in range(count):
                 target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
-                a = affine(widths, planes, target, axpy(1.0, z, x0))
-                b = affine(widths, planes, target, axpy(1.0, z, x1))
-                c = affine(widths, planes, target, axpy(1.0, z, x2))
-                half_a, half_b = axpy(0.5, a, zeros(a)), axpy(0.5, b, zeros(b))
-                psi = a, b, c, axpy(0.5, c, half_b), axpy(0.5, c, half_a), axpy(0.5, b, half_a)
+                a = affine(widths, planes, target, x0 + z)
+                b = affine(widths, planes, target, x1 + z)
+                c = affine(widths, planes, target, x2 + z)
+                half_a, half_b = 0.5 * a, 0.5 * b
+                psi = a, b, c, half_b + 0.5 * c, half_a + 0.5 * c, half_a + 0.5 * b
                 volume = 0.0
                 for node in range(6):
                     # Node by node, so that successive bonds seldom wait for the same target's sums.

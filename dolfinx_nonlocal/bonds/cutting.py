@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, axpy, load, store
+from ..runtime.simd import Vector, load, store
 from ..search.cells import Widths
 from ..search.coordinates import POINT, basis_values, dot, facet_coordinates, padded
 from ..search.neighbourhood import Neighbourhood
@@ -62,8 +62,8 @@ def _cut_at_points(
                 continue
             # A bond that ends just on a closed slit may have been located on its other side.
             x, z = load(points, point, POINT), load(offsets, p, POINT)
-            y = axpy(1.0, x, z)
-            inward = axpy(1e-5, axpy(-1.0, y, load(middles, target, POINT)), z)
+            y = x + z
+            inward = z + 1e-5 * (load(middles, target, POINT) - y)
             for wall in range(len(walls.cells)):
                 if not _crosses(widths, walls, wall, x, inward):
                     continue
@@ -130,7 +130,7 @@ def _cut_each(
                     )
             x, z = POINT, load(offsets, bonds.offset[k], POINT)
             for v in range(size if count else 0):
-                x = axpy(bonds.phi[bonds.outer[k], v], load(corners, source * size + v, POINT), x)
+                x += bonds.phi[bonds.outer[k], v] * load(corners, source * size + v, POINT)
             for i in range(count):
                 if _crosses(widths, walls, between[i], x, z):
                     bonds.target[k] = outside

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..quadrature import Ball
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, axpy, load, store
+from ..runtime.simd import Vector, load, store
 from ..search.cells import ReferenceCell
 from ..search.coordinates import POINT, cross, dot, padded
 from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
@@ -119,9 +119,9 @@ def _meets(
     """
     for e in range(len(lines)):
         if e < len(edges):
-            start = axpy(-1.0, y, load(corners, edges[e, 0], y))
-            line = axpy(-1.0, load(corners, edges[e, 0], y), load(corners, edges[e, 1], y))
-            facing = axpy(-min(max(dot(start, line) / dot(line, line), -1.0), 0.0), line, start)
+            start = load(corners, edges[e, 0], y) - y
+            line = load(corners, edges[e, 1], y) - load(corners, edges[e, 0], y)
+            facing = start - min(max(dot(start, line) / dot(line, line), -1.0), 0.0) * line
             if _separates(corners, norm, radius, y, facing):
                 return False
         else:
@@ -143,6 +143,6 @@ def _separates(corners: np.ndarray, norm: float, radius: float, y: Vector, n: Ve
         width = radius * (abs(n[0]) + abs(n[1]) + abs(n[2]))
     lowest, highest = np.inf, -np.inf
     for v in range(len(corners)):
-        height = dot(n, axpy(-1.0, y, load(corners, v, y)))
+        height = dot(n, load(corners, v, y) - y)
         lowest, highest = min(lowest, height), max(highest, height)
     return lowest > width or highest < -width

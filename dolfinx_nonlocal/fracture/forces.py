@@ -13,20 +13,14 @@ from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
     Vector,
     Width,
-    accumulator,
-    axpy,
     bits_above,
-    chosen,
     load,
     lowest_bit,
     masked,
     maximum,
-    quotient,
-    raised,
     repeated,
     root,
     store,
-    times,
     width,
     window,
     zeros,
@@ -88,7 +82,7 @@ def tension(strain: Vector, pressure: Vector) -> Vector:
 
     `pressure` is the sum of those at its ends.
     """
-    return axpy(1.0, strain, pressure)
+    return pressure + strain
 
 
 @compiled
@@ -120,27 +114,27 @@ def evaluate(
     while block < len(stencil.blocks):
         slot = stencil.blocks[block]
         own = _block(dim, u, slot)
-        fx = fy = fz = dilatation = energy = peak = largest = accumulator(zero)
+        fx = fy = fz = dilatation = energy = peak = largest = zero
         for p in range(len(stencil.jumps)):
             other, intact = slot + stencil.jumps[p], int(stencil.intact[np.uint64(block), p])
             bonds = _bonds(dim, stencil, material, u, coefficient, own, slot, p)
             strain = masked(intact, bonds.strain)
-            largest = raised(largest, masked(intact, bonds.measure))
+            largest = maximum(largest, masked(intact, bonds.measure))
             if sums is not None:
-                weighted = times(stencil.weights[p] / (2 * stencil.offsets[p, 3]), strain)
-                dilatation, energy = axpy(1.0, weighted, dilatation), axpy(weighted, strain, energy)
-                peak = raised(
+                weighted = stencil.weights[p] / (2 * stencil.offsets[p, 3]) * strain
+                dilatation, energy = dilatation + weighted, energy + weighted * strain
+                peak = maximum(
                     peak, masked(intact & _breakable(stencil, slot, other), bonds.measure)
                 )
             if forces is not None:
                 both = repeated(-0.0, zero)  # Adding this costs nothing.
                 if pressure is not None:
-                    both = axpy(1.0, window(pressure, slot, zero), window(pressure, other, zero))
+                    both = window(pressure, other, zero) + window(pressure, slot, zero)
                     both = masked(intact, both)
-                pull = times(times(stencil.weights[p], bonds.scale), tension(strain, both))
-                fx = axpy(pull, bonds.vectors.x, fx)
-                fy = axpy(pull, bonds.vectors.y, fy) if dim > 1 else fy
-                fz = axpy(pull, bonds.vectors.z, fz) if dim > 2 else fz
+                pull = stencil.weights[p] * bonds.scale * tension(strain, both)
+                fx += pull * bonds.vectors.x
+                fy = fy + pull * bonds.vectors.y if dim > 1 else fy
+                fz = fz + pull * bonds.vectors.z if dim > 2 else fz
         # Bonds seldom break, so the loop above has no branch, and is run again if any did.
         if not is_tested and bits_above(largest, limit):
             dissipated += _break(dim, stencil, material, u, coefficient, block, released)
@@ -152,11 +146,11 @@ def evaluate(
             store(sums.peak, block, peak)
         if forces is not None:
             rows, modulus = forces.shape[1] // BLOCK, 2 * material.modulus
-            store(forces, block, times(modulus, fx))
+            store(forces, block, modulus * fx)
             if dim > 1:
-                store(forces, rows + block, times(modulus, fy))
+                store(forces, rows + block, modulus * fy)
             if dim > 2:
-                store(forces, 2 * rows + block, times(modulus, fz))
+                store(forces, 2 * rows + block, modulus * fz)
         block, is_tested = block + 1, False
     return dissipated
 
@@ -170,9 +164,9 @@ def _block(dim: int, u: np.ndarray, slot: int) -> _Block:
 @inlined
 def _along(material: Material, offset: float, own: Vector, far: Vector) -> tuple[Vector, ...]:
     """One component of the bonds' vectors, and two factors whose product is its part of 2|z|² e."""
-    z, change = repeated(offset, own), axpy(-1.0, own, far)
-    vector = chosen(material.is_linear, z, axpy(1.0, change, z))
-    return vector, change, axpy(1.0, vector, z)
+    z, change = repeated(offset, own), far - own
+    vector = z if material.is_linear else z + change
+    return vector, change, z + vector
 
 
 @inlined
@@ -189,18 +183,18 @@ def _bonds(
     other, offset = slot + stencil.jumps[p], load(stencil.offsets, p, (0.0, 0.0, 0.0, 0.0))
     far = _block(dim, u, other)
     x, change, mean = _along(material, offset[0], own.x, far.x)
-    stretched = times(change, mean)
+    stretched = change * mean
     y, change, mean = _along(material, offset[1], own.y, far.y)
-    stretched = axpy(change, mean, stretched) if dim > 1 else stretched
+    stretched = stretched + change * mean if dim > 1 else stretched
     z, change, mean = _along(material, offset[2], own.z, far.z)
-    stretched = axpy(change, mean, stretched) if dim > 2 else stretched
-    strain = times(offset[3], stretched)
+    stretched = stretched + change * mean if dim > 2 else stretched
+    strain = offset[3] * stretched
     if coefficient is None:
         return _Bonds(_Block(x, y, z), repeated(1.0, x), strain, strain)
     a, b = window(coefficient, slot, x), window(coefficient, other, x)
-    total = maximum(axpy(1.0, a, b), repeated(5e-324, x))
-    scale = root(quotient(times(2.0, times(a, b)), total))
-    scaled = times(scale, strain)
+    total = maximum(b + a, repeated(5e-324, x))
+    scale = root(2.0 * (a * b) / total)
+    scaled = scale * strain
     return _Bonds(_Block(x, y, z), scale, scaled, scaled if material.is_by_energy else strain)
 
 
@@ -236,5 +230,5 @@ def _break(
 def _breakable(stencil: Stencil, slot: int, other: int) -> int:
     if len(stencil.breakable) == 0:
         return 2**BLOCK - 1
-    both = times(window(stencil.breakable, slot, _LANES), window(stencil.breakable, other, _LANES))
+    both = window(stencil.breakable, slot, _LANES) * window(stencil.breakable, other, _LANES)
     return bits_above(both, zeros(_LANES))

@@ -15,20 +15,16 @@ from ..bonds.model import Model
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
     Vector,
-    accumulator,
     add_to,
     all_above,
-    axpy,
     load,
     maximum,
     minimum,
     pair_lanes,
     pairs,
-    raised,
     repeated,
-    settled,
-    times,
     total,
+    vector,
     window,
     zeros,
 )
@@ -157,21 +153,20 @@ def _clipped(
 ) -> tuple[Vector, Vector]:
     """Where the bonds from a vector of slots enter a cell, and their lengths in it, from 0 to 1."""
     dim = len(widths.axes)
-    enter, minus_leave = accumulator(zeros(_ALONG)), accumulator(repeated(-1.0, _ALONG))
+    sides = dim + 1 if len(widths.vertices) == dim + 1 else 2 * dim
+    enter = zeros(_ALONG)
+    minus_leave = repeated(-1.0, _ALONG)
     for side in range(np.uint64(entries)):
-        enter = raised(enter, _meeting(bounds, side, i, j, k))
-    for side in range(
-        np.uint64(entries), np.uint64(dim + 1 if len(widths.vertices) == dim + 1 else 2 * dim)
-    ):
-        minus_leave = raised(minus_leave, _meeting(bounds, side, i, j, k))
-    start = settled(enter)
-    return start, maximum(axpy(-1.0, start, times(-1.0, settled(minus_leave))), zeros(_ALONG))
+        enter = maximum(enter, _meeting(bounds, side, i, j, k))
+    for side in range(np.uint64(entries), np.uint64(sides)):
+        minus_leave = maximum(minus_leave, _meeting(bounds, side, i, j, k))
+    return enter, maximum(-minus_leave - enter, 0.0)
 
 
 @inlined
 def _meeting(bounds: np.ndarray, side: np.uint64, i: int, j: int, k: int) -> Vector:
     first = bounds[side, 0] * i + bounds[side, 1] * j + bounds[side, 2] * k + bounds[side, 3]
-    return axpy(bounds[side, 0], _ALONG, repeated(first, _ALONG))
+    return first + bounds[side, 0] * vector(_ALONG)
 
 
 @compiled
@@ -199,13 +194,13 @@ def _measure(
     for p in range(len(bonds.steps)):
         zx, zy, zz = bonds.steps[p, 0], bonds.steps[p, 1], bonds.steps[p, 2]
         z, jump = (
-            (float(zx), float(zy), float(zz)),
+            vector((float(zx), float(zy), float(zz))),
             zx + zy * bonds.strides[1] + zz * bonds.strides[2],
         )
         for k in range(len(bonds.exposed)):
             bonds.may_start[bonds.exposed[k]] = not bonds.cut[p, k]
         for cell in range(len(boxes)):
-            entries, lengths = _bound(cells, cell, z), accumulator(zero)
+            entries, lengths = _bound(cells, cell, z), zero
             for k in range(boxes[cell, 0, 2] - max(zz, 0), boxes[cell, 1, 2] - min(zz, 0) + 1):
                 for j in range(boxes[cell, 0, 1] - max(zy, 0), boxes[cell, 1, 1] - min(zy, 0) + 1):
                     for i in range(
@@ -221,14 +216,14 @@ def _measure(
                         if all_above(is_kept, 0.0):
                             continue
                         enter, length = _clipped(widths, cells.bounds, entries, i, j, k)
-                        length = maximum(axpy(-1.0, is_kept, length), zero)
-                        lengths = axpy(1.0, length, lengths)
+                        length = maximum(length - is_kept, zero)
+                        lengths += length
                         for lane in range(0 if is_simplex else len(zero)):
                             if length[lane] > 1e-7:
-                                start = axpy(enter[lane], z, (float(i + lane), float(j), float(k)))
+                                start = (float(i + lane), float(j), float(k)) + enter[lane] * z
                                 x, step = (
-                                    axpy(lattice.spacing, start, lattice.origin),
-                                    axpy(lattice.spacing * length[lane], z, zeros(z)),
+                                    lattice.origin + lattice.spacing * start,
+                                    lattice.spacing * length[lane] * z,
                                 )
                                 chord = _along_chord(
                                     widths,
@@ -240,9 +235,9 @@ def _measure(
                                     x,
                                     step,
                                 )
-                                add_to(sums, cell * len(bonds.steps) + p, 1 / length[lane], chord)
+                                add_to(sums, cell * len(bonds.steps) + p, 1 / length[lane] * chord)
             if is_simplex:
-                sums[cell, p, 0] = total(settled(lengths))
+                sums[cell, p, 0] = total(lengths)
 
 
 @inlined
@@ -258,9 +253,9 @@ def _along_chord(
 ) -> Vector:
     """∫ φ_i' φ_j' over a chord that runs from 0 to 1, from parabolas through three points."""
     first = facet_coordinates(widths, planes, maps, facets, cell, x, 1.0)
-    middle = facet_coordinates(widths, planes, maps, facets, cell, axpy(0.5, step, x), 1.0)
-    last = facet_coordinates(widths, planes, maps, facets, cell, axpy(1.0, step, x), 1.0)
+    middle = facet_coordinates(widths, planes, maps, facets, cell, x + 0.5 * step, 1.0)
+    last = facet_coordinates(widths, planes, maps, facets, cell, x + step, 1.0)
     start = basis_values(widths, monomials, first)
-    rise = axpy(-1.0, start, basis_values(widths, monomials, last))
-    bulge = axpy(-0.5, rise, axpy(-1.0, start, basis_values(widths, monomials, middle)))
-    return axpy(16 / 3, pairs(bulge, widths.vertices), pairs(rise, widths.vertices))
+    rise = basis_values(widths, monomials, last) - start
+    bulge = basis_values(widths, monomials, middle) - start - 0.5 * rise
+    return pairs(rise, widths.vertices) + 16 / 3 * pairs(bulge, widths.vertices)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled
-from ..runtime.simd import aligned_empty, all_above, axpy, load, store
+from ..runtime.simd import aligned_empty, all_above, load, store, vector
 from ..search.cells import Geometry, Widths
 from ..search.coordinates import POINT, Frames, basis_values, facet_coordinates, padded
 
@@ -108,7 +108,7 @@ def _find(
         for k in range(-int(below[2]), int(above[2]) + 1):
             for j in range(-int(below[1]), int(above[1]) + 1):
                 for i in range(-int(below[0]), int(above[0]) + 1):
-                    x = axpy(lattice.spacing, (float(i), float(j), float(k)), lattice.origin)
+                    x = lattice.origin + lattice.spacing * vector((float(i), float(j), float(k)))
                     values = facet_coordinates(widths, planes, maps, facets, cell, x)
                     # Every candidate is written, and the next overwrites it unless it is inside.
                     store(points.psi, count, values)

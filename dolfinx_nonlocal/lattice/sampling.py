@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import common, fem, la
 
 from ..runtime.compiler import compiled
-from ..runtime.simd import Width, add_to, axpy, column, load, width, zeros
+from ..runtime.simd import Width, add_to, column, load, width, zeros
 from ..search.halo import Patch
 
 
@@ -85,7 +85,7 @@ def _sample(
     for point in range(len(samples.places)):
         weights, value = load(samples.basis, point, basis), zeros(components)
         for i in range(len(basis)):
-            value = axpy(weights[i], load(values, samples.dofs[point, i], components), value)
+            value += weights[i] * load(values, samples.dofs[point, i], components)
         for c in range(len(components)):
             field[c, samples.places[point]] = value[c]
 
@@ -100,4 +100,4 @@ def _spread(
             column(field, samples.places[point], components),
         )
         for i in range(len(basis)):
-            add_to(values, samples.dofs[point, i], weights[i], value)
+            add_to(values, samples.dofs[point, i], weights[i] * value)

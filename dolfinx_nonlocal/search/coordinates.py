@@ -12,12 +12,11 @@ from ..runtime.simd import (
     Vector,
     aligned_empty,
     all_above,
-    axpy,
     load,
     maximum,
     minimum,
-    repeated,
     store,
+    vector,
     zeros,
 )
 from .cells import Geometry, Widths
@@ -38,7 +37,7 @@ def padded(points: np.ndarray) -> np.ndarray:
 @inlined
 def cross(u: Vector, v: Vector) -> Vector:
     """The vector product of two points."""
-    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+    return vector((u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]))
 
 
 @inlined
@@ -59,7 +58,7 @@ def shifted(widths: Widths, planes: np.ndarray, cell: int, values: Vector, z: Ve
     """A cell's facet coordinates at x + z, given their values at x."""
     dim = len(widths.axes)
     for a in range(dim):
-        values = axpy(z[a], load(planes, cell * (dim + 2) + a + 1, values), values)
+        values += z[a] * load(planes, cell * (dim + 2) + a + 1, values)
     return values
 
 
@@ -123,20 +122,23 @@ def _fill_planes(
     dim, size, zero = len(widths.axes), len(widths.vertices), zeros(widths.lanes)
     for cell in range(len(corners)):
         base = load(corners, cell * size, POINT)
-        u, v, w = POINT, (0.0, 1.0 * (dim < 2), 0.0), (0.0, 0.0, 1.0 * (dim < 3))
+        u = vector(POINT)
+        v = vector((0.0, 1.0 * (dim < 2), 0.0))
+        w = vector((0.0, 0.0, 1.0 * (dim < 3)))
         for j in range(1, size):
-            edge = axpy(-1.0, base, load(corners, cell * size + j, POINT))
-            u, v = axpy(derivatives[0, j], edge, u), axpy(derivatives[1, j], edge, v)
-            w = axpy(derivatives[2, j], edge, w)
+            edge = load(corners, cell * size + j, POINT) - base
+            u += derivatives[0, j] * edge
+            v += derivatives[1, j] * edge
+            w += derivatives[2, j] * edge
         rows, det = adjugate(u, v, w)
         jacobians[cell] = abs(det)
         constant = load(facets, 0, zero)
         for a in range(dim):
             slope = zero
             for b in range(dim):
-                slope = axpy(rows[b][a] / det, load(facets, b + 1, zero), slope)
+                slope += rows[b][a] / det * load(facets, b + 1, zero)
             store(planes, cell * (dim + 2) + a + 1, slope)
-            constant = axpy(-base[a], slope, constant)
+            constant -= base[a] * slope
         store(planes, cell * (dim + 2), constant)
         rise = shifted(widths, planes, cell, zero, TIE_BREAK)
         for lane in range(len(zero)):
@@ -146,8 +148,8 @@ def _fill_planes(
             outside = zero
             for j in range(size):
                 values = affine(widths, planes, cell, load(corners, cell * size + j, POINT))
-                outside = maximum(outside, axpy(-1.0, values, zero))
-            store(planes, cell * (dim + 2), axpy(1.0, outside, constant))
+                outside = maximum(outside, -values)
+            store(planes, cell * (dim + 2), constant + outside)
 
 
 @inlined
@@ -166,43 +168,43 @@ def facet_coordinates(
         if cell < len(maps) and all_above(values, -margin):
             dim = len(widths.axes)
             # Halfway between the guesses of two opposite planes.
-            xi = (
+            guess = (
                 (1 + values[0] - values[dim]) / 2,
                 (1 + values[1] - values[dim + 1]) / 2,
                 (1 + values[2] - values[2 * dim - 1]) / 2 * (dim == 3),
             )
-            xi = _newton(maps, cell, x, xi, margin / 5)
+            xi = _newton(maps, cell, x, vector(guess), margin / 5)
             values = load(facets, 0, values)
             for a in range(dim):
-                values = axpy(xi[a], load(facets, a + 1, values), values)
+                values += xi[a] * load(facets, a + 1, values)
     return values
 
 
 @inlined
 def _clamped(xi: Vector, slack: float) -> Vector:
-    return minimum(maximum(xi, repeated(-slack, xi)), repeated(1 + slack, xi))
+    return minimum(maximum(xi, -slack), 1 + slack)
 
 
 @inlined
 def _newton(maps: np.ndarray, cell: int, x: Vector, xi: Vector, slack: float) -> Vector:
     """Inverts a trilinear map. The iterates stay by the cell, where the Jacobian is regular."""
     m = 8 * cell
-    target = axpy(-1.0, load(maps, m, x), x)
+    target = x - load(maps, m, x)
     r, s, t = load(maps, m + 1, x), load(maps, m + 2, x), load(maps, m + 4, x)
     rs, rt, st = load(maps, m + 3, x), load(maps, m + 5, x), load(maps, m + 6, x)
     rst = load(maps, m + 7, x)
     start = _clamped(xi, slack)
     for _ in range(40):
-        a, b, c = start
-        mixed = axpy(c, rst, rs)
-        along_s = axpy(c, st, s)
-        u = axpy(b, mixed, axpy(c, rt, r))
-        w = axpy(a, axpy(b, rst, rt), axpy(b, st, t))
-        residual = axpy(-a, u, axpy(-b, along_s, axpy(-c, t, target)))
-        rows, det = adjugate(u, axpy(a, mixed, along_s), w)
-        step = dot(rows[0], residual), dot(rows[1], residual), dot(rows[2], residual)
-        xi = axpy(1 / det, step, start)
-        moved = axpy(-1.0, start, _clamped(xi, slack))
+        a, b, c = start[0], start[1], start[2]
+        mixed = rs + c * rst
+        along_s = s + c * st
+        u = r + c * rt + b * mixed
+        w = t + b * st + a * (rt + b * rst)
+        residual = target - c * t - b * along_s - a * u
+        rows, det = adjugate(u, along_s + a * mixed, w)
+        step = vector((dot(rows[0], residual), dot(rows[1], residual), dot(rows[2], residual)))
+        xi = start + 1 / det * step
+        moved = _clamped(xi, slack) - start
         if dot(moved, moved) < 1e-17:  # The error is about the square of the last move.
             break
         start = _clamped(xi, slack)
@@ -219,7 +221,7 @@ def basis_values(widths: Widths, monomials: np.ndarray, xi: Vector) -> Vector:
         monomial = 1.0
         for a in range(len(widths.axes)):
             monomial *= xi[a] if m >> a & 1 else 1.0
-        basis = axpy(monomial, load(monomials, m, basis), basis)
+        basis += monomial * load(monomials, m, basis)
     return basis
 
 

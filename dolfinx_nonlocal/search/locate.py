@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, all_above, axpy, load, store
+from ..runtime.simd import Vector, all_above, column, load, store
 from .cells import Widths
 from .coordinates import POINT, TIE_BREAK, dot, facet_coordinates, holds
 from .neighbourhood import Raster
@@ -90,8 +90,8 @@ def locate(
             targets[pending[i]] = cells[entry]
         for i in range(tried):
             k, row = pending[i], centre_of[pending[i]]
-            x, column = load(centres, row, POINT), np.uint64(k - row * count)
-            y = x[0] + offsets[0, column], x[1] + offsets[1, column], x[2] + offsets[2, column]
+            x, p = load(centres, row, POINT), np.uint64(k - row * count)
+            y = x[0] + offsets[0, p], x[1] + offsets[1, p], x[2] + offsets[2, p]
             cell = targets[k]
             values = facet_coordinates(widths, planes, maps, facets, cell, y)
             store(coordinates, k, values)
@@ -108,7 +108,7 @@ def locate(
             k = np.uint64(q * count + p)
             if targets[k] != outside:
                 continue
-            y = axpy(1.0, load(centres, q, POINT), (offsets[0, p], offsets[1, p], offsets[2, p]))
+            y = load(centres, q, POINT) + column(offsets, p, POINT)
             entry, furthest = np.uint32(_pixel_of(widths, raster, y)), -np.inf
             while cells[entry] != outside:
                 cell, entry = cells[entry], links[entry]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, all_above, axpy, load, maximum, zeros
+from ..runtime.simd import Vector, all_above, load, maximum, zeros
 from .boxes import Boxes, hulls
 from .cells import Geometry, Widths
 from .coordinates import POINT, affine, frames_of, padded
@@ -150,12 +150,12 @@ def _fill_raster(
     size = 1 / raster.scale[0], 1 / raster.scale[1], 1 / raster.scale[2]
     for cell in range(len(boxes)):
         lower, upper = load(boxes, 2 * cell, POINT), load(boxes, 2 * cell + 1, POINT)
-        margin = axpy(tolerance, axpy(-1.0, lower, upper), POINT)
-        lower, upper = axpy(-1.0, margin, lower), axpy(1.0, margin, upper)
+        margin = tolerance * (upper - lower)
+        lower, upper = lower - margin, upper + margin
         slack = zero  # The most that a facet coordinate rises from a pixel's centre to its corner.
         for a in range(dim):
             slope = load(planes, cell * (dim + 2) + a + 1, zero)
-            slack = axpy(size[a] / 2, maximum(slope, axpy(-1.0, slope, zero)), slack)
+            slack += size[a] / 2 * maximum(slope, -slope)
         for k in pixel_range(raster, 2, lower[2], upper[2]):
             z = raster.lower[2] + (k + 0.5) * size[2]
             for j in pixel_range(raster, 1, lower[1], upper[1]):
@@ -163,7 +163,7 @@ def _fill_raster(
                 for i in pixel_range(raster, 0, lower[0], upper[0]):
                     x = raster.lower[0] + (i + 0.5) * size[0]
                     values = affine(widths, planes, cell, (x, y, z))
-                    if not all_above(axpy(1.0, slack, values), -2 * tolerance):
+                    if not all_above(values + slack, -2 * tolerance):
                         continue
                     depth = values[0]
                     for lane in range(1, len(zero)):

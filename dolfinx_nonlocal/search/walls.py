@@ -11,14 +11,11 @@ from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
     Vector,
     aligned_zeros,
-    axpy,
     load,
     maximum,
     minimum,
-    repeated,
     select,
     store,
-    times,
     width,
     zeros,
 )
@@ -123,8 +120,8 @@ def walls_near(
     walls: Walls, lower: Vector, upper: Vector, reach: float, box: np.ndarray, found: np.ndarray
 ) -> int:
     """Lists the walls within reach of a box, and counts them. `box` is room for one."""
-    store(box, 0, axpy(-1.0, repeated(reach, lower), lower))
-    store(box, 1, axpy(1.0, repeated(reach, upper), upper))
+    store(box, 0, lower - reach)
+    store(box, 1, upper + reach)
     count = 0
     for group in range(len(walls.groups)):
         if meet(walls.groups, group, box, 0):
@@ -138,7 +135,7 @@ def walls_near(
 def depth(widths: Widths, walls: Walls, wall: int, x: Vector) -> float:
     """How far a point is on the body's side of a wall's plane."""
     corner = load(walls.corners, wall * len(widths.axes), POINT)
-    return dot(load(walls.normals, wall, POINT), axpy(-1.0, x, corner))
+    return dot(load(walls.normals, wall, POINT), corner - x)
 
 
 @inlined
@@ -148,15 +145,11 @@ def cone(widths: Widths, walls: Walls, wall: int, x: Vector) -> tuple[Vector, Ve
     The ray meets the wall if none is negative, and their sum is then 1 over how far it gets.
     """
     dim = len(widths.axes)
-    u = axpy(-1.0, x, load(walls.corners, wall * dim, POINT))
-    v = axpy(-1.0, x, load(walls.corners, wall * dim + 1, POINT)) if dim > 1 else (0.0, 1.0, 0.0)
-    w = axpy(-1.0, x, load(walls.corners, wall * dim + 2, POINT)) if dim > 2 else (0.0, 0.0, 1.0)
+    u = load(walls.corners, wall * dim, POINT) - x
+    v = load(walls.corners, wall * dim + 1, POINT) - x if dim > 1 else (0.0, 1.0, 0.0)
+    w = load(walls.corners, wall * dim + 2, POINT) - x if dim > 2 else (0.0, 0.0, 1.0)
     rows, det = adjugate(u, v, w)
-    return (
-        axpy(1 / det, rows[0], POINT),
-        axpy(1 / det, rows[1], POINT),
-        axpy(1 / det, rows[2], POINT),
-    )
+    return (1 / det * rows[0], 1 / det * rows[1], 1 / det * rows[2])
 
 
 def cast(
@@ -212,21 +205,19 @@ def _cast(
     for first in range(0, len(points), 16):
         last = min(first + 16, len(points))
         upper = load(points, first, POINT)
-        lower = axpy(-1.0, upper, POINT)
+        lower = -upper
         for point in range(first, last):
             x = load(points, point, POINT)
-            lower, upper = maximum(lower, axpy(-1.0, x, POINT)), maximum(upper, x)
-        count = walls_near(walls, axpy(-1.0, lower, POINT), upper, reach, box, found)
+            lower, upper = maximum(lower, -x), maximum(upper, x)
+        count = walls_near(walls, -lower, upper, reach, box, found)
         for point in range(first, last):
             x = load(points, point, POINT)
             for row in range(2 * blocks):
                 store(nearest, row, zeros(_LANES))
             for i in range(count):
                 wall = found[i]
-                below = axpy(-1.0, x, load(walls.boxes, 2 * wall, POINT))
-                gap = maximum(
-                    maximum(below, axpy(-1.0, load(walls.boxes, 2 * wall + 1, POINT), x)), POINT
-                )
+                below = load(walls.boxes, 2 * wall, POINT) - x
+                gap = maximum(maximum(below, x - load(walls.boxes, 2 * wall + 1, POINT)), POINT)
                 height = depth(widths, walls, wall, x)
                 height = abs(height) if both_sides else height
                 if dot(gap, gap) < reach**2 and 1e-12 * reach < height < reach:
@@ -243,13 +234,13 @@ def _meet_wall(widths: Widths, rows: tuple, vectors: np.ndarray, nearest: np.nda
         for corner in range(dim):
             along = zero
             for a in range(dim):
-                along = axpy(rows[corner][a], load(vectors, 3 * block + a, zero), along)
+                along += rows[corner][a] * load(vectors, 3 * block + a, zero)
             total, most, least = (
-                axpy(1.0, along, total),
+                total + along,
                 maximum(most, along),
                 minimum(least, along),
             )
-        forward = select(least, times(-GRAZE, total), total, zero)
-        backward = select(times(-GRAZE, total), most, times(-1.0, total), zero)
+        forward = select(least, -GRAZE * total, total, zero)
+        backward = select(-GRAZE * total, most, -total, zero)
         store(nearest, block, maximum(forward, load(nearest, block, zero)))
         store(nearest, blocks + block, maximum(backward, load(nearest, blocks + block, zero)))
