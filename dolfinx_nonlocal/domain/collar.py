@@ -13,8 +13,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ..runtime.entities import row_labels
 from . import gmsh_worker
-from .raw import SHAPES, Block, RawMesh, row_labels
+from .raw import SHAPES, Block, RawMesh
 from .tagging import UNTAGGED, TaggedMesh
 
 _SIMPLICES = {

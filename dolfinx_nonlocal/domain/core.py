@@ -6,11 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..runtime.checks import is_number, warn
-from ..runtime.parallel import collective, require_finite
+from ..forms.constraints import as_expression
+from ..runtime.checks import warn
+from ..runtime.parallel import require_finite
 
 
 class Groups(dict[str, int]):
@@ -94,46 +95,6 @@ def tag_cells(mesh: Mesh, values: np.ndarray) -> MeshTags:
     tags = meshtags(mesh, mesh.topology.dim, cells, values.astype(np.int32))
     tags.name = "cell_tags"
     return tags
-
-
-def owned_cells(mesh: Mesh, cells: Any, name: str) -> np.ndarray:
-    """The owned ones among a user's local cell indices, sorted. Collective."""
-    index_map = mesh.topology.index_map(mesh.topology.dim)
-    count = index_map.size_local + index_map.num_ghosts
-    with collective(mesh.comm):
-        indices = np.asarray(cells)
-        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
-            raise TypeError(
-                f"{name} must be a list of cell indices, as MeshTags.find or locate_entities gives "
-                "them. For a mask, pass np.flatnonzero(mask)."
-            )
-        if indices.size and not 0 <= indices.min() <= indices.max() < count:
-            raise ValueError(
-                f"{name} must hold local cell indices, from 0 to {count - 1} on rank "
-                f"{mesh.comm.rank}, but has {indices.min()} to {indices.max()}."
-            )
-    return np.unique(indices[indices < index_map.size_local]).astype(np.int32)
-
-
-def nodes_of(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
-    """Whether each node, owned or ghost, is in one of any rank's cells. Collective."""
-    marks = la.vector(V.dofmap.index_map)
-    marks.array[V.dofmap.list[cells]] = 1
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    return marks.array > 0
-
-
-def as_expression(value: Any, mesh: Mesh, name: str) -> ufl.core.expr.Expr:
-    """The value as a UFL expression on this mesh."""
-    if isinstance(value, list | tuple | np.ndarray):
-        value = ufl.as_vector(list(value))
-    if not (is_number(value) or isinstance(value, ufl.core.expr.Expr)):
-        raise TypeError(f"{name} must be a number or a UFL expression, not {type(value).__name__}.")
-    expression = ufl.as_ufl(value)
-    if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(expression)):
-        raise ValueError(f"{name} is defined on another mesh. Build it on domain.mesh.")
-    return expression
 
 
 def error_norm(

@@ -71,12 +71,3 @@ class RawMesh:
     groups: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # What the user is to be warned of.
     is_premeshed: bool = False  # A geometry came with this mesh, and may have been cut apart.
-
-
-def row_labels(rows: np.ndarray) -> np.ndarray:
-    """Numbers from 0 that are equal for rows with the same nodes, in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T[::-1])
-    labels = np.zeros(len(rows), np.int64)
-    labels[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-    return labels

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..runtime.checks import is_integer
+from ..runtime.entities import row_labels
 from .files.formats import POINTS_ALONE
-from .raw import SHAPES, Block, Group, RawMesh, row_labels
+from .raw import SHAPES, Block, Group, RawMesh
 
 UNTAGGED = -1
 Members = dict[int, np.ndarray]  # The cells or facets of each group, by its number.

@@ -13,9 +13,9 @@ from ..assembly.sizing import check_memory
 from ..assembly.smoothing import assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
-from ..domain.core import nodes_of
 from ..kernels import Kernel
 from ..quadrature import Ball
+from ..runtime.entities import nodes_of
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..search.cells import survey
 from .embedding import Embedding

@@ -11,10 +11,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..bonds.model import Boundary, Settings
-from ..domain.core import owned_cells
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import positive
+from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .sums import Factor, Form, is_scalar, scalar_value

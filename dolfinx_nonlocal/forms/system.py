@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..domain.constraint import update_constraints
 from ..runtime.checks import warn
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
+from .constraints import constrained_dofs, constraint_list, constraint_values
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .sums import Form
 
@@ -36,53 +36,6 @@ def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.
     if u is not None and getattr(u, "function_space", None) != V:
         raise ValueError(f"{name} must be a Function on the form's own space V, not on another.")
     return fem.Function(V, name=name) if u is None else u
-
-
-def constraint_list(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
-    """The constraints as a flat list, if they are all on V or its components."""
-    with collective(V.mesh.comm):  # A rank may leave out those that have no dofs on it.
-        flat = _flattened(V, bcs)
-    return flat
-
-
-def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
-    if bcs is None or isinstance(bcs, list | tuple):
-        return [bc for item in bcs or () for bc in _flattened(V, item)]
-    if not isinstance(bcs, fem.DirichletBC):
-        raise TypeError(f"bcs must be a list of DirichletBC, but holds a {type(bcs).__name__}.")
-    own, whole = bcs.function_space.dofmap, V.dofmap
-    is_beside = (
-        V.component()
-        and own.index_map is whole.index_map
-        and own.index_map_bs == whole.index_map_bs
-    )
-    if not (is_beside or V._cpp_object.contains(bcs.function_space)):
-        raise ValueError(
-            "A constraint is on another function space. Build it on the very V that the form "
-            "was given, or on V.sub(i)."
-        )
-    return [bcs]
-
-
-def constrained_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """Whether each owned dof is constrained."""
-    fixed = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
-    for bc in bcs:
-        dofs, owned = bc.dof_indices()
-        fixed[dofs[:owned]] = True
-    return fixed
-
-
-def constraint_values(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """The current value of each owned dof that is constrained, and zero for the others."""
-    update_constraints(V, bcs)
-    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
-    values = np.zeros((index_map.size_local + index_map.num_ghosts) * bs)
-    for bc in bcs:
-        bc.set(values)
-    values = values[: index_map.size_local * bs]
-    require_finite(V.mesh.comm, values, "A constraint")
-    return values
 
 
 def assemble_matrix(

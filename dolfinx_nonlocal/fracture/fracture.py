@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
-from ..domain.core import owned_cells
 from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
 from ..forms.sums import Form
 from ..quadrature import Ball
 from ..runtime.checks import positive
+from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, require_same
 from .body import Body, Survey
 from .cracks import crack_walls

@@ -7,9 +7,8 @@ import numpy as np
 from dolfinx import fem, la
 from scipy import sparse
 
-from ..domain.core import nodes_of
-from ..domain.raw import row_labels
 from ..runtime.compiler import compiled
+from ..runtime.entities import nodes_of, row_labels
 from ..runtime.parallel import anywhere
 from ..search.boxes import bounding_boxes
 from ..search.cells import Geometry

@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import constrained_dofs, constraint_list, constraint_values, function_on
+from ..forms.system import function_on
 from ..fracture.fracture import Fracture, Solid
 from ..fracture.inertia import drift, highest_frequency, kick, lumped_mass
 from ..runtime.checks import is_number, positive

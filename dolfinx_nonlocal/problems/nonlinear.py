@@ -9,15 +9,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import (
-    constrained_dofs,
-    constraint_list,
-    constraint_values,
-    function_on,
-    require_form,
-)
+from ..forms.system import function_on, require_form
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite
 from .options import Options

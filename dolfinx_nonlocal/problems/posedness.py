@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives, extract_type
 
-from ..domain.core import nodes_of
 from ..forms.sums import Form
 from ..runtime.checks import warn
+from ..runtime.entities import nodes_of
 from ..runtime.parallel import anywhere
 
 

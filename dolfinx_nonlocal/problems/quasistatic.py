@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Factor, Form
-from ..forms.system import constraint_list, constraint_values, function_on
+from ..forms.system import function_on
 from ..fracture.fracture import Fracture
 from ..runtime.parallel import anywhere, require_finite
 from ..runtime.progress import progress_bar

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from ..forms.system import constrained_dofs
+from ..forms.constraints import constrained_dofs
 from ..runtime.parallel import collective
 
 

@@ -8,15 +8,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
+from ..forms.constraints import constrained_dofs
 from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
-from ..forms.system import (
-    constrain,
-    constrained_dofs,
-    require_seen,
-    summed_matrix,
-    warn_of_thin_collar,
-)
+from ..forms.system import constrain, require_seen, summed_matrix, warn_of_thin_collar
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .motions import LooseMotions, format_point, near_null_space, node_coordinates
