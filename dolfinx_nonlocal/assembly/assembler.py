@@ -8,7 +8,7 @@ from ..bonds.gauss import GaussRule, favour_finer_end
 from ..bonds.local_limit import DEGREES, Prober, Probes
 from ..bonds.model import Model
 from ..bonds.pairs import PairRule
-from ..lattice.losses import lost_blocks
+from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, Tile, model_lattice, runs
 from ..runtime.memory import petsc_comm, release_freed_memory

@@ -20,12 +20,12 @@ from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.points import Points, lattice_of, points_in
-from ..lattice.sampling import Samples, dof_halo
+from ..lattice.sampling import Samples
 from ..lattice.tiles import Tile, runs
 from ..quadrature import Ball, gmls_weights
 from ..runtime.parallel import anywhere, collective, require_same
 from ..search.cells import cell_volumes, survey
-from ..search.halo import Patch, build_patch
+from ..search.halo import Patch, build_patch, dof_halo
 from ..search.neighbourhood import Neighbourhood
 from .sums import owned_values
 from .terms import LocalTerm

@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..bonds.model import Model
-from ..lattice.sampling import Halo, dof_halo
 from ..lattice.tiles import Tile, model_lattice, runs
 from ..runtime.parallel import collective
 from ..runtime.simd import aligned_zeros, width
+from ..search.halo import Halo, dof_halo
 from ..search.neighbourhood import Neighbourhood
 from ..search.walls import Walls
 from .forces import BLOCK, Material, Sums, evaluate

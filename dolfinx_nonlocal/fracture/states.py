@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..bonds.model import Model
-from ..lattice.sampling import Halo, Samples
+from ..lattice.sampling import Samples
 from ..lattice.tiles import Tile, crossing
 from ..runtime.compiler import compiled
 from ..search.boxes import Boxes
 from ..search.coordinates import padded
+from ..search.halo import Halo
 from ..search.walls import Walls
 from .forces import BLOCK, WORD, Stencil
 

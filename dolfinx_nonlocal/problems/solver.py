@@ -16,7 +16,7 @@ from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .motions import LooseMotions, format_point, near_null_space, node_coordinates
 from .options import Options, can_factor
-from .products import Products
+from .shell_matrix import ShellMatrix
 
 _HOLD = "Check that constraints or bonds hold every part in place"
 NO_CONSTRAINT = (
@@ -95,7 +95,7 @@ class Solver:
             pins = self._loose.pins()
             constrain(A, pins, self.diagonal)
             self._held = self.fixed | pins
-        self._adopt(A, Products(self._held, products) if products else None)
+        self._adopt(A, ShellMatrix(self._held, products) if products else None)
         # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
         free = self._comm.allreduce(np.count_nonzero(~self._held))
         self._choose_solver(is_tiny=free <= V.dofmap.index_map_bs)
@@ -106,7 +106,7 @@ class Solver:
         difference = multiply(A, x) - multiply(A, x, transpose=True)
         return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self.row_sizes).any())
 
-    def _adopt(self, P: PETSc.Mat, products: Products | None) -> None:
+    def _adopt(self, P: PETSc.Mat, products: ShellMatrix | None) -> None:
         """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
         null = left = near = PETSc.NullSpace()
         is_shell = self.A is not self.P

@@ -1,11 +1,11 @@
-"""A rank's own cells, and the cells of other ranks that its balls can reach."""
+"""A rank's own cells, the cells of other ranks that its balls reach, and vectors over both."""
 
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import common, fem, la
 
 from ..runtime.parallel import exchange
 from .boxes import Boxes, bounding_boxes, compact_runs, hulls, morton_codes
@@ -95,3 +95,49 @@ def _wanted_by_others(
         boxes.near(query, reach) if len(query) else np.empty(0, np.int64)
         for query in np.split(queries, np.cumsum(incoming)[:-1])
     ]
+
+
+class Halo:
+    """A vector over a rank's own entries, followed by those of other ranks that it reads.
+
+    Args:
+        owned: The map of the rank's own entries.
+        numbers: The global numbers of the entries that it needs.
+
+    Attributes:
+        values: Of shape (entries, components).
+        places: Where each of `numbers` is in them.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, owned: common.IndexMap, numbers: np.ndarray, components: int
+    ):
+        first, last = owned.local_range
+        foreign = (numbers < first) | (numbers >= last)
+        self.places = (numbers - first).astype(np.uint32)
+        self.places[foreign] = last - first + np.arange(foreign.sum())
+        owners = np.searchsorted(comm.allgather(last), numbers[foreign], "right").astype(np.int32)
+        index_map = common.IndexMap(
+            comm, last - first, numbers[foreign].astype(np.int64), owners, tag=1201
+        )
+        self._vector = la.vector(index_map, components)
+        self.values, self._owned = (
+            self._vector.array.reshape(-1, components),
+            (last - first) * components,
+        )
+
+    def share(self, owned: np.ndarray) -> np.ndarray:
+        """All values, from each rank's own. Collective."""
+        self._vector.array[: self._owned] = owned[: self._owned]
+        self._vector.scatter_forward()
+        return self.values
+
+    def collect(self) -> np.ndarray:
+        """The owned entries, flat and summed over the ranks. Collective, and not a copy."""
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._vector.array[: self._owned]
+
+
+def dof_halo(V: fem.FunctionSpace, patch: Patch) -> Halo:
+    """A vector over a patch's dofs."""
+    return Halo(V.mesh.comm, V.dofmap.index_map, patch.global_dofs, V.dofmap.index_map_bs)

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 
-class Products:
+class ShellMatrix:
     """The context of a PETSc shell matrix.
 
     Args:

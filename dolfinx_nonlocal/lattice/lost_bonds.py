@@ -37,7 +37,7 @@ from .tiles import Tile, crossing
 _ALONG = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0)  # The slots that one vector takes.
 
 
-class _Bonds(NamedTuple):
+class _Lines(NamedTuple):
     """A tile's bonds along half of the offsets."""
 
     steps: np.ndarray
@@ -63,7 +63,7 @@ def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray)
     is_inside, exposed = np.zeros(len(tile.grid) + len(_ALONG)), tile.points_of(near.shaded)
     is_inside[tile.slots] = 1
     cut = crossing(tile, near.shadows, exposed, ball.offsets).T[:half].copy()
-    bonds = _Bonds(
+    lines = _Lines(
         steps[:half], tile.strides, is_inside, is_inside.copy(), tile.slots[exposed], cut
     )
 
@@ -84,7 +84,7 @@ def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray)
         cell.facets,
         cell.monomials,
         lattice,
-        bonds,
+        lines,
         cells,
         sums,
     )
@@ -177,7 +177,7 @@ def _measure(
     facets: np.ndarray,
     monomials: np.ndarray,
     lattice: Lattice,
-    bonds: _Bonds,
+    lines: _Lines,
     cells: _Cells,
     sums: np.ndarray,
 ) -> None:
@@ -191,14 +191,14 @@ def _measure(
         zeros(_ALONG),
         cells.boxes,
     )
-    for p in range(len(bonds.steps)):
-        zx, zy, zz = bonds.steps[p, 0], bonds.steps[p, 1], bonds.steps[p, 2]
+    for p in range(len(lines.steps)):
+        zx, zy, zz = lines.steps[p, 0], lines.steps[p, 1], lines.steps[p, 2]
         z, jump = (
             vector((float(zx), float(zy), float(zz))),
-            zx + zy * bonds.strides[1] + zz * bonds.strides[2],
+            zx + zy * lines.strides[1] + zz * lines.strides[2],
         )
-        for k in range(len(bonds.exposed)):
-            bonds.may_start[bonds.exposed[k]] = not bonds.cut[p, k]
+        for k in range(len(lines.exposed)):
+            lines.may_start[lines.exposed[k]] = not lines.cut[p, k]
         for cell in range(len(boxes)):
             entries, lengths = _bound(cells, cell, z), zero
             for k in range(boxes[cell, 0, 2] - max(zz, 0), boxes[cell, 1, 2] - min(zz, 0) + 1):
@@ -208,10 +208,10 @@ def _measure(
                         boxes[cell, 1, 0] - min(zx, 0) + 1,
                         len(zero),
                     ):
-                        slot = i + j * bonds.strides[1] + k * bonds.strides[2]
+                        slot = i + j * lines.strides[1] + k * lines.strides[2]
                         is_kept = minimum(
-                            window(bonds.may_start, slot, zero),
-                            window(bonds.is_inside, slot + jump, zero),
+                            window(lines.may_start, slot, zero),
+                            window(lines.is_inside, slot + jump, zero),
                         )
                         if all_above(is_kept, 0.0):
                             continue
@@ -235,7 +235,7 @@ def _measure(
                                     x,
                                     step,
                                 )
-                                add_to(sums, cell * len(bonds.steps) + p, 1 / length[lane] * chord)
+                                add_to(sums, cell * len(lines.steps) + p, 1 / length[lane] * chord)
             if is_simplex:
                 sums[cell, p, 0] = total(lengths)
 
