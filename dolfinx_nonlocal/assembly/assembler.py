@@ -10,7 +10,7 @@ from ..bonds.model import Model
 from ..bonds.pairs import PairRule
 from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
-from ..lattice.tiles import POINTS, Tile, model_lattice, runs
+from ..lattice.tiles import POINTS, model_tiling
 from ..runtime.memory import petsc_comm, release_freed_memory
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
@@ -76,10 +76,11 @@ def _sweep_lattice(
 ) -> tuple[Rows, np.ndarray | None, np.ndarray]:
     """As `_sweep`, but with whole rows for the cross terms, and blocks only for a local limit."""
     phases.switch("search")
-    (lattice, steps), cell, owned = model_lattice(model), model.geometry.cell, len(patch.codes)
+    tiling, steps = model_tiling(model, patch)
+    cell, owned = model.geometry.cell, len(patch.codes)
     supports = supports_of(patch.dofs[:owned], len(patch.global_dofs))
     builder = StencilRows(model, steps, supports, _expected_entries(model))
-    uncovered, blocks, margins = np.zeros(len(patch.dofs)), None, steps.max(axis=0)
+    uncovered, blocks = np.zeros(len(patch.dofs)), None
     if model.boundary == "local" and not model.ball.product:
         blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
     # A coefficient takes a factor for each bond of a tile.
@@ -89,10 +90,10 @@ def _sweep_lattice(
         else min(POINTS[cell.dim], 2**21 // len(steps))
     )
     with progress_bar(model.V.mesh.comm.rank, owned) as advance:
-        for run in runs(patch, lattice.spacing, margins[0], points):
+        for run in tiling.runs(points):
             dofs, sources = begun_by(supports, patch.dofs, run)
-            near = Neighbourhood(patch, model.geometry, sources, model.reach, None)
-            tile = Tile(near, lattice, margins)
+            tile = tiling.tile(sources)
+            near = tile.near
             phases.switch("integration")
             builder.add(tile, dofs)
             uncovered[run.start : run.stop] = near.uncovered[: len(run)]

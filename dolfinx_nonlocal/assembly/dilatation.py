@@ -15,7 +15,7 @@ from ..bonds.batch import Bonds
 from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.gauss import GaussRule
 from ..bonds.model import Model
-from ..lattice.tiles import POINTS, Tile, listed_bonds, model_lattice, runs
+from ..lattice.tiles import POINTS, listed_bonds, model_tiling
 from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import collective, exchange
 from ..runtime.progress import progress_bar
@@ -111,20 +111,13 @@ def _on_lattice(
     model: Model, patch: Patch, volumes: np.ndarray
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
     """The same on the lattice, where a cell's volume is that of its points."""
-    lattice, steps = model_lattice(model)
-    for run in runs(
-        patch,
-        lattice.spacing,
-        steps.max(),
-        min(POINTS[model.geometry.cell.dim], 2**21 // len(steps)),
-    ):
-        near = Neighbourhood(
-            patch, model.geometry, np.arange(run.start, run.stop), model.reach, None
-        )
-        tile, even = Tile(near, lattice, steps.max(axis=0)), np.ones(near.outside)
-        volumes[run.start : run.stop] = (
-            np.diff(tile.points.starts[: len(run) + 1]) * lattice.spacing**near.geometry.cell.dim
-        )
+    tiling, steps = model_tiling(model, patch)
+    dim = model.geometry.cell.dim
+    for tile in tiling.tiles(min(POINTS[dim], 2**21 // len(steps))):
+        near = tile.near
+        counts = np.diff(tile.points.starts[: near.sources + 1])
+        volumes[near.cells[: near.sources]] = counts * tiling.lattice.spacing**dim
+        even = np.ones(near.outside)
         batches = listed_bonds(model, tile, steps, power=0.5)
         yield near, [_batch(patch, near, model.ball.offsets, even, bonds) for bonds in batches]
 

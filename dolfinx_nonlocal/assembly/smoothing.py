@@ -8,7 +8,6 @@ symmetric and keeps constants, so a uniform strain leaves no force, whatever the
 import copy
 import dataclasses
 
-import basix
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
@@ -21,7 +20,7 @@ from ..quadrature import Ball, gmls_weights
 from ..runtime.compiler import compiled
 from ..runtime.parallel import collective
 from ..runtime.progress import progress_bar
-from ..search.cells import basis_gradients, determinants
+from ..search.cells import CellRule
 from ..search.neighbourhood import Neighbourhood
 from .insertion import cell_rows, multiply
 from .sweep import neighbourhoods
@@ -122,7 +121,7 @@ def _pairs(
     for bonds in rule.bonds(near):
         count = len(bonds.starts) - 1
         if near.values is not None or model.function is not None:
-            moduli[bonds.first :][:count] = _harmonic_mean(model, near, rule, bonds)
+            moduli[bonds.first :][:count] = _mean_coefficient(model, near, rule, bonds)
         kept = bonds.weight[: bonds.starts[-1]] * (bonds.target[: bonds.starts[-1]] != near.outside)
         reached[bonds.first :][:count] = kept.reshape(count, -1).sum(axis=1)
         favour_finer_end(densities, bonds)
@@ -138,8 +137,10 @@ def _pairs(
     return sparse.vstack(parts, format="csr"), reached, moduli
 
 
-def _harmonic_mean(model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds) -> np.ndarray:
-    """The coefficient's, over each source's bonds. With a stiffer mean, ν < 1/4 may be unstable."""
+def _mean_coefficient(
+    model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds
+) -> np.ndarray:
+    """Its harmonic mean over each source's bonds. With a stiffer one, ν < 1/4 may be unstable."""
     count, cell = len(bonds.starts) - 1, near.geometry.cell
     (kept,) = np.nonzero(bonds.target[: bonds.starts[-1]] != near.outside)
     own, targets = np.arange(bonds.first, bonds.first + count), bonds.target[kept]
@@ -191,15 +192,13 @@ def _sum_by_target(
 def _divergence(model: Model) -> tuple[np.ndarray, PETSc.Mat]:
     """Each owned cell's volume, or 0 outside the body, and the matrix of the mean of div u."""
     V, geometry, cell = model.V, model.geometry, model.geometry.cell
-    points, weights = basix.make_quadrature(cell.type, 0 if cell.is_simplex else 3)
-    derivatives, corners = cell.tabulate(points)[1:], geometry.nodes[geometry.vertices]
-    shares = np.abs(determinants(derivatives, corners.T.copy()).T) * weights
+    rule = CellRule(cell)
+    corners = geometry.nodes[geometry.vertices]
+    shares = rule.volumes(corners)
     volumes = np.zeros(V.mesh.topology.index_map(cell.dim).size_local)
     volumes[geometry.cells] = shares.sum(axis=1)
     means = np.einsum(
-        "cq,cqva->cva",
-        shares / shares.sum(axis=1, keepdims=True),
-        basis_gradients(derivatives, corners),
+        "cq,cqva->cva", shares / shares.sum(axis=1, keepdims=True), rule.gradients(corners)
     )
     index_map = V.dofmap.index_map
     nodes = index_map.local_to_global(V.dofmap.list[geometry.cells].ravel())

@@ -3,13 +3,22 @@
 import hashlib
 import types
 from collections.abc import Callable
+from typing import Any
 
 import numba
 import numpy as np
 
-from ..runtime.compiler import compiled
+from ..runtime.compiler import compiled, inlined
 from ..search.cells import Geometry
 from .batch import Bonds
+
+
+@inlined
+def harmonic_mean(a: Any, b: Any) -> Any:
+    """A bond's coefficient, from those at its ends: numbers or vectors."""
+    return 2 / (
+        1 / a + 1 / b
+    )  # This neither overflows nor minds a zero, and is the same both ways.
 
 
 @compiled
@@ -19,7 +28,7 @@ def apply_harmonic_mean(values: np.ndarray, bonds: Bonds, power: float) -> None:
         a = values[bonds.first + index]
         for k in range(bonds.starts[index], bonds.starts[index + 1]):
             b = values[min(bonds.target[k], len(values) - 1)]
-            mean = 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+            mean = harmonic_mean(a, b)
             bonds.weight[k] *= mean if power == 1 else np.sqrt(mean)
 
 

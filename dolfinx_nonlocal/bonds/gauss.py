@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 
-import basix
 import numpy as np
 
 from ..runtime.compiler import compiled
 from ..runtime.simd import aligned_zeros
-from ..search.cells import determinants
+from ..search.cells import CellRule
 from ..search.coordinates import padded, to_basis
 from ..search.locate import locate, pending_points
 from ..search.neighbourhood import Neighbourhood
@@ -34,8 +33,8 @@ class GaussRule:
 
     def __init__(self, model: Model, degree: int):
         cell, ball, extension = model.geometry.cell, model.ball, model.quadrature.extension
-        points, self._weights = basix.make_quadrature(cell.type, degree)
-        self._cell, self._table, self._model = cell, cell.tabulate(points), model
+        self._outer = CellRule(cell, degree)
+        self._cell, self._model = cell, model
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
         self.prober = Prober(model, degree)
         self.probes: Probes | None = None
@@ -46,14 +45,14 @@ class GaussRule:
         # The cross term of a difference is negative, and that of a product is not.
         self._inner_weights = ball.weights * ball.gamma * (-1 if ball.product else 1)
 
-        outer, inner = len(points), len(ball.offsets)
+        outer, inner = len(self._outer.points), len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
         finest = 6 if cell.dim < 3 else 4
         self.resolution = float(np.clip((outer * inner / 20) ** (1 / cell.dim), 1, finest))
         self._batch = max(1, _BATCH // (outer * inner))
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)
-        phi[:, : cell.size] = self._table[0]
+        phi[:, : cell.size] = self._outer.basis
         self._work = pending_points(size, inner)
         self._bonds = Bonds(
             first=0,
@@ -78,12 +77,11 @@ class GaussRule:
         if model.boundary == "cut" and not len(near.shaded):
             exposed = exposed[:0]
         cell, bonds, corners = self._cell, self._bonds, near.corners[: near.sources]
-        points = self._table[0] @ corners
+        points = self._outer.basis @ corners
         if near.geometry.is_affine:
-            volumes = np.outer(near.jacobians[: near.sources], self._weights)
+            volumes = np.outer(near.jacobians[: near.sources], self._outer.weights)
         else:
-            jacobians = determinants(self._table[1:], corners.T[: cell.dim].copy())
-            volumes = np.ascontiguousarray(np.abs(jacobians.T) * self._weights)
+            volumes = self._outer.volumes(corners)
 
         for first in range(0, near.sources, self._batch):
             last = min(first + self._batch, near.sources)
@@ -122,8 +120,8 @@ class GaussRule:
             if model.ball.product and model.boundary == "local":
                 # A convolution's local limit is a bond that ends where it starts.
                 q, _ = np.nonzero(is_closed := targets == near.outside)
-                targets[is_closed] = first + q // len(self._weights)
-                bonds.psi[:count][is_closed.ravel()] = bonds.phi[q % len(self._weights)]
+                targets[is_closed] = first + q // len(self._outer.weights)
+                bonds.psi[:count][is_closed.ravel()] = bonds.phi[q % len(self._outer.weights)]
             if model.function is not None:
                 q, p = np.nonzero(targets != near.outside)
                 x, middles = centres[q, : cell.dim], near.middles[targets[q, p], : cell.dim]

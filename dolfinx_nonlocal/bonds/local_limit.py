@@ -8,11 +8,10 @@ rest act there through the gradient.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import basix
 import numpy as np
 
 from ..runtime.simd import pair_lanes
-from ..search.cells import ReferenceCell, basis_gradients, determinants
+from ..search.cells import CellRule, ReferenceCell, basis_gradients
 from ..search.walls import Walls, cast
 from .model import Model
 
@@ -47,8 +46,8 @@ class Prober:
 
     def __init__(self, model: Model, degree: int):
         self._model, self._cell = model, model.geometry.cell
-        points, self._weights = basix.make_quadrature(self._cell.type, degree)
-        self._table = self._cell.tabulate(_off_the_facets(self._cell, points))
+        self._outer = CellRule(self._cell, degree)
+        self._outer.move_to(_off_the_facets(self._cell, self._outer.points))
         ball = model.ball
         self._half = len(ball.offsets) // 2
         z, weights = ball.offsets[: self._half], 2 * (ball.weights * ball.gamma)[: self._half]
@@ -57,16 +56,15 @@ class Prober:
 
     def batches(self, walls: Walls, corners: np.ndarray, cells: np.ndarray) -> Iterator[Probes]:
         """The same as `probe`, for a few cells at a time."""
-        step = max(1, 2**16 // (len(self._weights) * self._half))
+        step = max(1, 2**16 // (len(self._outer.weights) * self._half))
         for first in range(0, len(cells), step):
             yield self.probe(walls, corners, cells[first : first + step])
 
     def probe(self, walls: Walls, corners: np.ndarray, cells: np.ndarray) -> Probes:
         """The rays from some of the cells with these corners."""
-        corners, dim = corners.take(cells, axis=0), self._cell.dim
-        points = (self._table[0] @ corners).reshape(-1, 3)
-        derivatives = self._table[1:, : 1 if self._cell.is_simplex else None]
-        volumes = np.abs(determinants(derivatives, corners.T[:dim].copy()).T) * self._weights
+        corners = corners.take(cells, axis=0)
+        points = (self._outer.basis @ corners).reshape(-1, 3)
+        volumes = self._outer.volumes(corners)
         excesses = cast(self._cell.widths, walls, points, self._model.ball.offsets)
         return Probes(cells, corners, points, volumes, excesses)
 
@@ -76,7 +74,7 @@ class Prober:
         """k for each point and for the first half of the offsets, where it is needed."""
         model = self._model
         if cell_values is not None:
-            return np.repeat(cell_values[probes.cells], len(self._weights))[:, None]
+            return np.repeat(cell_values[probes.cells], len(self._outer.weights))[:, None]
         if model.function is None:
             return 1.0
         # The longest piece of a bond that is centred on the point and stays in the body.
@@ -91,7 +89,7 @@ class Prober:
 
     def blocks(self, probes: Probes, cell_values: np.ndarray | None) -> np.ndarray:
         """The local term in each cell's own block, as `Integrator.blocks` holds it."""
-        cell, a, derivatives = self._cell, probes.distances(), self._table[1:]
+        cell, a, derivatives = self._cell, probes.distances(), self._outer.derivatives
         lost = np.minimum(2 - a[:, : self._half] - a[:, : self._half - 1 : -1], 1)
         shares = lost * self.coefficient(probes, cell_values, lost > 0)
         shares = shares.reshape(*probes.volumes.shape, -1)

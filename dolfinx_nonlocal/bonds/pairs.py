@@ -6,11 +6,10 @@ ball's grid would be cut off by the boundary, and lose an order of convergence t
 
 from collections.abc import Iterator
 
-import basix
 import numpy as np
 
 from ..runtime.simd import aligned_zeros
-from ..search.cells import ReferenceCell, determinants
+from ..search.cells import CellRule, ReferenceCell
 from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
 from .model import Model
@@ -66,8 +65,8 @@ def _gauss_points(
     cell: ReferenceCell, corners: np.ndarray, degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells' points and their volumes, and the basis at one cell's, in rows of lanes."""
-    points, weights = basix.make_quadrature(cell.type, degree)
-    table, basis = cell.tabulate(points), aligned_zeros(len(points), cell.lanes)
-    basis[:, : cell.size] = table[0]
-    volumes = np.abs(determinants(table[1:], corners.T[: cell.dim].copy()).T) * weights
-    return (table[0] @ corners[..., : cell.dim]).reshape(-1, cell.dim), volumes.ravel(), basis
+    rule = CellRule(cell, degree)
+    basis = aligned_zeros(len(rule.points), cell.lanes)
+    basis[:, : cell.size] = rule.basis
+    points = (rule.basis @ corners[..., : cell.dim]).reshape(-1, cell.dim)
+    return points, rule.volumes(corners).ravel(), basis

@@ -21,12 +21,12 @@ from ..assembly.sizing import require_room
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.points import Points, lattice_of, points_in
 from ..lattice.sampling import Samples
-from ..lattice.tiles import Tile, runs
+from ..lattice.tiles import Tile, Tiling
 from ..quadrature import Ball, gmls_weights
-from ..runtime.parallel import anywhere, collective, require_same
+from ..runtime.parallel import collective, require_same
+from ..runtime.watch import Watch
 from ..search.cells import cell_volumes, survey
 from ..search.halo import Patch, build_patch, dof_halo
-from ..search.neighbourhood import Neighbourhood
 from .sums import owned_values
 from .terms import LocalTerm
 
@@ -62,7 +62,7 @@ class Average:
         self._masses: list[LocalTerm] = []
         self._spectra: dict[tuple[int, ...], np.ndarray] = {}
         self._windows: list[_Window] = []
-        self._planned_for = np.empty(0)
+        self._planned_for = Watch(self._comm)
         self._update()
 
     def __call__(self, f: fem.Function) -> fem.Function:
@@ -131,7 +131,7 @@ class Average:
     def _update(self) -> None:
         """Lays out the lattice, unless that has been done for the mesh as it is."""
         mesh, horizon = self.V.mesh, self._kernel.horizon
-        if not anywhere(self._comm, not np.array_equal(mesh.geometry.x, self._planned_for)):
+        if not self._planned_for.differs([mesh.geometry.x]):
             return
         self._geometry = geometry = survey(mesh)
         dim, degree = geometry.cell.dim, self.V.ufl_element().degree
@@ -165,12 +165,9 @@ class Average:
             < self.W.dofmap.index_map.size_local
         )
         with collective(self._comm):
-            for run in runs(patch, ball.spacing, margins.max(), _POINTS):
-                near = Neighbourhood(patch, geometry, np.arange(run.start, run.stop), reach, None)
-                self._windows.append(
-                    self._window(patch, Tile(near, self._lattice, margins), pending)
-                )
-        self._planned_for = mesh.geometry.x.copy()
+            for tile in Tiling(patch, geometry, self._lattice, margins, reach).tiles(_POINTS):
+                self._windows.append(self._window(patch, tile, pending))
+        self._planned_for.note([mesh.geometry.x])
 
     def _window(self, patch: Patch, tile: Tile, pending: np.ndarray) -> _Window:
         """Takes in a tile, with those of W's nodes in its sources that no earlier one has."""

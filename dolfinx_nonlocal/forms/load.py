@@ -7,7 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from ..runtime.parallel import anywhere, require_finite, require_same
+from ..runtime.parallel import require_finite, require_same
+from ..runtime.watch import Watch
 from .terms import compile_form, form_data, require_arguments
 
 
@@ -30,16 +31,15 @@ class Load:
             require_arguments(L, V, 1, name)
         self._compiled = None if is_zero else compile_form(L, entity_maps)
         self._form = None if is_zero else L
-        self._seen: list[np.ndarray] | None = None
+        self._made_from = Watch(self._comm)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def current(self, fixed: np.ndarray) -> np.ndarray:
         """As `assemble`, but only if a Constant or a Function has changed. Must not be changed."""
         inputs = [] if self._form is None else form_data(self._form)
-        if anywhere(
-            self._comm, self._seen is None or not all(map(np.array_equal, inputs, self._seen))
-        ):
-            self._values, self._seen = self.assemble(fixed), [array.copy() for array in inputs]
+        if self._made_from.differs(inputs):
+            self._values = self.assemble(fixed)
+            self._made_from.note(inputs)
         return self._values
 
     def assemble(self, fixed: np.ndarray | None) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..kernels import Kernel
 from ..quadrature import Ball
 from ..runtime.entities import nodes_of
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
+from ..runtime.watch import Watch
 from ..search.cells import survey
 from .embedding import Embedding
 from .terms import Term
@@ -39,7 +40,8 @@ class NonlocalTerm(Term):
         self.is_difference = settings.operator != "convolution"
         self.embedding = Embedding(V, not self.tensor)
         self._function: BondFunction | None = None
-        self._compiled_with, self._planned_for = b"", np.empty(0)
+        self._compiled_with = b""
+        self._planned_for = Watch(V.mesh.comm)
         require_same(V.mesh.comm, kernel.horizon, "The horizon")
         require_same(
             V.mesh.comm, [settings.quadrature, settings.boundary], "quadrature or boundary"
@@ -49,12 +51,13 @@ class NonlocalTerm(Term):
     def forget(self) -> None:
         """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
         super().forget()
-        self._function, self._planned_for = None, np.empty(0)
+        self._function = None
+        self._planned_for.forget()
 
     def model(self) -> Model:
         """The term with its current data, if those are valid. Collective."""
         mesh, k, values = self.V.mesh, self.settings.coefficient, None
-        if anywhere(mesh.comm, not np.array_equal(mesh.geometry.x, self._planned_for)):
+        if self._planned_for.differs([mesh.geometry.x]):
             self._plan()
         if isinstance(k, fem.Function):
             values = k.x.array[k.function_space.dofmap.list[self.geometry.cells, 0]]
@@ -99,7 +102,7 @@ class NonlocalTerm(Term):
             and self.quadrature.extension == 1
         ):
             self._ball.trim(self.geometry.extents)  # Its horizon may be far wider than the mesh.
-        self._planned_for = mesh.geometry.x.copy()
+        self._planned_for.note([mesh.geometry.x])
 
     def _inputs(self) -> list[np.ndarray]:
         k = self.settings.coefficient

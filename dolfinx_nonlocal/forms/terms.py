@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..assembly.insertion import CSR, create_matrix, multiply
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite
+from ..runtime.watch import Watch
 
 
 class Term(ABC):
@@ -25,21 +26,18 @@ class Term(ABC):
     def __init__(self, V: fem.FunctionSpace):
         self.V, self.assemblies = V, 0
         self._matrix: PETSc.Mat | None = None
-        self._seen: list[np.ndarray] | None = None
+        self._made_from = Watch(V.mesh.comm)
 
     def update(self) -> None:
         """Assembles, unless that has been done for the current data. Collective."""
         inputs = [self.V.mesh.geometry.x, *self._inputs()]
-        stale = self._seen is None or not all(
-            np.array_equal(now, then, equal_nan=True)
-            for now, then in zip(inputs, self._seen, strict=True)
-        )
-        if anywhere(self.V.mesh.comm, stale):
+        if self._made_from.differs(inputs):
             if self._matrix is not None:
                 self._matrix.destroy()
-            self._matrix = self._seen = None
+            self._matrix = None
+            self._made_from.forget()
             self._matrix = self._assemble()
-            self._seen = [array.copy() for array in inputs]
+            self._made_from.note(inputs)
             self.assemblies += 1
 
     def matrix(self) -> PETSc.Mat:
@@ -57,7 +55,7 @@ class Term(ABC):
 
     def forget(self) -> None:
         """Makes the next use start afresh."""
-        self._seen = None
+        self._made_from.forget()
 
     @abstractmethod
     def _inputs(self) -> list[np.ndarray]:

@@ -8,11 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..bonds.model import Model
-from ..lattice.tiles import Tile, model_lattice, runs
+from ..lattice.tiles import model_tiling
 from ..runtime.parallel import collective
 from ..runtime.simd import aligned_zeros, width
 from ..search.halo import Halo, dof_halo
-from ..search.neighbourhood import Neighbourhood
 from ..search.walls import Walls
 from .forces import BLOCK, Material, Sums, evaluate
 from .states import BondTile
@@ -44,7 +43,8 @@ class Body:
 
     def __init__(self, model: Model, cracks: list[Walls], unbreakable: np.ndarray | None):
         self.model, patch, mesh = model, model.patch(), model.V.mesh
-        self.lattice, self.steps = model_lattice(model)
+        tiling, self.steps = model_tiling(model, patch)
+        self.lattice = tiling.lattice
         self._comm, dim, self.released = mesh.comm, model.geometry.cell.dim, 0.0
         self._u, self._forces = dof_halo(model.V, patch), dof_halo(model.V, patch)
         cell_map = mesh.topology.index_map(dim)
@@ -59,11 +59,7 @@ class Body:
             )[:, 0]
         self.tiles: list[BondTile] = []
         with collective(mesh.comm):
-            for run in runs(patch, self.lattice.spacing, self.steps.max(), POINTS[dim]):
-                near = Neighbourhood(
-                    patch, model.geometry, np.arange(run.start, run.stop), model.reach, None
-                )
-                tile = Tile(near, self.lattice, self.steps.max(axis=0))
+            for tile in tiling.tiles(POINTS[dim]):
                 self.tiles.append(
                     BondTile(model, tile, self.steps, self._u, self._cells, cracks, breakable)
                 )

@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..bonds.batch import Bonds
+from ..bonds.coefficients import harmonic_mean
 from ..bonds.model import Model
 from ..runtime.compiler import compiled
 from ..search.boxes import compact_runs, hulls
+from ..search.cells import Geometry
 from ..search.coordinates import padded
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
@@ -19,14 +22,7 @@ from .points import Lattice, lattice_of, points_in
 POINTS = {1: 2**14, 2: 2**14, 3: 2**16}
 
 
-def model_lattice(model: Model) -> tuple[Lattice, np.ndarray]:
-    """A model's lattice, and its ball's offsets in spacings, with three columns."""
-    assert model.quadrature.samples is not None
-    lattice = lattice_of(model.geometry, model.ball.spacing / model.quadrature.samples)
-    return lattice, np.rint(padded(model.ball.offsets) / lattice.spacing).astype(np.int64)
-
-
-def runs(patch: Patch, spacing: float, margin: int, points: int) -> list[range]:
+def _runs(patch: Patch, spacing: float, margin: int, points: int) -> list[range]:
     """Runs of owned cells that are small enough, and that fill enough of their boxes.
 
     A thin or slanted body thus gets many small tiles, and does not pay for its bounding box.
@@ -94,6 +90,37 @@ class Tile:
         return self.grid.take(self.slots[points, None] + steps @ self.strides)
 
 
+class Tiling(NamedTuple):
+    """A lattice over a patch, to be visited a tile at a time."""
+
+    patch: Patch
+    geometry: Geometry
+    lattice: Lattice
+    margins: np.ndarray  # A tile's, in slots along three axes.
+    reach: float
+
+    def runs(self, points: int) -> list[range]:
+        """Runs of the owned cells, each for a tile of about so many points."""
+        return _runs(self.patch, self.lattice.spacing, self.margins.max(), points)
+
+    def tile(self, sources: np.ndarray) -> Tile:
+        """The tile around some owned cells."""
+        near = Neighbourhood(self.patch, self.geometry, sources, self.reach, None)
+        return Tile(near, self.lattice, self.margins)
+
+    def tiles(self, points: int) -> Iterator[Tile]:
+        """The tile of each run."""
+        return (self.tile(np.arange(run.start, run.stop)) for run in self.runs(points))
+
+
+def model_tiling(model: Model, patch: Patch) -> tuple[Tiling, np.ndarray]:
+    """A model's tiling, and its ball's offsets in spacings, with three columns."""
+    assert model.quadrature.samples is not None
+    lattice = lattice_of(model.geometry, model.ball.spacing / model.quadrature.samples)
+    steps = np.rint(padded(model.ball.offsets) / lattice.spacing).astype(np.int64)
+    return Tiling(patch, model.geometry, lattice, steps.max(axis=0), model.reach), steps
+
+
 @compiled
 def _place(
     index: np.ndarray, lower: np.ndarray, strides: np.ndarray, slots: np.ndarray, grid: np.ndarray
@@ -150,7 +177,7 @@ def _harmonic_means(
         a = values[point]
         for p in range(len(jumps)):
             b = values[min(grid[np.uint64(slots[point] + jumps[p])], len(values) - 1)]
-            table[point + 1, p] *= 2 * a * (b / (a + b)) if a + b > 0 else 0.0
+            table[point + 1, p] *= harmonic_mean(a, b)
 
 
 def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:

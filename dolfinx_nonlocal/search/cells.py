@@ -90,10 +90,44 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return terms[0] + terms[1] + terms[2]
 
 
+class CellRule:
+    """A Gauss rule on the reference cell.
+
+    Args:
+        degree: By default the least that integrates a basis function over a cell.
+
+    Attributes:
+        basis: Of shape (points, vertices).
+        derivatives: Of shape (dim, points, vertices).
+    """
+
+    def __init__(self, cell: ReferenceCell, degree: int | None = None):
+        least = 1 if cell.is_simplex else 3
+        self.cell = cell
+        points, self.weights = basix.make_quadrature(cell.type, least if degree is None else degree)
+        self.move_to(points)
+
+    def move_to(self, points: np.ndarray) -> None:
+        """Takes these points in place of its own."""
+        table = self.cell.tabulate(points)
+        self.points = points
+        self.basis = table[0]
+        self.derivatives = table[1:]
+
+    def volumes(self, corners: np.ndarray) -> np.ndarray:
+        """The points' weights in cells with these corners, of shape (cells, points)."""
+        derivatives = self.derivatives[:, : 1 if self.cell.is_simplex else None]
+        jacobians = determinants(derivatives, corners.T[: self.cell.dim].copy())
+        return np.ascontiguousarray(np.abs(jacobians.T) * self.weights)
+
+    def gradients(self, corners: np.ndarray) -> np.ndarray:
+        """The basis' gradients in those cells, as `basis_gradients` gives them."""
+        return basis_gradients(self.derivatives, corners[..., : self.cell.dim])
+
+
 def cell_volumes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
     """The volumes of cells with corners of shape (cells, vertices, 3)."""
-    points, weights = basix.make_quadrature(cell.type, 0 if cell.is_simplex else 3)
-    return weights @ np.abs(determinants(cell.tabulate(points)[1:], corners.T[: cell.dim].copy()))
+    return CellRule(cell).volumes(corners).sum(axis=1)
 
 
 def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
