@@ -4,10 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..bonds.coefficients import apply_harmonic_mean
-from ..bonds.gauss import GaussRule, favour_finer_end
-from ..bonds.local_limit import DEGREES, Prober, Probes
+from ..bonds.gauss import favour_finer_end
 from ..bonds.model import Model
-from ..bonds.pairs import PairRule
 from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, model_tiling
@@ -16,7 +14,6 @@ from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
 from ..search.halo import Patch
-from ..search.neighbourhood import Neighbourhood
 from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
 from .rows import RowBuilder, Rows
@@ -81,7 +78,7 @@ def _sweep_lattice(
     supports = supports_of(patch.dofs[:owned], len(patch.global_dofs))
     builder = StencilRows(model, steps, supports, _expected_entries(model))
     uncovered, blocks = np.zeros(len(patch.dofs)), None
-    if model.boundary == "local" and not model.ball.product:
+    if model.has_local_limit:
         blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
     # A coefficient takes a factor for each bond of a tile.
     points = (
@@ -115,9 +112,8 @@ def _sweep(
         positive, summed over the ranks, if its balls leave the body.
     """
     phases.switch("search")
-    rule = PairRule(model) if model.is_paired else outer_rule(model)
+    rule = outer_rule(model)
     cell, owned, product = model.geometry.cell, len(patch.codes), model.ball.product
-    prober = rule.prober if isinstance(rule, GaussRule) else Prober(model, DEGREES[cell.type.name])
     integrator, components = (
         Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product),
         rule.tensors.shape[1],
@@ -128,19 +124,13 @@ def _sweep(
     blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
     uncovered = np.zeros((2, len(patch.dofs)))
 
-    def add_local_limit(near: Neighbourhood, probes: Probes | None) -> None:
-        if model.boundary == "local" and probes is not None and not product:
-            integrator.blocks[probes.cells] += prober.blocks(probes, near.values)
-
     with progress_bar(model.V.mesh.comm.rank, owned) as advance:
         for near in neighbourhoods(model, patch, rule):
             integrator.begin(near)
-            densities = rule.densities(near) if isinstance(rule, GaussRule) else np.ones(1)
-            is_graded = densities.max() > 1 and not product
+            densities = rule.densities(near)
+            is_graded = densities is not None and densities.max() > 1 and not product
             for bonds in rule.bonds(near):
                 phases.switch("integration")
-                if isinstance(rule, GaussRule):
-                    add_local_limit(near, rule.probes)
                 if is_graded:
                     favour_finer_end(densities, bonds)
                 if near.values is not None:
@@ -151,9 +141,8 @@ def _sweep(
                 advance(len(bonds.starts) - 1 - bonds.unfinished)
                 phases.switch("search")
             phases.switch("integration")
-            if model.boundary == "local" and not isinstance(rule, GaussRule):
-                for probes in prober.batches(near.walls, near.corners, near.exposed):
-                    add_local_limit(near, probes)
+            for cells, local in rule.local_limits(near) if model.has_local_limit else ():
+                integrator.blocks[cells] += local
             blocks[near.cells] = blocks.take(near.cells, axis=0) + integrator.blocks[:-1]
             uncovered[0, near.cells] += near.uncovered
             uncovered[1, near.cells[: near.sources]] = near.jacobians[: near.sources]

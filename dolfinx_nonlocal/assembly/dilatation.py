@@ -13,7 +13,6 @@ from scipy import sparse
 
 from ..bonds.batch import Bonds
 from ..bonds.coefficients import apply_harmonic_mean
-from ..bonds.gauss import GaussRule
 from ..bonds.model import Model
 from ..lattice.tiles import POINTS, listed_bonds, model_tiling
 from ..runtime.compiler import compiled, inlined
@@ -96,7 +95,7 @@ def _on_cells(
     """Each run's share of ∫ θ by the Gauss or the exact rule. Fills in the cells' volumes."""
     rule = outer_rule(model)
     for near in neighbourhoods(model, patch, rule):
-        densities, parts = rule.densities(near) if isinstance(rule, GaussRule) else None, []
+        densities, parts = rule.densities(near), []
         for bonds in rule.bonds(near, power=0.5):
             if near.values is not None:
                 apply_harmonic_mean(near.values, bonds, 0.5)

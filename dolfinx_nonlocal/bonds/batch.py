@@ -1,8 +1,11 @@
-"""What every outer rule yields."""
+"""What an outer rule is, and what it yields."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from ..search.neighbourhood import Neighbourhood
 
 
 class Bonds(NamedTuple):
@@ -17,3 +20,20 @@ class Bonds(NamedTuple):
     outer: np.ndarray  # The bond's row of phi.
     phi: np.ndarray
     psi: np.ndarray
+
+
+class OuterRule(Protocol):
+    """Lists the bonds of a neighbourhood's source cells."""
+
+    resolution: float | None  # Of the neighbourhood's raster, if it needs one.
+    offsets: np.ndarray  # What a bond's `offset` indexes.
+    tensors: np.ndarray  # The factor of each.
+
+    def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
+        """The bonds, in batches, with a two-point coefficient raised to this power."""
+
+    def densities(self, near: Neighbourhood) -> np.ndarray | None:
+        """How dense each cell's outer points are. None if a bond stands for its opposite too."""
+
+    def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """After `bonds`: source cells, and the blocks that make up for their lost bonds."""

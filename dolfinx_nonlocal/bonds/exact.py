@@ -18,6 +18,7 @@ from .batch import Bonds
 from .clip import Clipper
 from .clip_triangles import TriangleClipper
 from .cutting import cut_each
+from .local_limit import DEGREES, Prober
 from .model import Model
 
 _BATCH = 2**12
@@ -42,7 +43,7 @@ class Candidates(NamedTuple):
 class ExactRule:
     """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells."""
 
-    resolution = 1.0
+    resolution: float | None = 1.0
 
     def __init__(self, model: Model):
         self._model, geometry, ball = model, model.geometry, model.ball
@@ -58,7 +59,16 @@ class ExactRule:
         self._fast: Clipper | TriangleClipper = self._general
         if is_short:
             self._fast = TriangleClipper(cell, self._grid.offsets, weights)
+        self._prober = Prober(model, DEGREES[cell.type.name])
         self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
+
+    def densities(self, near: Neighbourhood) -> None:
+        """None, since each bond stands for its opposite too."""
+
+    def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """By a fine Gauss rule, in the cells near the boundary."""
+        for probes in self._prober.batches(near.walls, near.corners, near.exposed):
+            yield probes.cells, self._prober.blocks(probes, near.values)
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches. There is no two-point coefficient to raise to the power."""

@@ -13,7 +13,7 @@ from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
 from .cutting import cut_at_points
 from .extension import Refit
-from .local_limit import Prober, Probes
+from .local_limit import Prober
 from .model import Model
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
@@ -26,9 +26,6 @@ class GaussRule:
     Args:
         model: What to integrate.
         degree: The degree of the Basix rule.
-
-    Attributes:
-        probes: The current batch's rays, if some of its cells are near the boundary.
     """
 
     def __init__(self, model: Model, degree: int):
@@ -36,8 +33,8 @@ class GaussRule:
         self._outer = CellRule(cell, degree)
         self._cell, self._model = cell, model
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
-        self.prober = Prober(model, degree)
-        self.probes: Probes | None = None
+        self._prober = Prober(model, degree)
+        self._local_limits: list[tuple[np.ndarray, np.ndarray]] = []
         self.tensors = ball.tensors
         self.offsets = ball.offsets
         self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
@@ -48,7 +45,9 @@ class GaussRule:
         outer, inner = len(self._outer.points), len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
         finest = 6 if cell.dim < 3 else 4
-        self.resolution = float(np.clip((outer * inner / 20) ** (1 / cell.dim), 1, finest))
+        self.resolution: float | None = float(
+            np.clip((outer * inner / 20) ** (1 / cell.dim), 1, finest)
+        )
         self._batch = max(1, _BATCH // (outer * inner))
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)
@@ -70,9 +69,14 @@ class GaussRule:
         """How much denser each cell's points are than those of a cell that the grid resolves."""
         return np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
 
+    def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Those that `bonds` has found with the rays that it cast anyway."""
+        return iter(self._local_limits)
+
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches, with a two-point coefficient raised to this power."""
         model = self._model
+        self._local_limits = []
         exposed = near.exposed
         if model.boundary == "cut" and not len(near.shaded):
             exposed = exposed[:0]
@@ -112,10 +116,11 @@ class GaussRule:
                     outside = targets == near.outside
                     self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
             batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
-            self.probes = None
             if len(exposed) and len(cells := exposed[(first <= exposed) & (exposed < last)]):
-                self.probes = probes = self.prober.probe(near.walls, near.corners, cells)
+                probes = self._prober.probe(near.walls, near.corners, cells)
                 cut_at_points(near, cells, probes.points, probes.excesses, self.offsets, batch)
+                if model.has_local_limit:
+                    self._local_limits.append((cells, self._prober.blocks(probes, near.values)))
             is_closed = None
             if model.ball.product and model.boundary == "local":
                 # A convolution's local limit is a bond that ends where it starts.

@@ -46,6 +46,11 @@ class Model:
         extension = self.quadrature.extension
         return self.ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
 
+    @property
+    def has_local_limit(self) -> bool:
+        """Whether a term in the gradient makes up for the bonds that the boundary takes."""
+        return self.boundary == "local" and not self.ball.product
+
     def patch(self) -> Patch:
         """The rank's cells and their halo. Collective."""
         sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None

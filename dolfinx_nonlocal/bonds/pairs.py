@@ -25,13 +25,22 @@ def degree_for(cell: ReferenceCell) -> int:
 class PairRule:
     """Yields a bond from each point of a source cell to each point of every cell."""
 
-    resolution = None  # No point has to be located.
+    resolution: float | None = None  # No point has to be located.
 
     def __init__(self, model: Model):
         assert not isinstance(model.quadrature.outer, str | None)
         self._model, self._degree, self.tensors = model, model.quadrature.outer, np.ones((1, 1))
+        self.offsets = np.zeros((1, model.geometry.cell.dim))
 
-    def bonds(self, near: Neighbourhood) -> Iterator[Bonds]:
+    def densities(self, near: Neighbourhood) -> np.ndarray:
+        """All cells count alike."""
+        return np.ones(near.outside + 1)
+
+    def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """None, since no bond is lost."""
+        return iter(())
+
+    def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches."""
         model, cell = self._model, self._model.geometry.cell
         x, own, phi = _gauss_points(cell, near.corners[: near.sources], self._degree)
@@ -47,7 +56,7 @@ class PairRule:
             here, there = x.take(starts, axis=0), y.take(ends, axis=0)
             weight = -own.take(starts) * volumes.take(ends) * model.ball.kernel_at(there - here)
             if model.function is not None:
-                weight *= model.function.values(model.geometry, here, there)
+                weight *= model.function.values(model.geometry, here, there) ** power
             yield Bonds(
                 first=first,
                 starts=np.arange(count + 1) * each,
