@@ -34,6 +34,13 @@ class _Entries(NamedTuple):
     values: np.ndarray  # Of shape (entries, dim).
 
 
+class _Visits(NamedTuple):
+    """Where a source's entries are. All are -1 between two sources."""
+
+    places: np.ndarray  # For each dof, its entry in the source's row.
+    visited: np.ndarray  # For each cell, the first of the entries that the source gives its row.
+
+
 def assemble_dilatation(model: Model) -> PETSc.Mat:
     """B, with rows as DOLFINx numbers the cells."""
     comm, geometry, patch = model.V.mesh.comm, model.geometry, model.patch()
@@ -139,16 +146,9 @@ def _batch(
         np.full(near.outside, -1, np.int32),
     )
     places[near.dofs] = -1
-    count = _sum_bonds(
-        cell.widths,
-        near.dofs,
-        np.ascontiguousarray(offsets),
-        densities,
-        bonds,
-        places,
-        visited,
-        entries,
-    )
+    offsets = np.ascontiguousarray(offsets)
+    visits = _Visits(places, visited)
+    count = _sum_bonds(cell.widths, near.dofs, offsets, densities, bonds, visits, entries)
     return _Entries(*(array[:count].copy() for array in entries))
 
 
@@ -178,18 +178,14 @@ def _sum_bonds(
     offsets: np.ndarray,
     densities: np.ndarray | None,
     bonds: Bonds,
-    places: np.ndarray,
-    visited: np.ndarray,
+    visits: _Visits,
     entries: _Entries,
 ) -> int:
     """Adds each bond to its source's row, and to its target's if it stands for its opposite too.
 
     That is so for the exact rule, which has no `densities`, and for bonds from far finer cells.
-
-    Args:
-        places: For each dof, its entry in the source's row. All are -1 before and after.
-        visited: For each cell, the first of the entries that the source gives its row. Likewise.
     """
+    places, visited = visits
     size, outside, count = len(widths.vertices), len(dofs), 0
     for index in range(len(bonds.starts) - 1):
         source, first = bonds.first + index, count

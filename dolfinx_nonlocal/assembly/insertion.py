@@ -26,6 +26,23 @@ class CSR(NamedTuple):
     values: np.ndarray
 
 
+class _Block(NamedTuple):
+    """How the entries of two nodes are stored."""
+
+    components: Width
+    component: tuple[tuple[int, ...], ...]  # Where each entry of the symmetric block is in those.
+    product: bool
+
+
+class _Summands(NamedTuple):
+    """What a rank's rows are made of."""
+
+    parts: tuple[Rows, ...]
+    global_dofs: np.ndarray  # The number of each of the parts' rows and columns.
+    start: int  # The first of those that the rank owns.
+    received: Rows  # From other ranks, with global columns.
+
+
 def transposed(rows: Rows) -> Rows:
     """The transpose of square rows, with sorted columns."""
     size, components = len(rows.starts), rows.values.shape[1]
@@ -94,17 +111,11 @@ def owned_rows(
         starts = np.zeros(index_map.size_local * bs + 1, np.int64)
         columns, values = np.empty(room, PETSc.IntType), np.empty(room)
         longest = int(lengths.max(initial=0)) + 1
-        # Where each entry of a symmetric block is among the components.
         component = np.zeros((bs, bs), np.int64)
         component[np.triu_indices(bs)] = component.T[np.triu_indices(bs)] = range(components)
         _complete(
-            width(components),
-            tuple(map(tuple, component.tolist())),
-            global_dofs,
-            start,
-            tuple(parts),
-            received,
-            product,
+            _Block(width(components), tuple(map(tuple, component.tolist())), product),
+            _Summands(tuple(parts), global_dofs, start, received),
             tuple(empty_entries(longest, components) for _ in range(2)),
             CSR(starts, columns, values),
         )
@@ -181,16 +192,10 @@ def _append(
 
 @compiled
 def _complete(
-    components: Width,
-    component: tuple[tuple[int, ...], ...],
-    global_dofs: np.ndarray,
-    start: int,
-    parts: tuple[Rows, ...],
-    received: Rows,
-    product: bool,
-    work: tuple[Entries, Entries],
-    result: CSR,
+    block: _Block, summands: _Summands, work: tuple[Entries, Entries], result: CSR
 ) -> None:
+    components, component, product = block
+    parts, global_dofs, start, received = summands
     bs, place = len(component), np.uint64(0)
     for row in range(len(received.starts)):
         merged, (ping, pong) = _row(parts[0], start + row), work
@@ -212,22 +217,12 @@ def _complete(
             total += share * load(merged.values, k, components)
         for i in range(bs):
             for k in range(first, before):
-                place = _append(
-                    component[i],
-                    merged.columns[k],
-                    load(merged.values, k, components),
-                    place,
-                    result,
-                )
+                entry = load(merged.values, k, components)
+                place = _append(component[i], merged.columns[k], entry, place, result)
             place = _append(component[i], own, total, place, result)
             for k in range(after, stop):
-                place = _append(
-                    component[i],
-                    merged.columns[k],
-                    load(merged.values, k, components),
-                    place,
-                    result,
-                )
+                entry = load(merged.values, k, components)
+                place = _append(component[i], merged.columns[k], entry, place, result)
             result.starts[row * bs + i + 1] = place
 
 

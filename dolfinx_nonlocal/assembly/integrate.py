@@ -46,6 +46,13 @@ class Visits(NamedTuple):
     dof_place: np.ndarray
 
 
+class _Integrand(NamedTuple):
+    widths: Widths
+    components: Width
+    tensors: np.ndarray
+    product: bool
+
+
 class Integrator:
     """Turns batches of bonds into strips, and keeps the sums of the cells' own blocks.
 
@@ -57,8 +64,9 @@ class Integrator:
     """
 
     def __init__(self, widths: Widths, tensors: np.ndarray, dofs: int, product: bool):
-        self._widths, self._tensors, self._product = widths, tensors, product
+        self._widths = widths
         self._components = width(tensors.shape[1])
+        self._integrand = _Integrand(widths, self._components, tensors, product)
         self._begun = 0  # Strips so far.
         self._dof_strip, self._dof_place = np.zeros((2, dofs), np.uint32)
         self._strips = self._allocate(0)
@@ -82,16 +90,7 @@ class Integrator:
             self._strips = self._allocate(2 * targets * self._dofs.shape[1] + 1)
         strips = Strips(np.empty_like(bonds.starts), self._strips.columns, self._strips.values)
         _integrate(
-            self._widths,
-            self._components,
-            self._tensors,
-            self._dofs,
-            bonds,
-            self.blocks,
-            strips,
-            self._product,
-            self._begun,
-            self._visits,
+            self._integrand, self._dofs, bonds, self.blocks, strips, self._begun, self._visits
         )
         self._begun += len(bonds.starts) - 1
         return strips
@@ -99,19 +98,16 @@ class Integrator:
 
 @compiled
 def _integrate(
-    widths: Widths,
-    components: Width,
-    tensors: np.ndarray,
+    integrand: _Integrand,
     dofs: np.ndarray,
     bonds: Bonds,
     blocks: np.ndarray,
     strips: Strips,
-    product: bool,
     begun: int,
     visits: Visits,
 ) -> None:
-    cell_visit, places = visits.cell_strip, visits.cell_places
-    dof_visit, place_of_dof = visits.dof_strip, visits.dof_place
+    widths, components, tensors, product = integrand
+    cell_visit, places, dof_visit, place_of_dof = visits
     size, lanes, outside = len(widths.vertices), widths.lanes, len(dofs)
     vertices, zero, entries = widths.vertices, zeros(components), np.uint64(0)
     for index in range(len(bonds.starts) - 1):

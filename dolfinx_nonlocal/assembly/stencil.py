@@ -64,6 +64,7 @@ class _Layout(NamedTuple):
     source_of: np.ndarray  # For each owned cell of the patch, its number among the sources.
     dofs: np.ndarray  # Of shape (cells, vertices).
     columns: np.ndarray  # Each dof's number in the patch.
+    supports: Supports  # By those numbers.
 
 
 class _Work(NamedTuple):
@@ -125,9 +126,7 @@ class StencilRows:
         dofs = self._numbers[dofs]
         while len(dofs):
             self.rows = with_room(self.rows, self._used, group * count)
-            done, self._used = _add_rows(
-                sizes, dofs, self._supports, layout, stencil, work, self.rows, self._used
-            )
+            done, self._used = _add_rows(sizes, dofs, layout, stencil, work, self.rows, self._used)
             dofs = dofs[done:]
 
     def _zeros(self, name: str, *shape: int) -> np.ndarray:
@@ -147,7 +146,15 @@ class StencilRows:
         lower, strides = tuple(map(float, tile.lower)), tuple(tile.strides.tolist())
         dofs = self._numbers.take(near.dofs)
         return _Layout(
-            tile.points, tile.slots, tile.grid, lower, strides, self._source_of, dofs, columns
+            tile.points,
+            tile.slots,
+            tile.grid,
+            lower,
+            strides,
+            self._source_of,
+            dofs,
+            columns,
+            self._supports,
         )
 
 
@@ -180,7 +187,6 @@ def _sum_centres(sizes: _Sizes, layout: _Layout, stencil: _Stencil, uncovered: n
 def _add_rows(
     sizes: _Sizes,
     dofs: np.ndarray,
-    supports: Supports,
     layout: _Layout,
     stencil: _Stencil,
     work: _Work,
@@ -190,16 +196,16 @@ def _add_rows(
     """Returns how many of the rows it had room for, and the entries in use."""
     first, group = 0, len(sizes.group)
     while first < len(dofs) and used + group * len(layout.columns) < len(rows.columns):
-        below, above = _window(sizes, supports, layout, stencil, dofs[first])
+        below, above = _window(sizes, layout, stencil, dofs[first])
         last, apart = first + 1, _slots(below, above)
         while last < min(first + group, len(dofs)):
-            own = _window(sizes, supports, layout, stencil, dofs[last])
+            own = _window(sizes, layout, stencil, dofs[last])
             wider = maximum(below, own[0]), maximum(above, own[1])
             if _slots(*wider) > apart + _slots(*own):
                 break  # The order of the cells jumps here.
             (below, above), apart, last = wider, apart + _slots(*own), last + 1
         if apart > 0:
-            _smear(sizes, dofs, first, last, supports, layout, stencil, work)
+            _smear(sizes, dofs, first, last, layout, stencil, work)
             count = _sum_by_dof(
                 sizes, layout, work, _sum_by_cell(sizes, layout, work, below, above)
             )
@@ -219,10 +225,9 @@ def _no_value(sizes: _Sizes) -> Vector:
 
 
 @inlined
-def _window(
-    sizes: _Sizes, supports: Supports, layout: _Layout, stencil: _Stencil, dof: int
-) -> tuple[Vector, Vector]:
+def _window(sizes: _Sizes, layout: _Layout, stencil: _Stencil, dof: int) -> tuple[Vector, Vector]:
     """Minus the first, and the last, of the lattice indices that a dof's bonds reach."""
+    supports = layout.supports
     points, column = layout.points, layout.columns[dof]
     below = above = repeated(-np.inf, POINT)
     for k in range(supports.starts[column], supports.starts[column + 1]):
@@ -244,12 +249,12 @@ def _smear(
     dofs: np.ndarray,
     first: int,
     last: int,
-    supports: Supports,
     layout: _Layout,
     stencil: _Stencil,
     work: _Work,
 ) -> None:
     """Applies L to the group's basis functions."""
+    supports = layout.supports
     points, jumps, size, listed = layout.points, stencil.jumps, len(sizes.vertices), 0
     for lane in range(last - first):
         work.lanes[dofs[first + lane], lane], column = 1.0, layout.columns[dofs[first + lane]]

@@ -14,8 +14,8 @@ import numpy as np
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import add_to, aligned_zeros, load, store, zeros
 from ..search.cells import ReferenceCell, Widths
-from ..search.coordinates import POINT, affine, shifted, to_basis
-from ..search.neighbourhood import CellArrays, Neighbourhood
+from ..search.coordinates import POINT, Frames, affine, shifted, to_basis
+from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
 
 
@@ -29,12 +29,21 @@ class Reference(NamedTuple):
     box_rule: np.ndarray
 
 
+class Overlaps(NamedTuple):
+    """The shifted targets that may overlap some source cells in a row."""
+
+    first: int  # The first source cell.
+    starts: np.ndarray  # Each one's first overlap, and one past the last one's last.
+    found: np.ndarray  # Of shape (2, room): each overlap's target and offset.
+    offsets: np.ndarray  # Of shape (offsets, 3).
+    weights: np.ndarray  # Each offset's.
+
+
 class Stack(NamedTuple):
     """The simplices of one overlap that are yet to be cut."""
 
-    pieces: (
-        np.ndarray
-    )  # Row 2 (piece * (dim + 1) + vertex) is in the source, the next in the target.
+    # Row 2 (piece * (dim + 1) + vertex) is in the source, and the next in the target.
+    pieces: np.ndarray
     shares: np.ndarray  # Each piece's share of the source's volume.
     moved: np.ndarray  # The source's shifted vertices, in the target's facet coordinates.
 
@@ -53,10 +62,10 @@ def _rule(cell_type: basix.CellType, degree: int) -> np.ndarray:
 
 
 class Clipper:
-    """Turns overlaps into bonds, given each offset's weight."""
+    """Turns overlaps into bonds."""
 
-    def __init__(self, cell: ReferenceCell, offsets: np.ndarray, weights: np.ndarray):
-        self._cell, self._offsets, self._weights = cell, offsets, weights
+    def __init__(self, cell: ReferenceCell):
+        self._cell = cell
         dim, simplex = cell.dim, ("interval", "triangle", "tetrahedron")[cell.dim - 1]
         # A cube splits into one simplex for each order of its axes.
         paths = [np.cumsum([0, *order]) for order in itertools.permutations(2 ** np.arange(dim))]
@@ -75,25 +84,15 @@ class Clipper:
     def _allocate(self, size: int) -> None:
         self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
 
-    def bonds(
-        self, near: Neighbourhood, first: int, starts: np.ndarray, overlaps: np.ndarray
-    ) -> Iterator[Bonds]:
-        """The bonds of the (target, offset) pairs of the source cells from `first` on."""
+    def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
+        """Their bonds, in batches."""
         cell, done = self._cell, 0
+        first, starts = overlaps.first, overlaps.starts
         while len(starts) > 1:
             bonds = self._bonds._replace(first=first, starts=np.zeros_like(starts))
+            left = overlaps._replace(starts=starts)
             cells, reached = _clip(
-                cell.widths,
-                near.arrays,
-                self._reference,
-                near.geometry.tolerance,
-                self._offsets,
-                self._weights,
-                starts,
-                overlaps,
-                done,
-                bonds,
-                self._stack,
+                near.frames, self._reference, left, done, bonds, self._stack, near.uncovered
             )
             unfinished = bool(reached < starts[cells])
             if unfinished and reached == done and cells == 1:
@@ -108,28 +107,28 @@ class Clipper:
 
 @compiled
 def _clip(
-    widths: Widths,
-    cells: CellArrays,
+    frames: Frames,
     reference: Reference,
-    tolerance: float,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    overlaps: np.ndarray,
+    overlaps: Overlaps,
     done: int,
     bonds: Bonds,
     stack: Stack,
+    uncovered: np.ndarray,
 ) -> tuple[int, int]:
     """Fills `bonds`, and returns the source cells begun and the first overlap that did not fit."""
-    planes, corners, uncovered = cells.planes, cells.corners, cells.uncovered
+    widths = frames.widths
+    planes = frames.planes
+    corners = frames.corners
+    tolerance = frames.tolerance
+    _, starts, found, offsets, weights = overlaps
     vertices, simplices = reference.vertices, reference.simplices
-    pieces, shares, moved = stack.pieces, stack.shares, stack.moved
+    pieces, shares, moved = stack
     dim, size, lanes, count = len(widths.axes), len(widths.vertices), widths.lanes, 0
     for index in range(len(starts) - 1):
         source = bonds.first + index
-        volume = cells.jacobians[source] * reference.volume
+        volume = frames.jacobians[source] * reference.volume
         for overlap in range(max(done, starts[index]), starts[index + 1]):
-            target, p, before = overlaps[0, overlap], overlaps[1, overlap], count
+            target, p, before = found[0, overlap], found[1, overlap], count
             for v in range(size):
                 values = affine(widths, planes, target, load(corners, source * size + v, POINT))
                 store(moved, v, shifted(widths, planes, target, values, load(offsets, p, POINT)))

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, load, store
-from ..search.cells import ReferenceCell, Widths
-from ..search.coordinates import POINT, affine
-from ..search.neighbourhood import CellArrays, Neighbourhood
+from ..search.cells import ReferenceCell
+from ..search.coordinates import POINT, Frames, affine
+from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
-from .clip import empty_bonds
+from .clip import Overlaps, empty_bonds
 
 # The work array's rows have a fixed length, which shows the compiler that they are disjoint.
 _ROW = 264
@@ -24,22 +24,20 @@ _NODES = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [0, 1, 1], [1, 0, 1], [1, 1,
 
 
 class TriangleClipper:
-    """Turns overlaps into bonds, given each offset's weight."""
+    """Turns overlaps into bonds."""
 
-    def __init__(self, cell: ReferenceCell, offsets: np.ndarray, weights: np.ndarray):
-        self._cell, self._ball = cell, (offsets, weights)
+    def __init__(self, cell: ReferenceCell):
+        self._cell = cell
         self._phi = np.hstack([_NODES, np.zeros((6, 1))])
         self._bonds = empty_bonds(cell, 0, self._phi)
         self._work = np.empty(12 * _ROW)
 
-    def bonds(
-        self, near: Neighbourhood, first: int, starts: np.ndarray, overlaps: np.ndarray
-    ) -> Iterator[Bonds]:
-        """The bonds of the (target, offset) pairs of the source cells from `first` on."""
-        if len(self._bonds.target) < 6 * starts[-1]:
-            self._bonds = empty_bonds(self._cell, 6 * overlaps.shape[1], self._phi)
-        bonds = self._bonds._replace(first=first, starts=6 * starts)
-        _clip(self._cell.widths, near.arrays, *self._ball, starts, overlaps, bonds, self._work)
+    def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
+        """Their bonds, in one batch."""
+        if len(self._bonds.target) < 6 * overlaps.starts[-1]:
+            self._bonds = empty_bonds(self._cell, 6 * overlaps.found.shape[1], self._phi)
+        bonds = self._bonds._replace(first=overlaps.first, starts=6 * overlaps.starts)
+        _clip(near.frames, overlaps, bonds, self._work, near.uncovered)
         yield bonds
 
 
@@ -112,16 +110,12 @@ def _node_weights(work: np.ndarray, count: int) -> None:
 
 @compiled
 def _clip(
-    widths: Widths,
-    cells: CellArrays,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    overlaps: np.ndarray,
-    bonds: Bonds,
-    work: np.ndarray,
+    frames: Frames, overlaps: Overlaps, bonds: Bonds, work: np.ndarray, uncovered: np.ndarray
 ) -> None:
-    planes, corners, uncovered = cells.planes, cells.corners, cells.uncovered
+    widths = frames.widths
+    planes = frames.planes
+    corners = frames.corners
+    _, starts, found, offsets, weights = overlaps
     for index in range(len(starts) - 1):
         source, covered = bonds.first + index, 0.0
         x0, x1 = load(corners, 3 * source, POINT), load(corners, 3 * source + 1, POINT)
@@ -129,7 +123,7 @@ def _clip(
         for first in range(starts[index], starts[index + 1], _ROW - 8):
             count = min(_ROW - 8, starts[index + 1] - first)
             for i in range(count):
-                target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
+                target, p = found[0, np.uint64(first + i)], found[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
                 for v in range(3):
                     y = load(corners, 3 * target + v, POINT) - z
@@ -137,18 +131,17 @@ def _clip(
                     work[i + 2 * v * _ROW], work[i + (2 * v + 1) * _ROW] = values[1], values[2]
             _node_weights(work, (count + 7) // 8 * 8)
             for i in range(count):
-                target, p = overlaps[0, np.uint64(first + i)], overlaps[1, np.uint64(first + i)]
+                target, p = found[0, np.uint64(first + i)], found[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
                 a = affine(widths, planes, target, x0 + z)
                 b = affine(widths, planes, target, x1 + z)
                 c = affine(widths, planes, target, x2 + z)
-                half_a, half_b = 0.5 * a, 0.5 * b
-                psi = a, b, c, half_b + 0.5 * c, half_a + 0.5 * c, half_a + 0.5 * b
+                psi = a, b, c, 0.5 * (b + c), 0.5 * (a + c), 0.5 * (a + b)
                 volume = 0.0
                 for node in range(6):
                     # Node by node, so that successive bonds seldom wait for the same target's sums.
                     k = np.uint64(6 * first + node * count + i)
-                    weight = work[i + (6 + node) * _ROW] * cells.jacobians[source]
+                    weight = work[i + (6 + node) * _ROW] * frames.jacobians[source]
                     bonds.target[k], bonds.offset[k], bonds.outer[k] = target, p, node
                     bonds.weight[k] = weight * weights[p]
                     store(bonds.psi, k, psi[node])

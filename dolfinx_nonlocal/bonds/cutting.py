@@ -5,58 +5,35 @@ import numpy as np
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, load, store
 from ..search.cells import Widths
-from ..search.coordinates import POINT, basis_values, dot, facet_coordinates, padded
+from ..search.coordinates import (
+    POINT,
+    Frames,
+    basis_at,
+    dot,
+)
 from ..search.neighbourhood import Neighbourhood
-from ..search.walls import GRAZE, Walls, cone, depth, walls_near
+from ..search.walls import GRAZE, Walls, WallSearch, cone, depth, wall_search, walls_near
 from .batch import Bonds
-
-
-def cut_at_points(
-    near: Neighbourhood,
-    cells: np.ndarray,
-    points: np.ndarray,
-    excesses: np.ndarray,
-    offsets: np.ndarray,
-    bonds: Bonds,
-) -> None:
-    """Cuts a Gauss rule's bonds from these points of these cells."""
-    cell = near.geometry.cell
-    shape = near.planes, near.maps, cell.facets, cell.monomials
-    _cut_at_points(
-        cell.widths,
-        *shape,
-        near.middles,
-        near.walls,
-        cells,
-        points,
-        excesses,
-        padded(offsets),
-        bonds,
-    )
+from .local_limit import Probes
 
 
 @compiled
-def _cut_at_points(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    monomials: np.ndarray,
+def cut_at_points(
+    frames: Frames,
     middles: np.ndarray,
     walls: Walls,
-    cells: np.ndarray,
-    points: np.ndarray,
-    excesses: np.ndarray,
+    probes: Probes,
     offsets: np.ndarray,
     bonds: Bonds,
 ) -> None:
-    per_cell, outside = len(points) // len(cells), len(middles)
+    """Cuts a Gauss rule's bonds from the probes' points."""
+    points = probes.points
+    per_cell, outside = len(points) // len(probes.cells), len(middles)
     for point in range(len(points)):
-        first = bonds.starts[cells[point // per_cell] - bonds.first] + point % per_cell * len(
-            offsets
-        )
+        source = probes.cells[point // per_cell]
+        first = bonds.starts[source - bonds.first] + point % per_cell * len(offsets)
         for p in range(len(offsets)):
-            k, excess = first + p, excesses[point, p]
+            k, excess = first + p, probes.excesses[point, p]
             bonds.target[k] = target = outside if excess > 1 + GRAZE else bonds.target[k]
             if (excess < 1 - GRAZE) | (target == outside):
                 continue
@@ -65,21 +42,16 @@ def _cut_at_points(
             y = x + z
             inward = z + 1e-5 * (load(middles, target, POINT) - y)
             for wall in range(len(walls.cells)):
-                if not _crosses(widths, walls, wall, x, inward):
+                if not _crosses(frames.widths, walls, wall, x, inward):
                     continue
                 bonds.target[k] = target = walls.cells[wall]
-                values = facet_coordinates(widths, planes, maps, facets, target, y)
-                store(bonds.psi, k, basis_values(widths, monomials, values))
+                store(bonds.psi, k, basis_at(frames, target, y))
 
 
 def cut_each(near: Neighbourhood, offsets: np.ndarray, bonds: Bonds) -> None:
     """Cuts bonds that each start from a point of their own, and are sorted by their targets."""
-    found, between = np.empty((2, len(near.walls.cells) + 1), np.uint32)
-    reach, box = np.linalg.norm(offsets, axis=1).max(), np.empty((1, 2, 3))
-    widths = near.geometry.cell.widths
-    _cut_each(
-        widths, near.corners, near.boxes, near.walls, offsets, reach, bonds, box, found, between
-    )
+    search = wall_search(near.walls, np.linalg.norm(offsets, axis=1).max())
+    _cut_each(near.frames, near.boxes, search, offsets, bonds, np.empty_like(search.found))
 
 
 @inlined
@@ -103,30 +75,30 @@ def _crosses(widths: Widths, walls: Walls, wall: int, x: Vector, z: Vector) -> b
 
 @compiled
 def _cut_each(
-    widths: Widths,
-    corners: np.ndarray,
+    frames: Frames,
     boxes: np.ndarray,
-    walls: Walls,
+    search: WallSearch,
     offsets: np.ndarray,
-    reach: float,
     bonds: Bonds,
-    box: np.ndarray,
-    found: np.ndarray,
     between: np.ndarray,
 ) -> None:
+    widths = frames.widths
+    corners = frames.corners
+    walls = search.walls
     size, outside = len(widths.vertices), len(corners)
     for index in range(len(bonds.starts) - 1):
         source = bonds.first + index
         lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
-        nearby, target, count = walls_near(walls, lower, upper, reach, box, found), outside, 0
+        nearby, target, count = walls_near(search, lower, upper), outside, 0
         for k in range(bonds.starts[index], bonds.starts[index + 1] if nearby else 0):
             if bonds.target[k] != target:
                 target, count = bonds.target[k], 0
                 for i in range(nearby):
-                    between[count] = wall = found[i]
+                    between[count] = wall = search.found[i]
                     count += (
-                        _deepest(widths, walls, wall, corners, target, -1.0) > GRAZE * reach
-                        and _deepest(widths, walls, wall, corners, source, 1.0) > GRAZE * reach
+                        _deepest(widths, walls, wall, corners, target, -1.0) > GRAZE * search.reach
+                        and _deepest(widths, walls, wall, corners, source, 1.0)
+                        > GRAZE * search.reach
                     )
             x, z = POINT, load(offsets, bonds.offset[k], POINT)
             for v in range(size if count else 0):

@@ -11,11 +11,10 @@ import numpy as np
 
 from ..runtime.compiler import compiled
 from ..runtime.simd import all_above, load, maximum
-from ..search.cells import Widths
-from ..search.coordinates import POINT, affine, padded, shifted
+from ..search.coordinates import POINT, Frames, affine, padded, shifted
 from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
 from .batch import Bonds
-from .clip import Clipper
+from .clip import Clipper, Overlaps
 from .clip_triangles import TriangleClipper
 from .cutting import cut_each
 from .local_limit import DEGREES, Prober
@@ -52,15 +51,15 @@ class ExactRule:
         planes = np.arange(ball.inner + 1) * ball.spacing
         layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
         self._grid = Grid(padded(self.offsets), layers, ball.spacing)
-        weights = 2 * (ball.weights * ball.gamma)[half]
+        self._weights = 2 * (ball.weights * ball.gamma)[half]
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
         is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
-        self._general = Clipper(cell, self._grid.offsets, weights)
+        self._general = Clipper(cell)
         self._fast: Clipper | TriangleClipper = self._general
         if is_short:
-            self._fast = TriangleClipper(cell, self._grid.offsets, weights)
+            self._fast = TriangleClipper(cell)
         self._prober = Prober(model, DEGREES[cell.type.name])
-        self._found = np.empty((2, _BATCH + 16 * len(weights)), np.uint32)
+        self._found = np.empty((2, _BATCH + 16 * len(self._weights)), np.uint32)
 
     def densities(self, near: Neighbourhood) -> None:
         """None, since each bond stands for its opposite too."""
@@ -82,25 +81,16 @@ class ExactRule:
         seen, candidates = np.full(near.outside, -1), np.empty(near.outside + 1, np.uint32)
         first, starts = 0, np.zeros(near.sources + 1, np.int64)
         while first < near.sources:
+            overlaps = Overlaps(first, starts, self._found, self._grid.offsets, self._weights)
+            work = Candidates(seen, candidates, np.empty(len(self.offsets), np.uint8))
             count = _find_overlaps(
-                self._cell.widths,
-                near.planes,
-                near.corners,
-                near.boxes,
-                near.raster,
-                near.geometry.tolerance,
-                self._grid,
-                first,
-                near.sources,
-                starts,
-                self._found,
-                Candidates(seen, candidates, np.empty(len(self.offsets), np.uint8)),
+                near.frames, near.boxes, near.raster, self._grid, near.sources, overlaps, work
             )
             seen[seen == first + count] = -1  # That cell may have been begun.
             if count == 0:
                 self._found = np.empty((2, 2 * self._found.shape[1]), np.uint32)
                 continue
-            for bonds in clipper.bonds(near, first, starts[: count + 1], self._found):
+            for bonds in clipper.bonds(near, overlaps._replace(starts=starts[: count + 1])):
                 if cuts:
                     cut_each(near, self._grid.offsets, bonds)
                 yield bonds
@@ -109,26 +99,26 @@ class ExactRule:
 
 @compiled
 def _find_overlaps(
-    widths: Widths,
-    planes: np.ndarray,
-    corners: np.ndarray,
+    frames: Frames,
     boxes: np.ndarray,
     raster: Raster,
-    tolerance: float,
     grid: Grid,
-    first: int,
     last: int,
-    starts: np.ndarray,
-    found: np.ndarray,
+    overlaps: Overlaps,
     work: Candidates,
 ) -> int:
     """Lists each (target, offset) that no facet of either cell separates from the shifted source.
 
     Returns:
-        The number of source cells, from `first` on, whose lists fit in `found`.
+        The number of source cells, up to the last, whose lists fit in the overlaps.
     """
-    offsets, layers, spacing = grid.offsets, grid.layers, grid.spacing
-    seen, candidates, meets = work.seen, work.cells, work.meets
+    widths = frames.widths
+    planes = frames.planes
+    corners = frames.corners
+    tolerance = frames.tolerance
+    first, starts, found, _, _ = overlaps
+    offsets, layers, spacing = grid
+    seen, candidates, meets = work
     size, inner, count = len(widths.vertices), len(layers) - 1, np.uint64(0)
     reach = (inner - 0.5) * spacing
     for source in range(first, last):

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from ..search.coordinates import POINT, cross, dot, padded
 from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
 
 
+class _Reach(NamedTuple):
+    """A ball of radius t_e, and what tests it against a cell."""
+
+    norm: float
+    radius: float
+    edges: np.ndarray  # The cell's.
+    directions: np.ndarray  # Those of the ball's edges.
+    lines: np.ndarray  # Room for the directions of both.
+
+
 class Refit:
     """Fits a truncated ball's weights on its points within t_e of the mesh.
 
@@ -21,12 +32,14 @@ class Refit:
     """
 
     def __init__(self, cell: ReferenceCell, ball: Ball, extension: float):
-        self._cell, self._ball, self._offsets = cell, ball, padded(ball.offsets)
-        self._distance = extension * ball.kernel.horizon
+        self._ball, self._offsets = ball, padded(ball.offsets)
         # The directions of the ball's edges; the axes also pad a flat mesh to a prism.
         diagonals = [d for d in itertools.product((-1, 0, 1), repeat=3) if np.abs(d).sum() == 2]
         extra = diagonals[6:] if ball.kernel.norm == 1 else []
-        self._directions = np.array([*np.eye(3), *extra], dtype=float)
+        directions = np.array([*np.eye(3), *extra], dtype=float)
+        radius = extension * ball.kernel.horizon * (1 + 1e-10)
+        lines = np.empty((len(cell.edges) + len(directions), 3))
+        self._reach = _Reach(ball.kernel.norm, radius, cell.edges, directions, lines)
         # Along a straight boundary, many balls lose the same points.
         self._fit = functools.lru_cache(maxsize=4096)(self._fit_packed)
 
@@ -46,22 +59,11 @@ class Refit:
     ) -> None:
         """Replaces the rows of `weights`, one for each centre, that have points `outside`."""
         usable = ~outside
-        if self._distance > 0:
+        if self._reach.radius > 0:
             rows, columns = np.nonzero(outside)
             points, close = centres[rows] + self._offsets[columns], np.zeros(len(rows), bool)
-            _mark_close(
-                near.raster,
-                near.corners,
-                near.boxes,
-                self._cell.edges,
-                self._directions,
-                self._ball.kernel.norm,
-                self._distance * (1 + 1e-10),
-                points,
-                close,
-                np.full(near.outside, -1),
-                np.empty((len(self._cell.edges) + len(self._directions), 3)),
-            )
+            seen = np.full(near.outside, -1)
+            _mark_close(near.raster, near.corners, near.boxes, self._reach, points, close, seen)
             usable[rows, columns] = close
         truncated = np.flatnonzero(~usable.all(axis=1))
         if len(truncated) > 0:
@@ -75,16 +77,13 @@ def _mark_close(
     raster: Raster,
     corners: np.ndarray,
     boxes: np.ndarray,
-    edges: np.ndarray,
-    directions: np.ndarray,
-    norm: float,
-    distance: float,
+    reach: _Reach,
     points: np.ndarray,
     close: np.ndarray,
     seen: np.ndarray,
-    work: np.ndarray,
 ) -> None:
-    """Marks the points within a distance, in the ball's norm, of some cell's convex hull."""
+    """Marks the points within reach of some cell's convex hull."""
+    distance = reach.radius
     for index in range(len(points)):
         y = load(points, index, POINT)
         for k in pixel_range(raster, 2, y[2] - distance, y[2] + distance):
@@ -98,25 +97,16 @@ def _mark_close(
                             gap = max(gap, boxes[cell, 0, a] - y[a], y[a] - boxes[cell, 1, a])
                         if seen[cell] != index and gap <= distance:
                             seen[cell] = index
-                            close[index] = _meets(
-                                corners[cell], edges, directions, norm, distance, y, work
-                            )
+                            close[index] = _meets(corners[cell], reach, y)
 
 
 @inlined
-def _meets(
-    corners: np.ndarray,
-    edges: np.ndarray,
-    directions: np.ndarray,
-    norm: float,
-    radius: float,
-    y: Vector,
-    lines: np.ndarray,
-) -> bool:
+def _meets(corners: np.ndarray, reach: _Reach, y: Vector) -> bool:
     """Whether the ball around y meets the cell, which it does unless some plane separates them.
 
     If one does, so does one across two edges, or for a round ball one facing a vertex or an edge.
     """
+    norm, radius, edges, directions, lines = reach
     for e in range(len(lines)):
         if e < len(edges):
             start = load(corners, edges[e, 0], y) - y

@@ -91,13 +91,8 @@ class GaussRule:
             last = min(first + self._batch, near.sources)
             centres, count = points[first:last].reshape(-1, 3), bonds.starts[last - first]
             lost = locate(
-                cell.widths,
-                near.planes,
-                near.maps,
-                cell.facets,
-                near.corners,
+                near.frames,
                 near.raster,
-                near.geometry.tolerance,
                 centres,
                 self._offsets,
                 bonds.target,
@@ -118,7 +113,9 @@ class GaussRule:
             batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
             if len(exposed) and len(cells := exposed[(first <= exposed) & (exposed < last)]):
                 probes = self._prober.probe(near.walls, near.corners, cells)
-                cut_at_points(near, cells, probes.points, probes.excesses, self.offsets, batch)
+                cut_at_points(
+                    near.frames, near.middles, near.walls, probes, padded(self.offsets), batch
+                )
                 if model.has_local_limit:
                     self._local_limits.append((cells, self._prober.blocks(probes, near.values)))
             is_closed = None

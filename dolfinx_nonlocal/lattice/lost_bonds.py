@@ -29,7 +29,7 @@ from ..runtime.simd import (
     zeros,
 )
 from ..search.cells import ReferenceCell, Widths, basis_gradients
-from ..search.coordinates import basis_values, facet_coordinates
+from ..search.coordinates import Frames, basis_at
 from ..search.walls import unit_normals
 from .points import Lattice
 from .tiles import Tile, crossing
@@ -77,17 +77,7 @@ def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray)
     sides = _planes(cell, corners)
     cells = _Cells(chosen, sides, lattice.box(near.boxes[chosen]), np.empty((sides.shape[1], 4)))
     sums = np.zeros((len(chosen), half, 1 if cell.is_simplex else len(i)))
-    _measure(
-        cell.widths,
-        near.planes,
-        near.maps,
-        cell.facets,
-        cell.monomials,
-        lattice,
-        lines,
-        cells,
-        sums,
-    )
+    _measure(near.frames, lattice, lines, cells, sums)
 
     weights = 2 * lattice.spacing**cell.dim * (ball.weights * ball.gamma)[:half]
     sums *= (weights * _coefficient(model, tile, chosen))[..., None]
@@ -171,21 +161,14 @@ def _meeting(bounds: np.ndarray, side: np.uint64, i: int, j: int, k: int) -> Vec
 
 @compiled
 def _measure(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    monomials: np.ndarray,
-    lattice: Lattice,
-    lines: _Lines,
-    cells: _Cells,
-    sums: np.ndarray,
+    frames: Frames, lattice: Lattice, lines: _Lines, cells: _Cells, sums: np.ndarray
 ) -> None:
     """Clips to each cell the lost bonds that may meet it, and sums over those of each offset.
 
     On a simplex it sums their lengths. On other cells the gradient varies, so it sums the products
     of the basis' derivatives along them.
     """
+    widths = frames.widths
     is_simplex, zero, boxes = (
         len(widths.vertices) == len(widths.axes) + 1,
         zeros(_ALONG),
@@ -225,37 +208,16 @@ def _measure(
                                     lattice.origin + lattice.spacing * start,
                                     lattice.spacing * length[lane] * z,
                                 )
-                                chord = _along_chord(
-                                    widths,
-                                    planes,
-                                    maps,
-                                    facets,
-                                    monomials,
-                                    cells.numbers[cell],
-                                    x,
-                                    step,
-                                )
+                                chord = _along_chord(frames, cells.numbers[cell], x, step)
                                 add_to(sums, cell * len(lines.steps) + p, 1 / length[lane] * chord)
             if is_simplex:
                 sums[cell, p, 0] = total(lengths)
 
 
 @inlined
-def _along_chord(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    monomials: np.ndarray,
-    cell: int,
-    x: Vector,
-    step: Vector,
-) -> Vector:
+def _along_chord(frames: Frames, cell: int, x: Vector, step: Vector) -> Vector:
     """∫ φ_i' φ_j' over a chord that runs from 0 to 1, from parabolas through three points."""
-    first = facet_coordinates(widths, planes, maps, facets, cell, x, 1.0)
-    middle = facet_coordinates(widths, planes, maps, facets, cell, x + 0.5 * step, 1.0)
-    last = facet_coordinates(widths, planes, maps, facets, cell, x + step, 1.0)
-    start = basis_values(widths, monomials, first)
-    rise = basis_values(widths, monomials, last) - start
-    bulge = basis_values(widths, monomials, middle) - start - 0.5 * rise
-    return pairs(rise, widths.vertices) + 16 / 3 * pairs(bulge, widths.vertices)
+    start = basis_at(frames, cell, x, 1.0)
+    rise = basis_at(frames, cell, x + step, 1.0) - start
+    bulge = basis_at(frames, cell, x + 0.5 * step, 1.0) - start - 0.5 * rise
+    return pairs(rise, frames.widths.vertices) + 16 / 3 * pairs(bulge, frames.widths.vertices)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.compiler import compiled
 from ..runtime.simd import aligned_empty, all_above, load, store, vector
-from ..search.cells import Geometry, Widths
+from ..search.cells import Geometry
 from ..search.coordinates import POINT, Frames, basis_values, facet_coordinates, padded
 
 # In spacings from the mesh's lower corner. Near the middle, a box holds as many points as its
@@ -62,16 +62,7 @@ def points_in(
         aligned_empty(room, cell.lanes),
         spans,
     )
-    _find(
-        cell.widths,
-        frames.planes,
-        frames.maps,
-        cell.facets,
-        cell.monomials,
-        lattice,
-        geometry.tolerance,
-        points,
-    )
+    _find(frames, lattice, points)
     count = points.starts[-1]
     return Points(points.starts, points.cell[:count], points.ijk[:count], points.psi[:count], spans)
 
@@ -92,16 +83,8 @@ def _spans(lattice: Lattice, boxes: np.ndarray, limits: np.ndarray, spans: np.nd
 
 
 @compiled
-def _find(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    monomials: np.ndarray,
-    lattice: Lattice,
-    tolerance: float,
-    points: Points,
-) -> None:
+def _find(frames: Frames, lattice: Lattice, points: Points) -> None:
+    widths = frames.widths
     count = np.uint64(0)
     for cell in range(len(points.spans)):
         below, above = load(points.spans, 2 * cell, POINT), load(points.spans, 2 * cell + 1, POINT)
@@ -109,16 +92,13 @@ def _find(
             for j in range(-int(below[1]), int(above[1]) + 1):
                 for i in range(-int(below[0]), int(above[0]) + 1):
                     x = lattice.origin + lattice.spacing * vector((float(i), float(j), float(k)))
-                    values = facet_coordinates(widths, planes, maps, facets, cell, x)
+                    values = facet_coordinates(frames, cell, x)
                     # Every candidate is written, and the next overwrites it unless it is inside.
                     store(points.psi, count, values)
                     points.cell[count] = cell
                     points.ijk[count, 0], points.ijk[count, 1], points.ijk[count, 2] = i, j, k
-                    count += np.uint64(all_above(values, -tolerance))
+                    count += np.uint64(all_above(values, -frames.tolerance))
         points.starts[cell + 1] = count
     for point in range(count if len(widths.vertices) > len(widths.axes) + 1 else 0):
-        store(
-            points.psi,
-            point,
-            basis_values(widths, monomials, load(points.psi, point, widths.lanes)),
-        )
+        values = load(points.psi, point, widths.lanes)
+        store(points.psi, point, basis_values(widths, frames.monomials, values))

@@ -79,6 +79,11 @@ def holds(widths: Widths, planes: np.ndarray, cell: int, values: Vector) -> bool
 class Frames(NamedTuple):
     """How some cells lie in space. One more after them holds every point, and ends any search."""
 
+    widths: Widths
+    facets: np.ndarray  # These two are the reference cell's.
+    monomials: np.ndarray
+    tolerance: float  # The round-off in a facet coordinate.
+    corners: np.ndarray  # Of shape (cells, vertices, 3).
     # Their facet coordinates, in dim + 2 rows a cell: the coefficients of 1, x_0, x_1, ..., and
     # then the bounds that `holds` applies. Those of a cell that is not affine enclose all of it.
     planes: np.ndarray
@@ -91,34 +96,29 @@ def frames_of(geometry: Geometry, corners: np.ndarray) -> Frames:
     cell, count, maps = geometry.cell, len(corners), None
     planes, jacobians = aligned_empty((count + 1) * (cell.dim + 2), cell.lanes), np.empty(count)
     planes[count * (cell.dim + 2) :] = np.eye(cell.dim + 2, 1)
-    _fill_planes(
-        cell.widths,
-        cell.middle_derivatives,
-        cell.facets,
-        corners,
-        geometry.tolerance,
-        geometry.is_affine,
-        planes,
-        jacobians,
-    )
     if not geometry.is_affine:
         maps = np.zeros((count, 8, 3))
         maps[:, 4, 2] = 1  # A quadrilateral is the base of a prism.
         maps[:, : cell.size] = cell.monomials @ corners
-    return Frames(planes, maps, jacobians)
+    frames = Frames(
+        cell.widths,
+        cell.facets,
+        cell.monomials,
+        geometry.tolerance,
+        corners,
+        planes,
+        maps,
+        jacobians,
+    )
+    _fill_planes(frames, cell.middle_derivatives, geometry.is_affine)
+    return frames
 
 
 @compiled
-def _fill_planes(
-    widths: Widths,
-    derivatives: np.ndarray,
-    facets: np.ndarray,
-    corners: np.ndarray,
-    tolerance: float,
-    is_affine: bool,
-    planes: np.ndarray,
-    jacobians: np.ndarray,
-) -> None:
+def _fill_planes(frames: Frames, derivatives: np.ndarray, is_affine: bool) -> None:
+    widths = frames.widths
+    corners = frames.corners
+    planes = frames.planes
     dim, size, zero = len(widths.axes), len(widths.vertices), zeros(widths.lanes)
     for cell in range(len(corners)):
         base = load(corners, cell * size, POINT)
@@ -131,18 +131,18 @@ def _fill_planes(
             v += derivatives[1, j] * edge
             w += derivatives[2, j] * edge
         rows, det = adjugate(u, v, w)
-        jacobians[cell] = abs(det)
-        constant = load(facets, 0, zero)
+        frames.jacobians[cell] = abs(det)
+        constant = load(frames.facets, 0, zero)
         for a in range(dim):
             slope = zero
             for b in range(dim):
-                slope += rows[b][a] / det * load(facets, b + 1, zero)
+                slope += rows[b][a] / det * load(frames.facets, b + 1, zero)
             store(planes, cell * (dim + 2) + a + 1, slope)
             constant -= base[a] * slope
         store(planes, cell * (dim + 2), constant)
         rise = shifted(widths, planes, cell, zero, TIE_BREAK)
         for lane in range(len(zero)):
-            bound = -tolerance if is_affine and rise[lane] > 0 else tolerance
+            bound = -frames.tolerance if is_affine and rise[lane] > 0 else frames.tolerance
             planes[cell * (dim + 2) + dim + 1, lane] = bound
         if size > dim + 1:
             outside = zero
@@ -153,20 +153,20 @@ def _fill_planes(
 
 
 @inlined
-def facet_coordinates(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    cell: int,
-    x: Vector,
-    margin: float = 1e-3,
-) -> Vector:
+def facet_coordinates(frames: Frames, cell: int, x: Vector, margin: float = 1e-3) -> Vector:
     """A cell's facet coordinates at x. Further outside than the margin, only their signs hold."""
-    values = affine(widths, planes, cell, x)
+    values = affine(frames.widths, frames.planes, cell, x)
+    return _refined(frames, frames.maps, cell, x, values, margin)
+
+
+@inlined
+def _refined(
+    frames: Frames, maps: np.ndarray | None, cell: int, x: Vector, values: Vector, margin: float
+) -> Vector:
+    """The exact coordinates, from those of the planes that enclose a cell."""
     if maps is not None:  # noqa: SIM102  (Numba removes this branch only if it stands alone)
         if cell < len(maps) and all_above(values, -margin):
-            dim = len(widths.axes)
+            dim = len(frames.widths.axes)
             # Halfway between the guesses of two opposite planes.
             guess = (
                 (1 + values[0] - values[dim]) / 2,
@@ -174,9 +174,9 @@ def facet_coordinates(
                 (1 + values[2] - values[2 * dim - 1]) / 2 * (dim == 3),
             )
             xi = _newton(maps, cell, x, vector(guess), margin / 5)
-            values = load(facets, 0, values)
+            values = load(frames.facets, 0, values)
             for a in range(dim):
-                values += xi[a] * load(facets, a + 1, values)
+                values += xi[a] * load(frames.facets, a + 1, values)
     return values
 
 
@@ -223,6 +223,12 @@ def basis_values(widths: Widths, monomials: np.ndarray, xi: Vector) -> Vector:
             monomial *= xi[a] if m >> a & 1 else 1.0
         basis += monomial * load(monomials, m, basis)
     return basis
+
+
+@inlined
+def basis_at(frames: Frames, cell: int, x: Vector, margin: float = 1e-3) -> Vector:
+    """A cell's basis at x."""
+    return basis_values(frames.widths, frames.monomials, facet_coordinates(frames, cell, x, margin))
 
 
 @compiled

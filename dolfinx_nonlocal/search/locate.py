@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, all_above, column, load, store
 from .cells import Widths
-from .coordinates import POINT, TIE_BREAK, dot, facet_coordinates, holds
+from .coordinates import POINT, TIE_BREAK, Frames, dot, facet_coordinates, holds
 from .neighbourhood import Raster
 
 
@@ -38,13 +38,8 @@ def _pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
 
 @compiled
 def locate(
-    widths: Widths,
-    planes: np.ndarray,
-    maps: np.ndarray | None,
-    facets: np.ndarray,
-    corners: np.ndarray,
+    frames: Frames,
     raster: Raster,
-    tolerance: float,
     centres: np.ndarray,
     offsets: np.ndarray,
     targets: np.ndarray,
@@ -64,7 +59,8 @@ def locate(
     Returns:
         The number of points outside the mesh.
     """
-    cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(corners)
+    widths = frames.widths
+    cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(frames.corners)
     entries, missed, pending, centre_of = work.entries, work.missed, work.points, work.centres
     for q in range(len(centres)):
         centre, first = load(centres, q, POINT), np.uint64(q * count)
@@ -75,9 +71,9 @@ def locate(
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
             k = first + np.uint64(p)
             targets[k] = cell = cells[entries[k]]
-            values = facet_coordinates(widths, planes, maps, facets, cell, y)
+            values = facet_coordinates(frames, cell, y)
             store(coordinates, k, values)
-            missed[k] = not holds(widths, planes, cell, values)
+            missed[k] = not holds(widths, frames.planes, cell, values)
     left = np.uint64(0)
     for point in range(len(centres) * count):
         pending[left] = point
@@ -93,9 +89,9 @@ def locate(
             x, p = load(centres, row, POINT), np.uint64(k - row * count)
             y = x[0] + offsets[0, p], x[1] + offsets[1, p], x[2] + offsets[2, p]
             cell = targets[k]
-            values = facet_coordinates(widths, planes, maps, facets, cell, y)
+            values = facet_coordinates(frames, cell, y)
             store(coordinates, k, values)
-            missed[i] = not holds(widths, planes, cell, values)
+            missed[i] = not holds(widths, frames.planes, cell, values)
         for i in range(tried):
             pending[left] = pending[i]
             left += missed[i]
@@ -112,9 +108,9 @@ def locate(
             entry, furthest = np.uint32(_pixel_of(widths, raster, y)), -np.inf
             while cells[entry] != outside:
                 cell, entry = cells[entry], links[entry]
-                values = facet_coordinates(widths, planes, maps, facets, cell, y)
-                if all_above(values, -2 * tolerance):
-                    along = _along(corners, cell)
+                values = facet_coordinates(frames, cell, y)
+                if all_above(values, -2 * frames.tolerance):
+                    along = _along(frames.corners, cell)
                     if along > furthest:
                         targets[k], furthest = cell, along
                         store(coordinates, k, values)

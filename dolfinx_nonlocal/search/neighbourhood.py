@@ -9,8 +9,8 @@ import numpy as np
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, all_above, load, maximum, zeros
 from .boxes import Boxes, hulls
-from .cells import Geometry, Widths
-from .coordinates import POINT, affine, frames_of, padded
+from .cells import Geometry
+from .coordinates import POINT, Frames, affine, frames_of, padded
 from .halo import Patch
 from .walls import Walls, shadowing, walls_of
 
@@ -28,15 +28,6 @@ class Raster(NamedTuple):
     next: np.ndarray
 
 
-class CellArrays(NamedTuple):
-    """Those of a `Neighbourhood`'s attributes that compiled loops take together."""
-
-    planes: np.ndarray
-    corners: np.ndarray
-    jacobians: np.ndarray
-    uncovered: np.ndarray
-
-
 class Neighbourhood:
     """The cells within reach of a run of source cells, which come first.
 
@@ -45,7 +36,7 @@ class Neighbourhood:
         outside: One past the last cell. It stands for all that lies outside the mesh.
         corners: Of shape (cells, vertices, 3).
         boxes: Of shape (cells, 2, 3): the lower and the upper corner.
-        frames: Their `planes`, `maps` and `jacobians`, which are attributes too.
+        frames: How they lie. Its `jacobians` are an attribute too.
         raster: Where they lie, if a resolution was asked for.
         walls: The body's outer facets among them, if the patch knows those.
         exposed: The sources within reach of a wall.
@@ -76,8 +67,7 @@ class Neighbourhood:
             self.exposed = Boxes(self.boxes[: self.sources]).near(self.walls.boxes, reach)
 
         self.frames = frames_of(geometry, self.corners)
-        self.planes, self.maps, self.jacobians = self.frames
-        self.arrays = CellArrays(self.planes, self.corners, self.jacobians, self.uncovered)
+        self.jacobians = self.frames.jacobians
         if resolution is not None:
             self.raster = self._rasterise(hull[0, 0] - reach, hull[0, 1] + reach, resolution)
 
@@ -122,8 +112,7 @@ class Neighbourhood:
         raster.cell[:pixels] = self.outside
         depths = np.empty(entries + 1, np.float32)
         raster.next[:pixels], depths[:pixels] = 0, -np.inf
-        widths, tolerance = self.geometry.cell.widths, self.geometry.tolerance
-        _fill_raster(widths, self.planes, self.boxes, tolerance, raster, depths)
+        _fill_raster(self.frames, self.boxes, raster, depths)
         return raster
 
 
@@ -136,14 +125,10 @@ def pixel_range(raster: Raster, axis: int, lower: float, upper: float) -> range:
 
 
 @compiled
-def _fill_raster(
-    widths: Widths,
-    planes: np.ndarray,
-    boxes: np.ndarray,
-    tolerance: float,
-    raster: Raster,
-    depths: np.ndarray,
-) -> None:
+def _fill_raster(frames: Frames, boxes: np.ndarray, raster: Raster, depths: np.ndarray) -> None:
+    widths = frames.widths
+    planes = frames.planes
+    tolerance = frames.tolerance
     dim, zero = len(widths.axes), zeros(widths.lanes)
     cells, links, (nx, ny, nz) = raster.cell, raster.next, raster.shape
     entry = np.uint64(nx * ny * nz)

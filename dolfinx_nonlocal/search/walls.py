@@ -52,6 +52,20 @@ class Walls(NamedTuple):
     cells: np.ndarray  # The cell that each bounds.
 
 
+class WallSearch(NamedTuple):
+    """Room to list the walls that are within reach of a box."""
+
+    walls: Walls
+    reach: float
+    box: np.ndarray
+    found: np.ndarray
+
+
+def wall_search(walls: Walls, reach: float) -> WallSearch:
+    """What `walls_near` needs."""
+    return WallSearch(walls, reach, np.empty((1, 2, 3)), np.empty(len(walls.cells) + 1, np.uint32))
+
+
 def unit_normals(edges: np.ndarray, towards: np.ndarray) -> np.ndarray:
     """The normals of facets with edges of shape (..., dim - 1, 3), on the side of these vectors."""
     dim = edges.shape[-2] + 1
@@ -92,21 +106,20 @@ def walls_of(geometry: Geometry, corners: np.ndarray, sides: np.ndarray) -> Wall
 
 def shadowing(widths: Widths, walls: Walls, reach: float) -> Walls:
     """The walls through which a bond may leave the body and enter it again."""
-    kept, found = np.zeros(len(walls.cells), bool), np.empty(len(walls.cells) + 1, np.uint32)
-    _mark_shadowing(widths, walls, reach, found, np.empty((1, 2, 3)), kept)
+    kept = np.zeros(len(walls.cells), bool)
+    _mark_shadowing(widths, wall_search(walls, reach), kept)
     boxes = walls.boxes[kept]
     groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
     return Walls(walls.corners[kept], walls.normals[kept], boxes, groups, walls.cells[kept])
 
 
 @compiled
-def _mark_shadowing(
-    widths: Widths, walls: Walls, reach: float, found: np.ndarray, box: np.ndarray, kept: np.ndarray
-) -> None:
+def _mark_shadowing(widths: Widths, search: WallSearch, kept: np.ndarray) -> None:
+    walls, reach, _, found = search
     dim = len(widths.axes)
     for wall in range(len(walls.cells)):
         lower, upper = load(walls.boxes, 2 * wall, POINT), load(walls.boxes, 2 * wall + 1, POINT)
-        for i in range(walls_near(walls, lower, upper, reach, box, found)):
+        for i in range(walls_near(search, lower, upper)):
             # The two sides of a closed slit lie in one plane, and face each other.
             facing = dot(load(walls.normals, wall, POINT), load(walls.normals, found[i], POINT))
             beyond = (1e-3 if facing < -0.99 else -GRAZE) * reach
@@ -116,10 +129,9 @@ def _mark_shadowing(
 
 
 @inlined
-def walls_near(
-    walls: Walls, lower: Vector, upper: Vector, reach: float, box: np.ndarray, found: np.ndarray
-) -> int:
-    """Lists the walls within reach of a box, and counts them. `box` is room for one."""
+def walls_near(search: WallSearch, lower: Vector, upper: Vector) -> int:
+    """Lists the walls within reach of a box, and counts them."""
+    walls, reach, box, found = search
     store(box, 0, lower - reach)
     store(box, 1, upper + reach)
     count = 0
@@ -170,46 +182,32 @@ def cast(
     vectors = aligned_zeros(blocks, 3, len(_LANES))
     vectors[:] = directions.reshape(blocks, len(_LANES), 3).swapaxes(1, 2)
     excesses, reach = np.empty((len(points), len(offsets))), np.linalg.norm(offsets, axis=1).max()
-    found, box = np.empty(len(walls.cells) + 1, np.uint32), np.empty((1, 2, 3))
+    search = wall_search(walls, reach * (1 + 1e-6))
     nearest = aligned_zeros(2, blocks * len(_LANES))
-    _cast(
-        widths,
-        walls,
-        points,
-        vectors,
-        reach * (1 + 1e-6),
-        both_sides,
-        excesses,
-        found,
-        box,
-        nearest,
-    )
+    _cast(widths, search, points, vectors, both_sides, excesses, nearest)
     return excesses
 
 
 @compiled
 def _cast(
     widths: Widths,
-    walls: Walls,
+    search: WallSearch,
     points: np.ndarray,
     vectors: np.ndarray,
-    reach: float,
     both_sides: bool,
     excesses: np.ndarray,
-    found: np.ndarray,
-    box: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
     """`nearest` has a row of excesses along the vectors, and one against them."""
+    walls, reach, _, found = search
     blocks, offsets = len(vectors), excesses.shape[1]
     for first in range(0, len(points), 16):
         last = min(first + 16, len(points))
-        upper = load(points, first, POINT)
-        lower = -upper
+        lower = upper = load(points, first, POINT)
         for point in range(first, last):
             x = load(points, point, POINT)
-            lower, upper = maximum(lower, -x), maximum(upper, x)
-        count = walls_near(walls, -lower, upper, reach, box, found)
+            lower, upper = minimum(lower, x), maximum(upper, x)
+        count = walls_near(search, lower, upper)
         for point in range(first, last):
             x = load(points, point, POINT)
             for row in range(2 * blocks):
