@@ -24,7 +24,7 @@ def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
     """About how many pairs of dofs this rank's cells couple, if the mesh is even within a ball."""
     cell, dofs = geometry.cell, V.dofmap.index_map.size_global
     per_cell = dofs / V.mesh.topology.index_map(cell.dim).size_global
-    h = (geometry.volumes / cell.volume) ** (1 / cell.dim)
+    h = geometry.lengths
     cells = _ball_volume(kernel, cell.dim) * (kernel.horizon + h) ** cell.dim / geometry.volumes
     return per_cell * float(np.minimum(per_cell * cells, dofs).sum())
 

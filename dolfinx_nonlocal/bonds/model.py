@@ -26,6 +26,11 @@ class Settings(NamedTuple):
     cells: np.ndarray | None  # The owned ones, sorted.
     operator: Literal["diffusion", "peridynamics", "convolution"]
 
+    @property
+    def has_function(self) -> bool:
+        """Whether the coefficient is a function k(x, y)."""
+        return not (self.coefficient is None or isinstance(self.coefficient, fem.Function))
+
 
 @dataclass(frozen=True)
 class Model:

@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..assembly.defaults import quantile
+from ..assembly.grading import quantile
 from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
 from ..kernels import GaussianKernel, Kernel
@@ -135,8 +135,7 @@ class Average:
             return
         self._geometry = geometry = survey(mesh)
         dim, degree = geometry.cell.dim, self.V.ufl_element().degree
-        sizes = (geometry.volumes / geometry.cell.volume) ** (1 / dim)
-        ratio = quantile(self._comm, horizon / sizes, 0.5, geometry.volumes)
+        ratio = quantile(self._comm, horizon / geometry.lengths, 0.5, geometry.volumes)
         inner = max(round(ratio * (_ACROSS[dim] + 2 * max(degree - 1, 0))), _LEAST_INNER[dim])
         if isinstance(self._kernel, GaussianKernel):
             inner = max(inner, math.ceil(3 * horizon / self._kernel.width))

@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..assembly import assembler, defaults
+from ..assembly import assembler
+from ..assembly.defaults import choose_rule
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
 from ..assembly.sizing import check_memory
@@ -80,17 +81,15 @@ class NonlocalTerm(Term):
             boundary,
             values,
             self._function,
-            self._is_paired,
+            self._rule.is_paired,
         )
 
     def _plan(self) -> None:
         mesh = self.V.mesh
         self.geometry = survey(mesh, self.settings.cells)
-        self._is_paired = defaults.is_paired(mesh.comm, self.kernel, self.settings, self.geometry)
-        self.quadrature, unseen = defaults.complete(
-            self.embedding.space, self.kernel, self.settings, self.geometry, self._is_paired
-        )
-        self.unseen = self.embedding.on_dofs(unseen)
+        self._rule = choose_rule(self.embedding.space, self.kernel, self.settings, self.geometry)
+        self.quadrature = self._rule.quadrature
+        self.unseen = self.embedding.on_dofs(self._rule.unseen)
         assert self.quadrature.inner is not None
         inner, weights = self.quadrature.inner, self.quadrature.weights
         self._ball = Ball(

@@ -160,6 +160,11 @@ class Geometry:
     heights: np.ndarray  # No vertex is closer than this to a facet opposite.
     volumes: np.ndarray
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """For each cell, the scale of the reference cell that has its volume."""
+        return (self.volumes / self.cell.volume) ** (1 / self.cell.dim)
+
     def in_space(self, points: np.ndarray) -> np.ndarray:
         """Points in the coordinates of `nodes`, in those of the mesh."""
         if len(self.axes) == len(self.origin):

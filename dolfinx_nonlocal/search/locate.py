@@ -86,8 +86,8 @@ def locate(
             targets[pending[i]] = cells[entry]
         for i in range(tried):
             k, row = pending[i], centre_of[pending[i]]
-            x, p = load(centres, row, POINT), np.uint64(k - row * count)
-            y = x[0] + offsets[0, p], x[1] + offsets[1, p], x[2] + offsets[2, p]
+            x, place = load(centres, row, POINT), np.uint64(k - row * count)
+            y = x[0] + offsets[0, place], x[1] + offsets[1, place], x[2] + offsets[2, place]
             cell = targets[k]
             values = facet_coordinates(frames, cell, y)
             store(coordinates, k, values)
