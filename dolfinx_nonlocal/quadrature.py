@@ -114,7 +114,10 @@ class Ball:
         tensor: bool = False,
         product: bool = False,
     ):
-        self.kernel, self.inner, self.tensor, self.product = kernel, inner, tensor, product
+        self.kernel = kernel
+        self.inner = inner
+        self.tensor = tensor
+        self.product = product
         self.spacing = kernel.horizon / inner
         # In half spacings the points are odd integers, so the ball's edge is free of round-off.
         odd = 2 * np.indices([2 * inner] * dim).reshape(dim, -1).T - (2 * inner - 1)
@@ -137,7 +140,8 @@ class Ball:
                 "the kernel's moments. Raise Quadrature.inner."
             )
         self.weights = fitted
-        z, (i, j) = self.offsets, np.triu_indices(dim)
+        z = self.offsets
+        i, j = np.triu_indices(dim)
         directions = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
         self.tensors = directions if tensor else np.ones((len(z), 1))
         self.second_moment = float(fitted * self.gamma @ z[:, 0] ** 2)
@@ -199,7 +203,8 @@ class Ball:
 
         nodes, weights = np.polynomial.legendre.leggauss(4)
         index = np.indices([4] * dim).reshape(dim, -1).T
-        nodes, weights = nodes[index] / 2, np.prod(weights[index] / 2, axis=1)
+        nodes = nodes[index] / 2
+        weights = np.prod(weights[index] / 2, axis=1)
         share = energy(self.offsets[:, None] + self.spacing * nodes) @ weights * volumes
 
         # A cell at the origin is a union of shells, each of 2^d - 1 cubes.

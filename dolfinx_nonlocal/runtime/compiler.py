@@ -36,7 +36,8 @@ class _FilePerSignature:
     """
 
     def __init__(self, cache: FunctionCache):
-        self._folder, self._name = cache.cache_path, cache._impl.filename_base
+        self._folder = cache.cache_path
+        self._name = cache._impl.filename_base
         self._stamp = cache._impl.locator.get_source_stamp()
 
     def _file(self, key: tuple) -> IndexDataCacheFile:

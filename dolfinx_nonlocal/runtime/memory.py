@@ -18,7 +18,8 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     In parallel, petsc4py only queues a dropped object on its communicator. Each mesh has one of its
     own, whose queue nobody would visit again, so all meshes on the same ranks share this one.
     """
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    group = comm.Get_group()
+    world = MPI.COMM_WORLD.Get_group()
     ranks = tuple(group.Translate_ranks(range(comm.size), world))
     group.Free()
     world.Free()

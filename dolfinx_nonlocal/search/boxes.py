@@ -14,7 +14,8 @@ class Boxes:
         self.boxes = boxes
         self._groups = hulls(boxes, np.arange(0, len(boxes), _GROUP))
         self._tops = hulls(self._groups, np.arange(0, len(self._groups), _GROUP))
-        self._found, self._wanted = np.empty(len(boxes), np.int64), np.ones(len(boxes), bool)
+        self._found = np.empty(len(boxes), np.int64)
+        self._wanted = np.ones(len(boxes), bool)
 
     def near(
         self, queries: np.ndarray, distance: float, without: np.ndarray | None = None
@@ -78,7 +79,8 @@ def _bound(corners: np.ndarray, boxes: np.ndarray) -> None:
             lower = upper = corners[cell, 0, a]
             for v in range(1, corners.shape[1]):
                 lower, upper = min(lower, corners[cell, v, a]), max(upper, corners[cell, v, a])
-            boxes[cell, 0, a], boxes[cell, 1, a] = lower, upper
+            boxes[cell, 0, a] = lower
+            boxes[cell, 1, a] = upper
 
 
 def hulls(boxes: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -95,12 +97,14 @@ def _enclose(boxes: np.ndarray, starts: np.ndarray, hulls: np.ndarray) -> None:
             lower, upper = np.inf, -np.inf
             for box in range(starts[run], starts[run + 1] if run + 1 < len(starts) else len(boxes)):
                 lower, upper = min(lower, boxes[box, 0, a]), max(upper, boxes[box, 1, a])
-            hulls[run, 0, a], hulls[run, 1, a] = lower, upper
+            hulls[run, 0, a] = lower
+            hulls[run, 1, a] = upper
 
 
 def morton_codes(points: np.ndarray) -> np.ndarray:
     """Keys that sort points of shape (points, dim) along a Z-shaped curve."""
-    codes, dim = np.zeros(len(points), np.int64), points.shape[1]
+    codes = np.zeros(len(points), np.int64)
+    dim = points.shape[1]
     if len(points) > 0:
         shifted = [x - x.min() for x in points.T]
         scale = (2**20 - 1) / (max(x.max() for x in shifted) or 1)
@@ -126,14 +130,18 @@ def _find_runs(codes: np.ndarray, most: int, starts: np.ndarray) -> int:
     while done < len(codes):
         first, last = 0, len(codes)
         while last - first > most:
-            middle, differing = (first + last) // 2, codes[first] ^ codes[last - 1]
+            middle = (first + last) // 2
+            differing = codes[first] ^ codes[last - 1]
             while differing & (differing - 1):
                 differing &= differing - 1
             if differing:
-                below, middle = first, last - 1
+                below = first
+                middle = last - 1
                 while middle - below > 1:
                     probe = (below + middle) // 2
                     below, middle = (below, probe) if codes[probe] & differing else (probe, middle)
             first, last = (first, middle) if done < middle else (middle, last)
-        starts[count], count, done = first, count + 1, last
+        starts[count] = first
+        count += 1
+        done = last
     return count

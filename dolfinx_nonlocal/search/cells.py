@@ -48,7 +48,8 @@ class ReferenceCell:
         self.middle_derivatives[:dim] = self.tabulate(self.vertices.mean(axis=0)[None])[1:, 0]
 
         self.facets = np.zeros((dim + 1, self.lanes))
-        self.facets[0], self.monomials = 1, np.empty((0, self.lanes))
+        self.facets[0] = 1
+        self.monomials = np.empty((0, self.lanes))
         if self.is_simplex:
             self.facets[:, :size] = self.tabulate(np.zeros((1, dim)))[:, 0].round(12)
         else:
@@ -174,7 +175,8 @@ class Geometry:
 
 def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     """Measures all owned cells or these, and raises on every rank for one that is unfit."""
-    comm, gdim = mesh.comm, mesh.geometry.dim
+    comm = mesh.comm
+    gdim = mesh.geometry.dim
     cell = reference_cell(mesh.topology.cell_name())
     if mesh.geometry.cmaps[0].degree != 1:
         raise ValueError(

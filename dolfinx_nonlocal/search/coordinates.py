@@ -93,8 +93,11 @@ class Frames(NamedTuple):
 
 def frames_of(geometry: Geometry, corners: np.ndarray) -> Frames:
     """The frames of cells with corners of shape (cells, vertices, 3)."""
-    cell, count, maps = geometry.cell, len(corners), None
-    planes, jacobians = aligned_empty((count + 1) * (cell.dim + 2), cell.lanes), np.empty(count)
+    cell = geometry.cell
+    count = len(corners)
+    maps = None
+    planes = aligned_empty((count + 1) * (cell.dim + 2), cell.lanes)
+    jacobians = np.empty(count)
     planes[count * (cell.dim + 2) :] = np.eye(cell.dim + 2, 1)
     if not geometry.is_affine:
         maps = np.zeros((count, 8, 3))
@@ -119,7 +122,9 @@ def _fill_planes(frames: Frames, derivatives: np.ndarray, is_affine: bool) -> No
     widths = frames.widths
     corners = frames.corners
     planes = frames.planes
-    dim, size, zero = len(widths.axes), len(widths.vertices), zeros(widths.lanes)
+    dim = len(widths.axes)
+    size = len(widths.vertices)
+    zero = zeros(widths.lanes)
     for cell in range(len(corners)):
         base = load(corners, cell * size, POINT)
         u = vector(POINT)

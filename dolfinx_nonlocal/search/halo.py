@@ -34,10 +34,12 @@ def build_patch(
     sides: np.ndarray | None = None,
 ) -> Patch:
     """Fetches every cell within `reach` of an owned one, along with its value and its sides."""
-    mesh, index_map = V.mesh, V.dofmap.index_map
+    mesh = V.mesh
+    index_map = V.dofmap.index_map
     codes = morton_codes(geometry.nodes.take(geometry.vertices[:, 0], axis=0))
     order = np.argsort(codes)
-    codes, cells = codes[order], geometry.cells[order]
+    codes = codes[order]
+    cells = geometry.cells[order]
     first, last = index_map.local_range
     numbers = np.concatenate([np.arange(first, last), index_map.ghosts])
     data = {
@@ -50,7 +52,8 @@ def build_patch(
 
     if mesh.comm.size > 1:
         wanted = _wanted_by_others(mesh.comm, boxes, codes, reach)
-        sent, counts = np.concatenate(wanted), np.array([len(w) for w in wanted])
+        sent = np.concatenate(wanted)
+        counts = np.array([len(w) for w in wanted])
         _, halo = exchange(mesh.comm, counts, [a[sent] for a in data.values()])
         data = {name: np.concatenate([data[name], a]) for name, a in zip(data, halo, strict=True)}
         boxes = Boxes(bounding_boxes(data["corners"]))
@@ -121,10 +124,8 @@ class Halo:
             comm, last - first, numbers[foreign].astype(np.int64), owners, tag=1201
         )
         self._vector = la.vector(index_map, components)
-        self.values, self._owned = (
-            self._vector.array.reshape(-1, components),
-            (last - first) * components,
-        )
+        self.values = self._vector.array.reshape(-1, components)
+        self._owned = (last - first) * components
 
     def share(self, owned: np.ndarray) -> np.ndarray:
         """All values, from each rank's own. Collective."""

@@ -29,7 +29,8 @@ def pending_points(count: int, offsets: int) -> Pending:
 @inlined
 def _pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
     """The pixel that holds a point within the neighbourhood's reach."""
-    pixel, stride = np.int32(0), 1
+    pixel = np.int32(0)
+    stride = 1
     for a in range(len(widths.axes)):
         pixel = np.int32(pixel + np.int32((x[a] - raster.lower[a]) * raster.scale[a]) * stride)
         stride *= raster.shape[a]
@@ -60,10 +61,17 @@ def locate(
         The number of points outside the mesh.
     """
     widths = frames.widths
-    cells, links, count, outside = raster.cell, raster.next, offsets.shape[1], len(frames.corners)
-    entries, missed, pending, centre_of = work.entries, work.missed, work.points, work.centres
+    cells = raster.cell
+    links = raster.next
+    count = offsets.shape[1]
+    outside = len(frames.corners)
+    entries = work.entries
+    missed = work.missed
+    pending = work.points
+    centre_of = work.centres
     for q in range(len(centres)):
-        centre, first = load(centres, q, POINT), np.uint64(q * count)
+        centre = load(centres, q, POINT)
+        first = np.uint64(q * count)
         for p in range(count):
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
             entries[first + np.uint64(p)] = _pixel_of(widths, raster, y)
@@ -80,13 +88,16 @@ def locate(
         left += missed[point]
 
     while left > 0:
-        tried, left = np.int64(left), np.uint64(0)
+        tried = np.int64(left)
+        left = np.uint64(0)
         for i in range(tried):
             entries[pending[i]] = entry = links[entries[pending[i]]]
             targets[pending[i]] = cells[entry]
         for i in range(tried):
-            k, row = pending[i], centre_of[pending[i]]
-            x, place = load(centres, row, POINT), np.uint64(k - row * count)
+            k = pending[i]
+            row = centre_of[pending[i]]
+            x = load(centres, row, POINT)
+            place = np.uint64(k - row * count)
             y = x[0] + offsets[0, place], x[1] + offsets[1, place], x[2] + offsets[2, place]
             cell = targets[k]
             values = facet_coordinates(frames, cell, y)
@@ -105,14 +116,17 @@ def locate(
             if targets[k] != outside:
                 continue
             y = load(centres, q, POINT) + column(offsets, p, POINT)
-            entry, furthest = np.uint32(_pixel_of(widths, raster, y)), -np.inf
+            entry = np.uint32(_pixel_of(widths, raster, y))
+            furthest = -np.inf
             while cells[entry] != outside:
-                cell, entry = cells[entry], links[entry]
+                cell = cells[entry]
+                entry = links[entry]
                 values = facet_coordinates(frames, cell, y)
                 if all_above(values, -2 * frames.tolerance):
                     along = _along(frames.corners, cell)
                     if along > furthest:
-                        targets[k], furthest = cell, along
+                        targets[k] = cell
+                        furthest = along
                         store(coordinates, k, values)
             lost += targets[k] == outside
     return lost

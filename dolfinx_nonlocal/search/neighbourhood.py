@@ -54,7 +54,9 @@ class Neighbourhood:
         boxes = patch.boxes.boxes
         hull = hulls(boxes.take(sources, axis=0), np.zeros(1, int))
         self.cells = np.concatenate([sources, patch.boxes.near(hull, reach, sources)])
-        self.geometry, self.sources, self.outside = geometry, len(sources), len(self.cells)
+        self.geometry = geometry
+        self.sources = len(sources)
+        self.outside = len(self.cells)
         self._reach = reach
         self.dofs = patch.dofs.take(self.cells, axis=0)
         self.values = None if patch.values is None else patch.values[self.cells]
@@ -111,7 +113,8 @@ class Neighbourhood:
         )
         raster.cell[:pixels] = self.outside
         depths = np.empty(entries + 1, np.float32)
-        raster.next[:pixels], depths[:pixels] = 0, -np.inf
+        raster.next[:pixels] = 0
+        depths[:pixels] = -np.inf
         _fill_raster(self.frames, self.boxes, raster, depths)
         return raster
 
@@ -129,8 +132,11 @@ def _fill_raster(frames: Frames, boxes: np.ndarray, raster: Raster, depths: np.n
     widths = frames.widths
     planes = frames.planes
     tolerance = frames.tolerance
-    dim, zero = len(widths.axes), zeros(widths.lanes)
-    cells, links, (nx, ny, nz) = raster.cell, raster.next, raster.shape
+    dim = len(widths.axes)
+    zero = zeros(widths.lanes)
+    cells = raster.cell
+    links = raster.next
+    nx, ny, nz = raster.shape
     entry = np.uint64(nx * ny * nz)
     size = 1 / raster.scale[0], 1 / raster.scale[1], 1 / raster.scale[2]
     for cell in range(len(boxes)):
@@ -157,6 +163,10 @@ def _fill_raster(frames: Frames, boxes: np.ndarray, raster: Raster, depths: np.n
                     at = np.uint64((k * ny + j) * nx + i)
                     while depths[at] > depth:
                         at = np.uint64(links[at])
-                    cells[entry], links[entry], depths[entry] = cells[at], links[at], depths[at]
-                    cells[at], links[at], depths[at] = cell, entry, depth
+                    cells[entry] = cells[at]
+                    links[entry] = links[at]
+                    depths[entry] = depths[at]
+                    cells[at] = cell
+                    links[at] = entry
+                    depths[at] = depth
                     entry += np.uint64(1)

@@ -31,7 +31,8 @@ GRAZE = 1e-9
 
 def outer_sides(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     """For each of a body's owned cells, a bit for each side that no other of its cells shares."""
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)
     sides = len(basix.topology(mesh.basix_cell())[dim - 1])
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, sides).take(cells, axis=0)
@@ -86,7 +87,8 @@ def make_walls(corners: np.ndarray, inside: np.ndarray, cells: np.ndarray) -> Wa
 
 def walls_of(geometry: Geometry, corners: np.ndarray, sides: np.ndarray) -> Walls:
     """The walls of cells with these corners and these `outer_sides`."""
-    cell, (bounding,) = geometry.cell, np.nonzero(sides)
+    cell = geometry.cell
+    (bounding,) = np.nonzero(sides)
     vertices = np.array(basix.topology(cell.type)[cell.dim - 1])
     which, side = np.nonzero(sides[bounding, None] >> np.arange(len(vertices)) & 1)
     cells = bounding[which]
@@ -181,7 +183,8 @@ def cast(
     directions[:half] = padded(offsets[:half])
     vectors = aligned_zeros(blocks, 3, len(_LANES))
     vectors[:] = directions.reshape(blocks, len(_LANES), 3).swapaxes(1, 2)
-    excesses, reach = np.empty((len(points), len(offsets))), np.linalg.norm(offsets, axis=1).max()
+    excesses = np.empty((len(points), len(offsets)))
+    reach = np.linalg.norm(offsets, axis=1).max()
     search = wall_search(walls, reach * (1 + 1e-6))
     nearest = aligned_zeros(2, blocks * len(_LANES))
     _cast(widths, search, points, vectors, both_sides, excesses, nearest)
@@ -200,7 +203,8 @@ def _cast(
 ) -> None:
     """`nearest` has a row of excesses along the vectors, and one against them."""
     walls, reach, _, found = search
-    blocks, offsets = len(vectors), excesses.shape[1]
+    blocks = len(vectors)
+    offsets = excesses.shape[1]
     for first in range(0, len(points), 16):
         last = min(first + 16, len(points))
         lower = upper = load(points, first, POINT)
@@ -221,23 +225,24 @@ def _cast(
                 if dot(gap, gap) < reach**2 and 1e-12 * reach < height < reach:
                     _meet_wall(widths, cone(widths, walls, wall, x), vectors, nearest)
             for p in range(offsets // 2):
-                excesses[point, p], excesses[point, offsets - 1 - p] = nearest[0, p], nearest[1, p]
+                excesses[point, p] = nearest[0, p]
+                excesses[point, offsets - 1 - p] = nearest[1, p]
 
 
 @inlined
 def _meet_wall(widths: Widths, rows: tuple, vectors: np.ndarray, nearest: np.ndarray) -> None:
-    dim, blocks, zero = len(widths.axes), len(vectors), zeros(_LANES)
+    dim = len(widths.axes)
+    blocks = len(vectors)
+    zero = zeros(_LANES)
     for block in range(blocks):
         total = most = least = zero
         for corner in range(dim):
             along = zero
             for a in range(dim):
                 along += rows[corner][a] * load(vectors, 3 * block + a, zero)
-            total, most, least = (
-                total + along,
-                maximum(most, along),
-                minimum(least, along),
-            )
+            total = total + along
+            most = maximum(most, along)
+            least = minimum(least, along)
         forward = select(least, -GRAZE * total, total, zero)
         backward = select(-GRAZE * total, most, -total, zero)
         store(nearest, block, maximum(forward, load(nearest, block, zero)))
