@@ -51,7 +51,8 @@ class Stack(NamedTuple):
 def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
     """Room for a batch of bonds."""
     target, offset = np.empty((2, size), np.uint32)
-    outer, psi = np.arange(size, dtype=np.uint32), aligned_zeros(size, cell.lanes)
+    outer = np.arange(size, dtype=np.uint32)
+    psi = aligned_zeros(size, cell.lanes)
     return Bonds(0, np.zeros(1, np.int64), False, target, np.empty(size), offset, outer, phi, psi)
 
 
@@ -66,7 +67,8 @@ class Clipper:
 
     def __init__(self, cell: ReferenceCell):
         self._cell = cell
-        dim, simplex = cell.dim, ("interval", "triangle", "tetrahedron")[cell.dim - 1]
+        dim = cell.dim
+        simplex = ("interval", "triangle", "tetrahedron")[cell.dim - 1]
         # A cube splits into one simplex for each order of its axes.
         paths = [np.cumsum([0, *order]) for order in itertools.permutations(2 ** np.arange(dim))]
         self._reference = Reference(
@@ -86,8 +88,10 @@ class Clipper:
 
     def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
         """Their bonds, in batches."""
-        cell, done = self._cell, 0
-        first, starts = overlaps.first, overlaps.starts
+        cell = self._cell
+        done = 0
+        first = overlaps.first
+        starts = overlaps.starts
         while len(starts) > 1:
             bonds = self._bonds._replace(first=first, starts=np.zeros_like(starts))
             left = overlaps._replace(starts=starts)
@@ -102,7 +106,9 @@ class Clipper:
                 for values in (bonds.phi, bonds.psi):
                     to_basis(cell.widths, cell.monomials, values, bonds.starts[cells])
             yield bonds._replace(starts=bonds.starts[: cells + 1], unfinished=unfinished)
-            first, starts, done = first + cells - unfinished, starts[cells - unfinished :], reached
+            first = first + cells - unfinished
+            starts = starts[cells - unfinished :]
+            done = reached
 
 
 @compiled
@@ -121,14 +127,20 @@ def _clip(
     corners = frames.corners
     tolerance = frames.tolerance
     _, starts, found, offsets, weights = overlaps
-    vertices, simplices = reference.vertices, reference.simplices
+    vertices = reference.vertices
+    simplices = reference.simplices
     pieces, shares, moved = stack
-    dim, size, lanes, count = len(widths.axes), len(widths.vertices), widths.lanes, 0
+    dim = len(widths.axes)
+    size = len(widths.vertices)
+    lanes = widths.lanes
+    count = 0
     for index in range(len(starts) - 1):
         source = bonds.first + index
         volume = frames.jacobians[source] * reference.volume
         for overlap in range(max(done, starts[index]), starts[index + 1]):
-            target, p, before = found[0, overlap], found[1, overlap], count
+            target = found[0, overlap]
+            p = found[1, overlap]
+            before = count
             for v in range(size):
                 values = affine(widths, planes, target, load(corners, source * size + v, POINT))
                 store(moved, v, shifted(widths, planes, target, values, load(offsets, p, POINT)))
@@ -140,7 +152,8 @@ def _clip(
                 for v in range(dim + 1):
                     store(pieces, 2 * v, load(vertices, simplices[s, v], lanes))
                     store(pieces, 2 * v + 1, load(moved, simplices[s, v], lanes))
-                shares[0], top = 1 / len(simplices), 0
+                shares[0] = 1 / len(simplices)
+                top = 0
                 while top >= 0:
                     step = _cut(widths, pieces, shares, top, tolerance)
                     if step == 0:
@@ -155,7 +168,8 @@ def _clip(
             for k in range(before, count):
                 share += bonds.weight[k]
                 bonds.weight[k] *= volume * weights[p]
-                bonds.target[k], bonds.offset[k] = target, p
+                bonds.target[k] = target
+                bonds.offset[k] = p
             uncovered[source] -= share * volume
             uncovered[target] -= share * volume
         bonds.starts[index + 1] = count
@@ -169,7 +183,8 @@ def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, toler
     Returns:
         1 if it was split in two, 0 if it lies inside the target, and -1 if outside.
     """
-    count, lanes = len(widths.axes) + 1, widths.lanes
+    count = len(widths.axes) + 1
+    lanes = widths.lanes
     row = 2 * count * top
     for facet in range(len(lanes)):
         low = high = 0
@@ -206,8 +221,11 @@ def _box(
     shares: np.ndarray,
 ) -> bool:
     """Whether the cells' edges are parallel. If so the overlap is a box, stored as piece 0."""
-    dim, lanes = len(widths.axes), widths.lanes
-    phi, psi, facets = load(vertices, 0, lanes), load(moved, 0, lanes), 0
+    dim = len(widths.axes)
+    lanes = widths.lanes
+    phi = load(vertices, 0, lanes)
+    psi = load(moved, 0, lanes)
+    facets = 0
     shares[0] = 1.0
     for a in range(dim):
         lower, upper = 0.0, 1.0
@@ -242,7 +260,8 @@ def _emit(
     count: int,
 ) -> int:
     """Writes a piece's Gauss points if there is room, and counts them in any case."""
-    corners, lanes = len(widths.axes) + 1, widths.lanes
+    corners = len(widths.axes) + 1
+    lanes = widths.lanes
     if count + len(rule) <= len(bonds.target):
         for q in range(len(rule)):
             phi = psi = zeros(lanes)

@@ -68,7 +68,9 @@ def _projected(p: Vector) -> Vector:
 @inlined
 def _add_fan(p: Vector, q: Vector, m: Vector) -> Vector:
     """Adds 2 ∫1, 6 ∫x, 6 ∫y, 12 ∫x², 12 ∫y² and 24 ∫xy over the signed triangle (0, p, q)."""
-    area, x, y = p[0] * q[1] - p[1] * q[0], p[0] + q[0], p[1] + q[1]
+    area = p[0] * q[1] - p[1] * q[0]
+    x = p[0] + q[0]
+    y = p[1] + q[1]
     return (
         m[0] + area,
         m[1] + area * x,
@@ -117,21 +119,25 @@ def _clip(
     corners = frames.corners
     _, starts, found, offsets, weights = overlaps
     for index in range(len(starts) - 1):
-        source, covered = bonds.first + index, 0.0
+        source = bonds.first + index
+        covered = 0.0
         x0, x1 = load(corners, 3 * source, POINT), load(corners, 3 * source + 1, POINT)
         x2 = load(corners, 3 * source + 2, POINT)
         for first in range(starts[index], starts[index + 1], _ROW - 8):
             count = min(_ROW - 8, starts[index + 1] - first)
             for i in range(count):
-                target, p = found[0, np.uint64(first + i)], found[1, np.uint64(first + i)]
+                target = found[0, np.uint64(first + i)]
+                p = found[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
                 for v in range(3):
                     y = load(corners, 3 * target + v, POINT) - z
                     values = affine(widths, planes, source, y)
-                    work[i + 2 * v * _ROW], work[i + (2 * v + 1) * _ROW] = values[1], values[2]
+                    work[i + 2 * v * _ROW] = values[1]
+                    work[i + (2 * v + 1) * _ROW] = values[2]
             _node_weights(work, (count + 7) // 8 * 8)
             for i in range(count):
-                target, p = found[0, np.uint64(first + i)], found[1, np.uint64(first + i)]
+                target = found[0, np.uint64(first + i)]
+                p = found[1, np.uint64(first + i)]
                 z = load(offsets, p, POINT)
                 a = affine(widths, planes, target, x0 + z)
                 b = affine(widths, planes, target, x1 + z)
@@ -142,7 +148,9 @@ def _clip(
                     # Node by node, so that successive bonds seldom wait for the same target's sums.
                     k = np.uint64(6 * first + node * count + i)
                     weight = work[i + (6 + node) * _ROW] * frames.jacobians[source]
-                    bonds.target[k], bonds.offset[k], bonds.outer[k] = target, p, node
+                    bonds.target[k] = target
+                    bonds.offset[k] = p
+                    bonds.outer[k] = node
                     bonds.weight[k] = weight * weights[p]
                     store(bonds.psi, k, psi[node])
                     volume += weight

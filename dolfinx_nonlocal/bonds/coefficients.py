@@ -37,7 +37,8 @@ def fingerprint(function: Callable | None) -> bytes:
 
     Those that only its compiled helpers read are frozen already, so they do not count.
     """
-    function, digest = getattr(function, "py_func", function), hashlib.sha256()
+    function = getattr(function, "py_func", function)
+    digest = hashlib.sha256()
     if not isinstance(function, types.FunctionType):
         return b""
     codes = [function.__code__]

@@ -28,12 +28,14 @@ def cut_at_points(
 ) -> None:
     """Cuts a Gauss rule's bonds from the probes' points."""
     points = probes.points
-    per_cell, outside = len(points) // len(probes.cells), len(middles)
+    per_cell = len(points) // len(probes.cells)
+    outside = len(middles)
     for point in range(len(points)):
         source = probes.cells[point // per_cell]
         first = bonds.starts[source - bonds.first] + point % per_cell * len(offsets)
         for p in range(len(offsets)):
-            k, excess = first + p, probes.excesses[point, p]
+            k = first + p
+            excess = probes.excesses[point, p]
             bonds.target[k] = target = outside if excess > 1 + GRAZE else bonds.target[k]
             if (excess < 1 - GRAZE) | (target == outside):
                 continue
@@ -58,7 +60,8 @@ def cut_each(near: Neighbourhood, offsets: np.ndarray, bonds: Bonds) -> None:
 def _deepest(
     widths: Widths, walls: Walls, wall: int, corners: np.ndarray, cell: int, sign: float
 ) -> float:
-    size, most = len(widths.vertices), -np.inf
+    size = len(widths.vertices)
+    most = -np.inf
     for v in range(size):
         most = max(most, sign * depth(widths, walls, wall, load(corners, cell * size + v, POINT)))
     return most
@@ -85,14 +88,18 @@ def _cut_each(
     widths = frames.widths
     corners = frames.corners
     walls = search.walls
-    size, outside = len(widths.vertices), len(corners)
+    size = len(widths.vertices)
+    outside = len(corners)
     for index in range(len(bonds.starts) - 1):
         source = bonds.first + index
         lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
-        nearby, target, count = walls_near(search, lower, upper), outside, 0
+        nearby = walls_near(search, lower, upper)
+        target = outside
+        count = 0
         for k in range(bonds.starts[index], bonds.starts[index + 1] if nearby else 0):
             if bonds.target[k] != target:
-                target, count = bonds.target[k], 0
+                target = bonds.target[k]
+                count = 0
                 for i in range(nearby):
                     between[count] = wall = search.found[i]
                     count += (

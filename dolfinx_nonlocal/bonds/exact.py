@@ -45,9 +45,14 @@ class ExactRule:
     resolution: float | None = 1.0
 
     def __init__(self, model: Model):
-        self._model, geometry, ball = model, model.geometry, model.ball
-        cell, half = geometry.cell, ball.offsets[:, 0] > 0
-        self._cell, self.offsets, self.tensors = cell, ball.offsets[half], ball.tensors[half]
+        self._model = model
+        geometry = model.geometry
+        ball = model.ball
+        cell = geometry.cell
+        half = ball.offsets[:, 0] > 0
+        self._cell = cell
+        self.offsets = ball.offsets[half]
+        self.tensors = ball.tensors[half]
         planes = np.arange(ball.inner + 1) * ball.spacing
         layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
         self._grid = Grid(padded(self.offsets), layers, ball.spacing)
@@ -78,8 +83,10 @@ class ExactRule:
         # balls stay in the mesh.
         whole = 2 * len(self.offsets) * self._cell.volume
         near.uncovered[: near.sources] = whole * near.jacobians[: near.sources]
-        seen, candidates = np.full(near.outside, -1), np.empty(near.outside + 1, np.uint32)
-        first, starts = 0, np.zeros(near.sources + 1, np.int64)
+        seen = np.full(near.outside, -1)
+        candidates = np.empty(near.outside + 1, np.uint32)
+        first = 0
+        starts = np.zeros(near.sources + 1, np.int64)
         while first < near.sources:
             overlaps = Overlaps(first, starts, self._found, self._grid.offsets, self._weights)
             work = Candidates(seen, candidates, np.empty(len(self.offsets), np.uint8))
@@ -119,7 +126,9 @@ def _find_overlaps(
     first, starts, found, _, _ = overlaps
     offsets, layers, spacing = grid
     seen, candidates, meets = work
-    size, inner, count = len(widths.vertices), len(layers) - 1, np.uint64(0)
+    size = len(widths.vertices)
+    inner = len(layers) - 1
+    count = np.uint64(0)
     reach = (inner - 0.5) * spacing
     for source in range(first, last):
         lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
@@ -129,7 +138,8 @@ def _find_overlaps(
                 for i in pixel_range(raster, 0, lower[0] + spacing / 2, upper[0] + reach):
                     entry = np.uint32((k * raster.shape[1] + j) * raster.shape[0] + i)
                     while raster.cell[entry] != len(boxes):
-                        cell, entry = raster.cell[entry], raster.next[entry]
+                        cell = raster.cell[entry]
+                        entry = raster.next[entry]
                         candidates[listed] = cell
                         listed += np.uint64(seen[cell] != source)
                         seen[cell] = source
@@ -160,7 +170,8 @@ def _find_overlaps(
                 backward = shifted(widths, planes, source, into_source, (-z[0], -z[1], -z[2]))
                 meets[p] = all_above(forward, tolerance) & all_above(backward, tolerance)
             for p in range(begin, end):
-                found[0, count], found[1, count] = target, p
+                found[0, count] = target
+                found[1, count] = p
                 count += meets[p]
         starts[source - first + 1] = count
         if count >= _BATCH:

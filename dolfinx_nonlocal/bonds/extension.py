@@ -32,7 +32,8 @@ class Refit:
     """
 
     def __init__(self, cell: ReferenceCell, ball: Ball, extension: float):
-        self._ball, self._offsets = ball, padded(ball.offsets)
+        self._ball = ball
+        self._offsets = padded(ball.offsets)
         # The directions of the ball's edges; the axes also pad a flat mesh to a prism.
         diagonals = [d for d in itertools.product((-1, 0, 1), repeat=3) if np.abs(d).sum() == 2]
         extra = diagonals[6:] if ball.kernel.norm == 1 else []
@@ -61,7 +62,8 @@ class Refit:
         usable = ~outside
         if self._reach.radius > 0:
             rows, columns = np.nonzero(outside)
-            points, close = centres[rows] + self._offsets[columns], np.zeros(len(rows), bool)
+            points = centres[rows] + self._offsets[columns]
+            close = np.zeros(len(rows), bool)
             seen = np.full(near.outside, -1)
             _mark_close(near.raster, near.corners, near.boxes, self._reach, points, close, seen)
             usable[rows, columns] = close
@@ -91,7 +93,8 @@ def _mark_close(
                 for i in pixel_range(raster, 0, y[0] - distance, y[0] + distance):
                     entry = np.uint32((k * raster.shape[1] + j) * raster.shape[0] + i)
                     while raster.cell[entry] != len(corners) and not close[index]:
-                        cell, entry = raster.cell[entry], raster.next[entry]
+                        cell = raster.cell[entry]
+                        entry = raster.next[entry]
                         gap = 0.0
                         for a in range(3):
                             gap = max(gap, boxes[cell, 0, a] - y[a], y[a] - boxes[cell, 1, a])

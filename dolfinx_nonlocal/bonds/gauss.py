@@ -29,9 +29,12 @@ class GaussRule:
     """
 
     def __init__(self, model: Model, degree: int):
-        cell, ball, extension = model.geometry.cell, model.ball, model.quadrature.extension
+        cell = model.geometry.cell
+        ball = model.ball
+        extension = model.quadrature.extension
         self._outer = CellRule(cell, degree)
-        self._cell, self._model = cell, model
+        self._cell = cell
+        self._model = model
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
         self._prober = Prober(model, degree)
         self._local_limits: list[tuple[np.ndarray, np.ndarray]] = []
@@ -42,7 +45,8 @@ class GaussRule:
         # The cross term of a difference is negative, and that of a product is not.
         self._inner_weights = ball.weights * ball.gamma * (-1 if ball.product else 1)
 
-        outer, inner = len(self._outer.points), len(ball.offsets)
+        outer = len(self._outer.points)
+        inner = len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
         finest = 6 if cell.dim < 3 else 4
         self.resolution: float | None = float(
@@ -80,7 +84,9 @@ class GaussRule:
         exposed = near.exposed
         if model.boundary == "cut" and not len(near.shaded):
             exposed = exposed[:0]
-        cell, bonds, corners = self._cell, self._bonds, near.corners[: near.sources]
+        cell = self._cell
+        bonds = self._bonds
+        corners = near.corners[: near.sources]
         points = self._outer.basis @ corners
         if near.geometry.is_affine:
             volumes = np.outer(near.jacobians[: near.sources], self._outer.weights)
@@ -89,7 +95,8 @@ class GaussRule:
 
         for first in range(0, near.sources, self._batch):
             last = min(first + self._batch, near.sources)
-            centres, count = points[first:last].reshape(-1, 3), bonds.starts[last - first]
+            centres = points[first:last].reshape(-1, 3)
+            count = bonds.starts[last - first]
             lost = locate(
                 near.frames,
                 near.raster,
@@ -126,7 +133,8 @@ class GaussRule:
                 bonds.psi[:count][is_closed.ravel()] = bonds.phi[q % len(self._outer.weights)]
             if model.function is not None:
                 q, p = np.nonzero(targets != near.outside)
-                x, middles = centres[q, : cell.dim], near.middles[targets[q, p], : cell.dim]
+                x = centres[q, : cell.dim]
+                middles = near.middles[targets[q, p], : cell.dim]
                 y = x + self.offsets[p] * (1 if is_closed is None else ~is_closed[q, p, None])
                 weights[q, p] *= model.function.values(near.geometry, x, y, middles) ** power
             yield batch

@@ -45,12 +45,14 @@ class Prober:
     """Casts rays from the points of a Gauss rule, and sums the local term over them."""
 
     def __init__(self, model: Model, degree: int):
-        self._model, self._cell = model, model.geometry.cell
+        self._model = model
+        self._cell = model.geometry.cell
         self._outer = CellRule(self._cell, degree)
         self._outer.move_to(_off_the_facets(self._cell, self._outer.points))
         ball = model.ball
         self._half = len(ball.offsets) // 2
-        z, weights = ball.offsets[: self._half], 2 * (ball.weights * ball.gamma)[: self._half]
+        z = ball.offsets[: self._half]
+        weights = 2 * (ball.weights * ball.gamma)[: self._half]
         moments = np.einsum("p,pa,pb,pm->pabm", weights, z, z, ball.tensors[: self._half])
         self._moments = moments.reshape(self._half, -1)
 
@@ -78,23 +80,28 @@ class Prober:
         if model.function is None:
             return 1.0
         # The longest piece of a bond that is centred on the point and stays in the body.
-        a, (q, p) = probes.distances(), np.nonzero(needed)
+        a = probes.distances()
+        q, p = np.nonzero(needed)
         z = (
             np.minimum(np.minimum(a[q, p], a[q, -1 - p]) * (1 - 1e-6), 0.5)[:, None]
             * model.ball.offsets[p]
         )
-        x, k = probes.points[q, : self._cell.dim], np.zeros(needed.shape)
+        x = probes.points[q, : self._cell.dim]
+        k = np.zeros(needed.shape)
         k[q, p] = model.function.values(model.geometry, x - z, x + z)
         return k
 
     def blocks(self, probes: Probes, cell_values: np.ndarray | None) -> np.ndarray:
         """The local term in each cell's own block, as `Integrator.blocks` holds it."""
-        cell, a, derivatives = self._cell, probes.distances(), self._outer.derivatives
+        cell = self._cell
+        a = probes.distances()
+        derivatives = self._outer.derivatives
         lost = np.minimum(2 - a[:, : self._half] - a[:, : self._half - 1 : -1], 1)
         shares = lost * self.coefficient(probes, cell_values, lost > 0)
         shares = shares.reshape(*probes.volumes.shape, -1)
         if cell.is_simplex:
-            shares, derivatives = probes.volumes[:, None] @ shares, derivatives[:, :1]
+            shares = probes.volumes[:, None] @ shares
+            derivatives = derivatives[:, :1]
         else:
             shares *= probes.volumes[..., None]
         sums = shares.reshape(-1, self._half) @ self._moments

@@ -29,7 +29,9 @@ class PairRule:
 
     def __init__(self, model: Model):
         assert not isinstance(model.quadrature.outer, str | None)
-        self._model, self._degree, self.tensors = model, model.quadrature.outer, np.ones((1, 1))
+        self._model = model
+        self._degree = model.quadrature.outer
+        self.tensors = np.ones((1, 1))
         self.offsets = np.zeros((1, model.geometry.cell.dim))
 
     def densities(self, near: Neighbourhood) -> np.ndarray:
@@ -42,13 +44,15 @@ class PairRule:
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches."""
-        model, cell = self._model, self._model.geometry.cell
+        model = self._model
+        cell = self._model.geometry.cell
         x, own, phi = _gauss_points(cell, near.corners[: near.sources], self._degree)
         y, volumes, basis = _gauss_points(cell, near.corners, degree_for(cell))
         # The bonds are ordered by source cell, target cell, source point and target point.
         step = min(max(1, _BATCH // (len(phi) * volumes.size)), near.sources)
         indices = np.indices((step, near.outside, len(phi), len(basis)), np.uint32).reshape(4, -1)
-        psi, each = basis.take(indices[3], axis=0), indices.shape[1] // step
+        psi = basis.take(indices[3], axis=0)
+        each = indices.shape[1] // step
         for first in range(0, near.sources, step):
             count = min(step, near.sources - first)
             source, target, q, p = indices[:, : count * each]

@@ -27,8 +27,11 @@ class Coverage(NamedTuple):
 
 def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: bool) -> Coverage:
     """Tests the lattice, on the `whole` body or without the nodes on its boundary. Collective."""
-    comm, index_map, cell = V.mesh.comm, V.dofmap.index_map, geometry.cell
-    dofs, unseen = V.dofmap.list.take(geometry.cells, axis=0), np.zeros(index_map.size_local, bool)
+    comm = V.mesh.comm
+    index_map = V.dofmap.index_map
+    cell = geometry.cell
+    dofs = V.dofmap.list.take(geometry.cells, axis=0)
+    unseen = np.zeros(index_map.size_local, bool)
     if V.ufl_element().discontinuous:
         pinned = _pinned(geometry, lattice, np.arange(len(dofs)))
         return Coverage(not anywhere(comm, len(pinned) < len(dofs)), unseen)
@@ -127,8 +130,10 @@ def _squares(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndar
 
 def _grams(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndarray:
     """Σ φ_i φ_j over each cell's points."""
-    points, size = _points(geometry, lattice, cells), geometry.cell.size
-    psi, grams = points.psi.T[:size].copy(), np.empty((len(cells), size, size))
+    points = _points(geometry, lattice, cells)
+    size = geometry.cell.size
+    psi = points.psi.T[:size].copy()
+    grams = np.empty((len(cells), size, size))
     for i, j in zip(*np.triu_indices(size), strict=True):
         grams[:, i, j] = grams[:, j, i] = np.bincount(points.cell, psi[i] * psi[j], len(cells))
     return grams

@@ -59,8 +59,12 @@ class _Cells(NamedTuple):
 
 def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The local term in some source cells' own blocks, as `Integrator.blocks` holds it."""
-    near, cell, ball, half = tile.near, model.geometry.cell, model.ball, len(steps) // 2
-    is_inside, exposed = np.zeros(len(tile.grid) + len(_ALONG)), tile.points_of(near.shaded)
+    near = tile.near
+    cell = model.geometry.cell
+    ball = model.ball
+    half = len(steps) // 2
+    is_inside = np.zeros(len(tile.grid) + len(_ALONG))
+    exposed = tile.points_of(near.shaded)
     is_inside[tile.slots] = 1
     cut = crossing(tile, near.shadows, exposed, ball.offsets).T[:half].copy()
     lines = _Lines(
@@ -70,10 +74,8 @@ def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray)
     lattice = tile.lattice._replace(
         origin=tuple(tile.lower * tile.lattice.spacing + tile.lattice.origin)
     )
-    corners, (i, j) = (
-        (near.corners[chosen] - lattice.origin) / lattice.spacing,
-        np.array(pair_lanes(cell.size)).T,
-    )
+    corners = (near.corners[chosen] - lattice.origin) / lattice.spacing
+    i, j = np.array(pair_lanes(cell.size)).T
     sides = _planes(cell, corners)
     cells = _Cells(chosen, sides, lattice.box(near.boxes[chosen]), np.empty((sides.shape[1], 4)))
     sums = np.zeros((len(chosen), half, 1 if cell.is_simplex else len(i)))
@@ -99,7 +101,8 @@ def _coefficient(model: Model, tile: Tile, chosen: np.ndarray) -> np.ndarray:
     near = tile.near
     if model.function is None:
         return np.ones(1) if near.values is None else near.values[chosen, None]
-    prober, means = Prober(model, COARSE_DEGREES[model.geometry.cell.type.name]), []
+    prober = Prober(model, COARSE_DEGREES[model.geometry.cell.type.name])
+    means = []
     for probes in prober.batches(near.walls, near.corners, chosen):
         k = prober.coefficient(
             probes, None, np.ones((len(probes.points), len(model.ball.offsets) // 2), bool)
@@ -112,7 +115,8 @@ def _coefficient(model: Model, tile: Tile, chosen: np.ndarray) -> np.ndarray:
 def _planes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
     """For each side of each cell, the coefficients of x, y, z and 1 in its inward distance."""
     sides = corners[:, basix.topology(cell.type)[cell.dim - 1]]
-    middles, edges = sides.mean(axis=2), sides[:, :, 1:] - sides[:, :, :1]
+    middles = sides.mean(axis=2)
+    edges = sides[:, :, 1:] - sides[:, :, :1]
     if sides.shape[2] == 4:
         edges = sides[:, :, [3, 2]] - sides[:, :, [0, 1]]
     normals = unit_normals(edges, corners.mean(axis=1, keepdims=True) - middles)
@@ -126,12 +130,14 @@ def _bound(cells: _Cells, cell: int, z: Vector) -> int:
     Those for the sides that it leaves by are negated.
     """
     sides = cells.sides.shape[1]
-    entries, exits = 0, sides
+    entries = 0
+    exits = sides
     for side in range(sides):
         plane = load(cells.sides, cell * sides + side, (0.0, 0.0, 0.0, 0.0))
         slope = plane[0] * z[0] + plane[1] * z[1] + plane[2] * z[2]
         slope = slope if abs(slope) > 1e-9 else 1e-9
-        entries, exits = entries + (slope > 0), exits - (slope < 0)
+        entries = entries + (slope > 0)
+        exits = exits - (slope < 0)
         for a in range(4):
             cells.bounds[entries - 1 if slope > 0 else exits, a] = plane[a] * (-1 / abs(slope))
     return entries
@@ -169,21 +175,18 @@ def _measure(
     of the basis' derivatives along them.
     """
     widths = frames.widths
-    is_simplex, zero, boxes = (
-        len(widths.vertices) == len(widths.axes) + 1,
-        zeros(_ALONG),
-        cells.boxes,
-    )
+    is_simplex = len(widths.vertices) == len(widths.axes) + 1
+    zero = zeros(_ALONG)
+    boxes = cells.boxes
     for p in range(len(lines.steps)):
         zx, zy, zz = lines.steps[p, 0], lines.steps[p, 1], lines.steps[p, 2]
-        z, jump = (
-            vector((float(zx), float(zy), float(zz))),
-            zx + zy * lines.strides[1] + zz * lines.strides[2],
-        )
+        z = vector((float(zx), float(zy), float(zz)))
+        jump = zx + zy * lines.strides[1] + zz * lines.strides[2]
         for k in range(len(lines.exposed)):
             lines.may_start[lines.exposed[k]] = not lines.cut[p, k]
         for cell in range(len(boxes)):
-            entries, lengths = _bound(cells, cell, z), zero
+            entries = _bound(cells, cell, z)
+            lengths = zero
             for k in range(boxes[cell, 0, 2] - max(zz, 0), boxes[cell, 1, 2] - min(zz, 0) + 1):
                 for j in range(boxes[cell, 0, 1] - max(zy, 0), boxes[cell, 1, 1] - min(zy, 0) + 1):
                     for i in range(
@@ -204,10 +207,8 @@ def _measure(
                         for lane in range(0 if is_simplex else len(zero)):
                             if length[lane] > 1e-7:
                                 start = (float(i + lane), float(j), float(k)) + enter[lane] * z
-                                x, step = (
-                                    lattice.origin + lattice.spacing * start,
-                                    lattice.spacing * length[lane] * z,
-                                )
+                                x = lattice.origin + lattice.spacing * start
+                                step = lattice.spacing * length[lane] * z
                                 chord = _along_chord(frames, cells.numbers[cell], x, step)
                                 add_to(sums, cell * len(lines.steps) + p, 1 / length[lane] * chord)
             if is_simplex:

@@ -52,7 +52,8 @@ def points_in(
     limits: np.ndarray | None = None,
 ) -> Points:
     """The points in the cells with these frames and boxes, and within a box of indices."""
-    cell, spans = geometry.cell, np.empty((len(boxes), 2, 3))
+    cell = geometry.cell
+    spans = np.empty((len(boxes), 2, 3))
     limits = np.array([[-(2**31) + 1] * 3, [2**31 - 2] * 3]) if limits is None else limits
     room = _spans(lattice, boxes, limits, spans) + 1
     points = Points(
@@ -70,13 +71,15 @@ def points_in(
 @compiled
 def _spans(lattice: Lattice, boxes: np.ndarray, limits: np.ndarray, spans: np.ndarray) -> int:
     """Fills in the boxes' spans, and counts the points in all."""
-    total, scale = 0, 1 / lattice.spacing
+    total = 0
+    scale = 1 / lattice.spacing
     for cell in range(len(boxes)):
         count = 1
         for a in range(3):
             first = max(np.ceil((boxes[cell, 0, a] - lattice.origin[a]) * scale), limits[0, a])
             last = min(np.floor((boxes[cell, 1, a] - lattice.origin[a]) * scale), limits[1, a])
-            spans[cell, 0, a], spans[cell, 1, a] = -first, last
+            spans[cell, 0, a] = -first
+            spans[cell, 1, a] = last
             count *= int(max(last + 1 - first, 0))
         total += count
     return total
@@ -96,7 +99,9 @@ def _find(frames: Frames, lattice: Lattice, points: Points) -> None:
                     # Every candidate is written, and the next overwrites it unless it is inside.
                     store(points.psi, count, values)
                     points.cell[count] = cell
-                    points.ijk[count, 0], points.ijk[count, 1], points.ijk[count, 2] = i, j, k
+                    points.ijk[count, 0] = i
+                    points.ijk[count, 1] = j
+                    points.ijk[count, 2] = k
                     count += np.uint64(all_above(values, -frames.tolerance))
         points.starts[cell + 1] = count
     for point in range(count if len(widths.vertices) > len(widths.axes) + 1 else 0):

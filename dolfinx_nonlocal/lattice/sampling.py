@@ -33,7 +33,8 @@ def _sample(
     basis: Width, components: Width, samples: Samples, values: np.ndarray, field: np.ndarray
 ) -> None:
     for point in range(len(samples.places)):
-        weights, value = load(samples.basis, point, basis), zeros(components)
+        weights = load(samples.basis, point, basis)
+        value = zeros(components)
         for i in range(len(basis)):
             value += weights[i] * load(values, samples.dofs[point, i], components)
         for c in range(len(components)):
@@ -45,9 +46,7 @@ def _spread(
     basis: Width, components: Width, samples: Samples, field: np.ndarray, values: np.ndarray
 ) -> None:
     for point in range(len(samples.places)):
-        weights, value = (
-            load(samples.basis, point, basis),
-            column(field, samples.places[point], components),
-        )
+        weights = load(samples.basis, point, basis)
+        value = column(field, samples.places[point], components)
         for i in range(len(basis)):
             add_to(values, samples.dofs[point, i], weights[i] * value)

@@ -16,7 +16,8 @@ class Supports(NamedTuple):
 
 def supports_of(dofs: np.ndarray, size: int) -> Supports:
     """The supports of `size` dofs among cells with these dofs."""
-    starts, corners = np.zeros(size + 2, np.int64), np.empty(dofs.size, np.uint32)
+    starts = np.zeros(size + 2, np.int64)
+    corners = np.empty(dofs.size, np.uint32)
     _sort_corners(dofs.ravel(), starts, corners)
     return Supports(starts[:-1], corners)
 
@@ -34,7 +35,8 @@ def _sort_corners(dofs: np.ndarray, starts: np.ndarray, corners: np.ndarray) -> 
 
 def begun_by(supports: Supports, dofs: np.ndarray, run: range) -> tuple[np.ndarray, np.ndarray]:
     """The dofs whose first cell is in a run, and the run followed by their other cells."""
-    begun, others = np.empty(len(run) * dofs.shape[1], np.uint32), np.empty(dofs.size, np.int64)
+    begun = np.empty(len(run) * dofs.shape[1], np.uint32)
+    others = np.empty(dofs.size, np.int64)
     count, extra = _begun_by(dofs, supports, run.start, run.stop, begun, others)
     return begun[:count], np.concatenate(
         [np.arange(run.start, run.stop), np.unique(others[:extra])]
@@ -50,13 +52,17 @@ def _begun_by(
     begun: np.ndarray,
     others: np.ndarray,
 ) -> tuple[int, int]:
-    size, count, extra = dofs.shape[1], 0, 0
+    size = dofs.shape[1]
+    count = 0
+    extra = 0
     for cell in range(first, last):
         for v in range(size):
             start, stop = supports.starts[dofs[cell, v]], supports.starts[dofs[cell, v] + 1]
             if supports.corners[start] == cell * size + v:
-                begun[count], count = dofs[cell, v], count + 1
+                begun[count] = dofs[cell, v]
+                count += 1
                 while supports.corners[stop - 1] >= last * size:
                     stop -= 1
-                    others[extra], extra = supports.corners[stop] // size, extra + 1
+                    others[extra] = supports.corners[stop] // size
+                    extra += 1
     return count, extra

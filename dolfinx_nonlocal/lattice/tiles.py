@@ -27,8 +27,10 @@ def _runs(patch: Patch, spacing: float, margin: int, points: int) -> list[range]
 
     A thin or slanted body thus gets many small tiles, and does not pay for its bounding box.
     """
-    boxes, found = patch.boxes.boxes[: len(patch.codes)], []
-    dim, pending = boxes.shape[2], [range(len(boxes))] * bool(len(boxes))
+    boxes = patch.boxes.boxes[: len(patch.codes)]
+    found = []
+    dim = boxes.shape[2]
+    pending = [range(len(boxes))] * bool(len(boxes))
     while pending:
         run = pending.pop()
         if len(run) <= points:
@@ -63,17 +65,18 @@ class Tile:
     """
 
     def __init__(self, near: Neighbourhood, lattice: Lattice, margins: np.ndarray):
-        self.near, self.lattice = near, lattice
+        self.near = near
+        self.lattice = lattice
         box = lattice.box(hulls(near.boxes[: near.sources], np.zeros(1, int))[0])
         box += np.outer([-1, 1], margins)
-        self.lower, self.shape = box[0], np.maximum(box[1] + 1 - box[0], 1)
+        self.lower = box[0]
+        self.shape = np.maximum(box[1] + 1 - box[0], 1)
         self.strides = np.cumprod([1, *self.shape[:2]])
         self.points = points_in(lattice, near.geometry, near.frames, near.boxes, box)
-        self.own, count = int(self.points.starts[near.sources]), len(self.points.cell)
-        self.slots, self.grid = (
-            np.empty(count, np.uint32),
-            np.full(self.shape.prod(), count, np.uint32),
-        )
+        self.own = int(self.points.starts[near.sources])
+        count = len(self.points.cell)
+        self.slots = np.empty(count, np.uint32)
+        self.grid = np.full(self.shape.prod(), count, np.uint32)
         _place(self.points.ijk, self.lower, self.strides, self.slots, self.grid)
 
     def positions(self, points: np.ndarray | slice) -> np.ndarray:
@@ -82,7 +85,8 @@ class Tile:
 
     def points_of(self, cells: np.ndarray) -> np.ndarray:
         """The points in some cells."""
-        starts, counts = self.points.starts[cells], np.diff(self.points.starts)[cells]
+        starts = self.points.starts[cells]
+        counts = np.diff(self.points.starts)[cells]
         return np.repeat(starts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
 
     def ends(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -129,12 +133,14 @@ def _place(
         slot = 0
         for a in range(3):
             slot += (index[point, a] - lower[a]) * strides[a]
-        slots[point], grid[np.uint64(slot)] = slot, point
+        slots[point] = slot
+        grid[np.uint64(slot)] = point
 
 
 def crossing(tile: Tile, walls: Walls, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Whether each bond from some points crosses a wall, from either side."""
-    widths, step = tile.near.geometry.cell.widths, max(1, 2**16 // len(offsets))
+    widths = tile.near.geometry.cell.widths
+    step = max(1, 2**16 // len(offsets))
     crosses = np.empty((len(points), len(offsets)), bool)
     for first in range(0, len(points), step):
         x = tile.positions(points[first : first + step])
@@ -150,11 +156,14 @@ def bond_factors(
     Returns:
         Each point's row in a table, and the table, with a factor for each offset. Row 0 holds ones.
     """
-    near, offsets, dim = tile.near, model.ball.offsets, model.geometry.cell.dim
+    near = tile.near
+    offsets = model.ball.offsets
+    dim = model.geometry.cell.dim
     exposed = tile.points_of(near.shaded[near.shaded < near.sources])
     varies = model.function is not None or near.values is not None
     special = np.arange(tile.own) if varies else exposed
-    rows, table = np.zeros(tile.own, np.uint32), np.ones((len(special) + 1, len(steps)))
+    rows = np.zeros(tile.own, np.uint32)
+    table = np.ones((len(special) + 1, len(steps)))
     rows[special] = np.arange(1, len(special) + 1)
     if len(exposed):
         table[rows[exposed]] = ~crossing(tile, near.shadows, exposed, offsets)
@@ -182,7 +191,8 @@ def _harmonic_means(
 
 def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each own point, k(x, x) times the weights that boundary="local" gives back to it."""
-    near, lost = tile.near, np.zeros(tile.own)
+    near = tile.near
+    lost = np.zeros(tile.own)
     if model.boundary != "local":
         return lost
     exposed = tile.points_of(near.exposed)
@@ -201,14 +211,17 @@ def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarra
 
 def listed_bonds(model: Model, tile: Tile, steps: np.ndarray, power: float) -> Iterator[Bonds]:
     """The bonds from the own points one by one, with their coefficient to this power."""
-    near, points, (rows, table) = tile.near, tile.points, bond_factors(model, tile, steps, power)
+    near = tile.near
+    points = tile.points
+    rows, table = bond_factors(model, tile, steps, power)
     weights = model.ball.weights * model.ball.gamma * tile.lattice.spacing**near.geometry.cell.dim
     cells = np.append(points.cell, np.uint32(near.outside))
     step = max(1, 2**16 * near.sources // (len(steps) * max(tile.own, 1)))
     for first in range(0, near.sources if tile.own else 0, step):
         starts = points.starts[first : min(first + step, near.sources) + 1]
         own = np.arange(starts[0], starts[-1], dtype=np.uint32)
-        ends, factors = tile.ends(own, steps).ravel(), (table[rows[own]] * weights).ravel()
+        ends = tile.ends(own, steps).ravel()
+        factors = (table[rows[own]] * weights).ravel()
         yield Bonds(
             first=first,
             starts=(starts - starts[0]) * len(steps),
