@@ -28,7 +28,9 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
     Returns:
         The matrix, and for each owned cell whether a ball around it leaves the body.
     """
-    V, comm, product = model.V, model.V.mesh.comm, model.ball.product
+    V = model.V
+    comm = model.V.mesh.comm
+    product = model.ball.product
     petsc_comm(comm)  # Makes room.
     with Phases() as phases:
         patch = model.patch()
@@ -74,10 +76,12 @@ def _sweep_lattice(
     """As `_sweep`, but with whole rows for the cross terms, and blocks only for a local limit."""
     phases.switch("search")
     tiling, steps = model_tiling(model, patch)
-    cell, owned = model.geometry.cell, len(patch.codes)
+    cell = model.geometry.cell
+    owned = len(patch.codes)
     supports = supports_of(patch.dofs[:owned], len(patch.global_dofs))
     builder = StencilRows(model, steps, supports, _expected_entries(model))
-    uncovered, blocks = np.zeros(len(patch.dofs)), None
+    uncovered = np.zeros(len(patch.dofs))
+    blocks = None
     if model.has_local_limit:
         blocks = np.zeros((owned, len(pair_lanes(cell.size)), model.ball.tensors.shape[1]))
     # A coefficient takes a factor for each bond of a tile.
@@ -113,11 +117,11 @@ def _sweep(
     """
     phases.switch("search")
     rule = outer_rule(model)
-    cell, owned, product = model.geometry.cell, len(patch.codes), model.ball.product
-    integrator, components = (
-        Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product),
-        rule.tensors.shape[1],
-    )
+    cell = model.geometry.cell
+    owned = len(patch.codes)
+    product = model.ball.product
+    integrator = Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product)
+    components = rule.tensors.shape[1]
     builder = RowBuilder(
         patch.dofs[:owned], len(patch.global_dofs), components, _expected_entries(model)
     )

@@ -84,7 +84,9 @@ class _Chooser:
 
     def _is_paired(self) -> bool:
         """Whether this is a convolution over the whole body, with a kernel that cells resolve."""
-        kernel, given, dim = self._kernel, self._settings.quadrature, self._cell.dim
+        kernel = self._kernel
+        given = self._settings.quadrature
+        dim = self._cell.dim
         is_open = given.inner is None and given.outer != "lattice" and given.extension == 1
         if not (self._is_product and is_open and self._settings.boundary is None):
             return False
@@ -131,7 +133,8 @@ class _Chooser:
         return quantile(self._comm, values, 0.5 + 1e-9, self._geometry.volumes)
 
     def _with_inner(self, quadrature: Quadrature) -> Quadrature:
-        geometry, horizon = self._geometry, self._kernel.horizon
+        geometry = self._geometry
+        horizon = self._kernel.horizon
         if quadrature.outer == "exact" and not geometry.is_affine:
             raise ValueError(
                 "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra "
@@ -189,7 +192,8 @@ class _Chooser:
     def _with_samples(self, quadrature: Quadrature) -> Rule:
         """The lattice rule, with `samples` that suit the space."""
         assert quadrature.inner is not None
-        geometry, given = self._geometry, quadrature.samples
+        geometry = self._geometry
+        given = quadrature.samples
         spacing = self._kernel.horizon / quadrature.inner
         across = _ACROSS[bool(self._V.ufl_element().discontinuous)]
         usual = 2 * max(1, math.ceil(across * self._median(spacing / geometry.lengths) / 2))
@@ -219,7 +223,8 @@ class _Chooser:
 
     def _warn_of_loose_cells(self, degree: int) -> None:
         """Warns if too few Gauss points are close enough to a facet to tie DG cells together."""
-        cell, geometry = self._cell, self._geometry
+        cell = self._cell
+        geometry = self._geometry
         gap = (cell.facets[0] + CellRule(cell, degree).points @ cell.facets[1:]).min()
         least = np.clip(3 * gap, 0.15 if cell.dim == 1 else 0.3, 0.5)
         large = geometry.volumes[self._kernel.horizon < least * geometry.sizes].sum()

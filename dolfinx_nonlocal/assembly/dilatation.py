@@ -43,9 +43,13 @@ class _Visits(NamedTuple):
 
 def assemble_dilatation(model: Model) -> PETSc.Mat:
     """B, with rows as DOLFINx numbers the cells."""
-    comm, geometry, patch = model.V.mesh.comm, model.geometry, model.patch()
+    comm = model.V.mesh.comm
+    geometry = model.geometry
+    patch = model.patch()
     with collective(comm):
-        own, others, volumes = [], [], np.zeros(len(patch.codes))
+        own = []
+        others = []
+        volumes = np.zeros(len(patch.codes))
         is_lattice = model.quadrature.outer == "lattice"
         with progress_bar(comm.rank, len(patch.codes)) as advance:
             for near, entries in (_on_lattice if is_lattice else _on_cells)(model, patch, volumes):
@@ -68,9 +72,13 @@ def _create(
     model: Model, patch: Patch, integrals: sparse.csr_array, volumes: np.ndarray
 ) -> PETSc.Mat:
     """B, from all ranks' shares of ∫ θ over the cells of their patches, and the cells' volumes."""
-    V, dim, owned = model.V, model.geometry.cell.dim, len(patch.codes)
-    comm, cell_map = V.mesh.comm, V.mesh.topology.index_map(dim)
-    size, first = V.dofmap.index_map.size_global * dim, cell_map.local_range[0]
+    V = model.V
+    dim = model.geometry.cell.dim
+    owned = len(patch.codes)
+    comm = V.mesh.comm
+    cell_map = V.mesh.topology.index_map(dim)
+    size = V.dofmap.index_map.size_global * dim
+    first = cell_map.local_range[0]
     columns = (patch.global_dofs[:, None] * dim + np.arange(dim)).ravel().astype(PETSc.IntType)
     integrals = sparse.csr_array(
         (integrals.data, columns[integrals.indices], integrals.indptr), (len(patch.dofs), size)
@@ -82,12 +90,11 @@ def _create(
     _, (rows, columns, values) = exchange(
         comm, counts, [rows[order], halo.col[order].astype(np.int64), halo.data[order]]
     )
-    cells, place = patch.cells[:owned] - first, np.zeros(cell_map.size_local, np.int64)
+    cells = patch.cells[:owned] - first
+    place = np.zeros(cell_map.size_local, np.int64)
     with collective(comm):
-        place[cells], B = (
-            np.arange(owned),
-            integrals[:owned] if len(patch.dofs) > owned else integrals,
-        )
+        place[cells] = np.arange(owned)
+        B = integrals[:owned] if len(patch.dofs) > owned else integrals
         if len(rows):
             B += sparse.coo_array((values, (place[rows - first], columns)), B.shape).tocsr()
         # A kernel that is not normalised then scales this term as it does the bonds.
@@ -102,7 +109,8 @@ def _on_cells(
     """Each run's share of ∫ θ by the Gauss or the exact rule. Fills in the cells' volumes."""
     rule = outer_rule(model)
     for near in neighbourhoods(model, patch, rule):
-        densities, parts = rule.densities(near), []
+        densities = rule.densities(near)
+        parts = []
         for bonds in rule.bonds(near, power=0.5):
             if near.values is not None:
                 apply_harmonic_mean(near.values, bonds, 0.5)
@@ -135,16 +143,15 @@ def _batch(
     densities: np.ndarray | None,
     bonds: Bonds,
 ) -> _Entries:
-    cell, sources = near.geometry.cell, len(bonds.starts)
+    cell = near.geometry.cell
+    sources = len(bonds.starts)
     room = 3 * cell.size * (min(bonds.starts[-1], sources * near.outside) + sources)
     entries = _Entries(
         np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, cell.dim))
     )
     # Only the dofs in use are set, which spares a pass over the patch.
-    places, visited = (
-        np.empty(len(patch.global_dofs), np.int32),
-        np.full(near.outside, -1, np.int32),
-    )
+    places = np.empty(len(patch.global_dofs), np.int32)
+    visited = np.full(near.outside, -1, np.int32)
     places[near.dofs] = -1
     offsets = np.ascontiguousarray(offsets)
     visits = _Visits(places, visited)
@@ -166,7 +173,8 @@ def _summed(patch: Patch, near: Neighbourhood, parts: list[_Entries]) -> sparse.
 
 @inlined
 def _open(widths: Widths, entries: _Entries, count: int, cell: int, dof: int) -> int:
-    entries.cells[count], entries.dofs[count] = cell, dof
+    entries.cells[count] = cell
+    entries.dofs[count] = dof
     store(entries.values, count, zeros(widths.axes))
     return count + 1
 
@@ -186,9 +194,12 @@ def _sum_bonds(
     That is so for the exact rule, which has no `densities`, and for bonds from far finer cells.
     """
     places, visited = visits
-    size, outside, count = len(widths.vertices), len(dofs), 0
+    size = len(widths.vertices)
+    outside = len(dofs)
+    count = 0
     for index in range(len(bonds.starts) - 1):
-        source, first = bonds.first + index, count
+        source = bonds.first + index
+        first = count
         for i in range(size):
             places[dofs[source, i]] = count
             count = _open(widths, entries, count, source, dofs[source, i])
@@ -199,7 +210,8 @@ def _sum_bonds(
             own = other = 0.5
             if densities is not None:
                 share = 2 * densities[source] / (densities[source] + densities[target])
-                own, other = min(share, 1.0), share - 1
+                own = min(share, 1.0)
+                other = share - 1
             z = bonds.weight[k] * load(offsets, bonds.offset[k], widths.axes)
             for j in range(size):
                 dof = dofs[target, j]

@@ -32,7 +32,8 @@ def needed_locally(comm: MPI.Comm, geometry: Geometry, horizon: float, needs: np
 
     An oscillation escapes the bonds only if nearly all of them end in cells that can hold it.
     """
-    dim, centres = geometry.cell.dim, geometry.nodes[geometry.vertices].mean(axis=1)
+    dim = geometry.cell.dim
+    centres = geometry.nodes[geometry.vertices].mean(axis=1)
     lower = np.min(comm.allgather(centres.min(axis=0, initial=math.inf)), axis=0)
     boxes = np.floor((centres - lower) / (horizon / 2) + 0.382).astype(np.int64)
     # A hash, which wraps round, and in which neighbours are a fixed step apart.
@@ -57,7 +58,9 @@ def needed_locally(comm: MPI.Comm, geometry: Geometry, horizon: float, needs: np
 def _tally(keys: np.ndarray, needs: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, ...]:
     """The distinct pairs of a key and a need, sorted, with their total volumes."""
     order = np.lexsort((needs, keys))
-    keys, needs, is_new = keys[order], needs[order], np.ones(len(order), bool)
+    keys = keys[order]
+    needs = needs[order]
+    is_new = np.ones(len(order), bool)
     is_new[1:] = (keys[1:] != keys[:-1]) | (needs[1:] != needs[:-1])
     return (
         keys[is_new],

@@ -25,9 +25,11 @@ class Parts(NamedTuple):
 
 def find_parts(comm: MPI.Comm, A: PETSc.Mat, counted: np.ndarray) -> Parts:
     """The parts that the `counted` ones among the owned nodes belong to."""
-    csr, bs = CSR(*A.getValuesCSR()), A.getBlockSize()
+    csr = CSR(*A.getValuesCSR())
+    bs = A.getBlockSize()
     first, last = A.getOwnershipRange()
-    roots, sizes = np.arange(len(counted)), np.zeros(last - first)
+    roots = np.arange(len(counted))
+    sizes = np.zeros(last - first)
     _join(width(bs), csr, first, roots, sizes)
     roots += first // bs
 
@@ -65,9 +67,11 @@ def _root(parents: np.ndarray, node: int) -> int:
 def _join(block: Width, csr: CSR, first: int, parents: np.ndarray, sizes: np.ndarray) -> None:
     """Gives each owned node the lowest one that owned nodes join it to."""
     for row in range(len(sizes)):
-        root, size = _root(parents, row // len(block)), 0.0
+        root = _root(parents, row // len(block))
+        size = 0.0
         for k in range(csr.starts[row], csr.starts[row + 1]):
-            column, size = csr.columns[k] - first, size + abs(csr.values[k])
+            column = csr.columns[k] - first
+            size = size + abs(csr.values[k])
             if csr.values[k] != 0 and 0 <= column < len(sizes):
                 other = _root(parents, column // len(block))
                 if other != root:

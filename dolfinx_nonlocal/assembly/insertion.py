@@ -45,7 +45,8 @@ class _Summands(NamedTuple):
 
 def transposed(rows: Rows) -> Rows:
     """The transpose of square rows, with sorted columns."""
-    size, components = len(rows.starts), rows.values.shape[1]
+    size = len(rows.starts)
+    components = rows.values.shape[1]
     result = empty_rows(size, int((rows.stops - rows.starts).sum()), components)
     _transpose(width(components), rows, result)
     return result
@@ -53,7 +54,8 @@ def transposed(rows: Rows) -> Rows:
 
 @compiled
 def _transpose(components: Width, rows: Rows, result: Rows) -> None:
-    size, total = len(rows.starts), 0
+    size = len(rows.starts)
+    total = 0
     for row in range(size):
         for k in range(np.uint64(rows.starts[row]), np.uint64(rows.stops[row])):
             result.stops[rows.columns[k]] += 1
@@ -71,7 +73,8 @@ def _transpose(components: Width, rows: Rows, result: Rows) -> None:
 
 def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
     """The cells' own blocks, as `Integrator` sums them, as sorted rows with no diagonal."""
-    size, count = patch.dofs.shape[1], len(patch.global_dofs)
+    size = patch.dofs.shape[1]
+    count = len(patch.global_dofs)
     i, j = np.array(pair_lanes(size)[: size * (size - 1) // 2]).T
     reached = blocks.reshape(len(blocks), -1 if len(blocks) else 0).any(axis=1)
     dofs = patch.dofs[: len(blocks)].compress(reached, axis=0).view(np.int32)
@@ -92,7 +95,9 @@ def owned_rows(
         parts: Matrices with sorted columns.
         product: Keeps the diagonal as it is, as a convolution does.
     """
-    comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+    comm = V.mesh.comm
+    index_map = V.dofmap.index_map
+    bs = V.dofmap.index_map_bs
     start, stop = np.searchsorted(global_dofs, index_map.local_range).tolist()
     with collective(comm):
         others = np.r_[:start, stop : len(global_dofs)]
@@ -107,9 +112,11 @@ def owned_rows(
         received = _summed((rows - index_map.local_range[0], columns, values), shape)
         lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
         lengths = lengths + received.stops - received.starts + 1
-        room, components = int(lengths.sum()) * bs**2, values.shape[1]
+        room = int(lengths.sum()) * bs**2
+        components = values.shape[1]
         starts = np.zeros(index_map.size_local * bs + 1, np.int64)
-        columns, values = np.empty(room, PETSc.IntType), np.empty(room)
+        columns = np.empty(room, PETSc.IntType)
+        values = np.empty(room)
         longest = int(lengths.max(initial=0)) + 1
         component = np.zeros((bs, bs), np.int64)
         component[np.triu_indices(bs)] = component.T[np.triu_indices(bs)] = range(components)
@@ -142,7 +149,8 @@ def _summed(triplets: Triplets, shape: tuple[int, int]) -> Rows:
     for part in parts:
         part.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
     result = empty_rows(shape[0], parts[0].nnz, len(parts))
-    result.starts[:], result.stops[:] = parts[0].indptr[:-1], parts[0].indptr[1:]
+    result.starts[:] = parts[0].indptr[:-1]
+    result.stops[:] = parts[0].indptr[1:]
     result.columns[:-1] = parts[0].indices
     for index, part in enumerate(parts):
         result.values[:-1, index] = part.data
@@ -166,8 +174,12 @@ def _row(rows: Rows, row: int) -> _Row:
 @inlined
 def _merge(components: Width, first: _Row, second: _Row, result: Entries) -> _Row:
     """The sum of two rows, written to `result`."""
-    i, i_stop, zero = np.uint64(first.start), np.uint64(first.stop), zeros(components)
-    j, j_stop, count = np.uint64(second.start), np.uint64(second.stop), 0
+    i = np.uint64(first.start)
+    i_stop = np.uint64(first.stop)
+    zero = zeros(components)
+    j = np.uint64(second.start)
+    j_stop = np.uint64(second.stop)
+    count = 0
     while i < i_stop or j < j_stop:
         left = np.int64(first.columns[i]) if i < i_stop else 2**32
         right = np.int64(second.columns[j]) if j < j_stop else 2**32
@@ -175,7 +187,9 @@ def _merge(components: Width, first: _Row, second: _Row, result: Entries) -> _Ro
         one = load(first.values, i, components) if left <= right else zero
         other = load(second.values, j, components) if right <= left else zero
         store(result.values, count, one + other)
-        i, j, count = i + np.uint64(left <= right), j + np.uint64(right <= left), count + 1
+        i = i + np.uint64(left <= right)
+        j = j + np.uint64(right <= left)
+        count += 1
     return _Row(0, count, result.columns, result.values)
 
 
@@ -185,7 +199,8 @@ def _append(
 ) -> np.uint64:
     """Writes one row of a node's block."""
     for j in range(len(component)):
-        result.columns[place], result.values[place] = node * len(component) + j, entry[component[j]]
+        result.columns[place] = node * len(component) + j
+        result.values[place] = entry[component[j]]
         place += np.uint64(1)
     return place
 
@@ -196,9 +211,11 @@ def _complete(
 ) -> None:
     components, component, product = block
     parts, global_dofs, start, received = summands
-    bs, place = len(component), np.uint64(0)
+    bs = len(component)
+    place = np.uint64(0)
     for row in range(len(received.starts)):
-        merged, (ping, pong) = _row(parts[0], start + row), work
+        merged = _row(parts[0], start + row)
+        ping, pong = work
         for index in range(1, len(parts)):
             merged = _merge(components, _row(parts[index], start + row), merged, ping)
             ping, pong = pong, ping
@@ -208,8 +225,12 @@ def _complete(
             merged = _merge(components, _row(received, row), merged, ping)
 
         # Otherwise constants are in the null space, and setting the diagonal so keeps them there.
-        own, first, stop = global_dofs[start + row], np.uint64(merged.start), np.uint64(merged.stop)
-        total, before, after = zeros(components), first, first
+        own = global_dofs[start + row]
+        first = np.uint64(merged.start)
+        stop = np.uint64(merged.stop)
+        total = zeros(components)
+        before = first
+        after = first
         for k in range(first, stop):
             before += np.uint64(merged.columns[k] < own)
             after += np.uint64(merged.columns[k] <= own)
@@ -228,7 +249,9 @@ def _complete(
 
 def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     """A matrix that is laid out as DOLFINx lays out V, and that takes over these arrays."""
-    comm, index_map, bs = petsc_comm(V.mesh.comm), V.dofmap.index_map, V.dofmap.index_map_bs
+    comm = petsc_comm(V.mesh.comm)
+    index_map = V.dofmap.index_map
+    bs = V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)
     arrays = csr if comm.size == 1 else _split(csr, index_map.local_range[0] * bs)
     A = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=bs, comm=comm)
@@ -252,17 +275,24 @@ def _split(csr: CSR, first: int) -> tuple[CSR, CSR]:
 
 @compiled
 def _move_foreign(csr: CSR, first: int, others: CSR) -> None:
-    size, start, kept, moved = len(csr.starts) - 1, np.uint64(0), np.uint64(0), np.uint64(0)
+    size = len(csr.starts) - 1
+    start = np.uint64(0)
+    kept = np.uint64(0)
+    moved = np.uint64(0)
     for row in range(size):
         stop = np.uint64(csr.starts[row + 1])
         for k in range(start, stop):
             if 0 <= csr.columns[k] - first < size:
-                csr.columns[kept], csr.values[kept] = csr.columns[k] - first, csr.values[k]
+                csr.columns[kept] = csr.columns[k] - first
+                csr.values[kept] = csr.values[k]
                 kept += np.uint64(1)
             else:
-                others.columns[moved], others.values[moved] = csr.columns[k], csr.values[k]
+                others.columns[moved] = csr.columns[k]
+                others.values[moved] = csr.values[k]
                 moved += np.uint64(1)
-        start, csr.starts[row + 1], others.starts[row + 1] = stop, kept, moved
+        start = stop
+        csr.starts[row + 1] = kept
+        others.starts[row + 1] = moved
 
 
 def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -284,8 +314,10 @@ def cell_rows(
     Args:
         columns: How many the rank owns, and how many there are.
     """
-    cell_map, order = mesh.topology.index_map(mesh.topology.dim), np.argsort(cells)
-    rows, lengths = rows[order], np.zeros(cell_map.size_local + 1, PETSc.IntType)
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
+    order = np.argsort(cells)
+    rows = rows[order]
+    lengths = np.zeros(cell_map.size_local + 1, PETSc.IntType)
     rows.sum_duplicates()
     lengths[cells[order] + 1] = np.diff(rows.indptr)
     csr = (

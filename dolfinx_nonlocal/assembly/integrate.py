@@ -77,10 +77,12 @@ class Integrator:
 
     def begin(self, near: Neighbourhood) -> None:
         """Starts on a neighbourhood. `blocks` then holds its cells' entries (i, j) with i < j."""
-        size, count = len(self._widths.vertices), near.outside + 1
+        size = len(self._widths.vertices)
+        count = near.outside + 1
         self._dofs = near.dofs
         self.blocks = aligned_zeros(count, len(pair_lanes(size)), len(self._components))
-        cell_strip, cell_places = np.zeros(count, np.uint32), np.empty((count, size), np.uint32)
+        cell_strip = np.zeros(count, np.uint32)
+        cell_places = np.empty((count, size), np.uint32)
         self._visits = Visits(cell_strip, cell_places, self._dof_strip, self._dof_place)
 
     def add(self, bonds: Bonds) -> Strips:
@@ -108,13 +110,20 @@ def _integrate(
 ) -> None:
     widths, components, tensors, product = integrand
     cell_visit, places, dof_visit, place_of_dof = visits
-    size, lanes, outside = len(widths.vertices), widths.lanes, len(dofs)
-    vertices, zero, entries = widths.vertices, zeros(components), np.uint64(0)
+    size = len(widths.vertices)
+    lanes = widths.lanes
+    outside = len(dofs)
+    vertices = widths.vertices
+    zero = zeros(components)
+    entries = np.uint64(0)
     for index in range(len(bonds.starts) - 1):
-        source, visit = bonds.first + index, np.uint32(begun + index + 1)
-        strips.starts[index], itself = entries, np.uint32(outside if product else source)
+        source = bonds.first + index
+        visit = np.uint32(begun + index + 1)
+        strips.starts[index] = entries
+        itself = np.uint32(outside if product else source)
         # Bonds from one point share φ φᵀ, so their weights are summed first.
-        outer, mass = np.uint32(0), zero
+        outer = np.uint32(0)
+        mass = zero
         for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
             target = bonds.target[k]
             if cell_visit[target] != visit:
@@ -125,7 +134,8 @@ def _integrate(
                 for j in range(size):
                     dof = dofs[target, j]
                     if dof_visit[dof] != visit:
-                        dof_visit[dof], place_of_dof[dof] = visit, entries
+                        dof_visit[dof] = visit
+                        place_of_dof[dof] = entries
                         strips.columns[entries] = dof
                         store(strips.values, entries, kron(zeros(lanes), zero))
                         entries += np.uint64(1)
@@ -137,7 +147,8 @@ def _integrate(
             if bonds.outer[k] != outer:
                 phi = load(bonds.phi, outer, lanes)
                 add_to(blocks, source, kron(pairs(phi, vertices), mass))
-                outer, mass = bonds.outer[k], zero
+                outer = bonds.outer[k]
+                mass = zero
             phi, psi = load(bonds.phi, outer, lanes), load(bonds.psi, k, lanes)
             if target == itself:
                 # Subtracting first keeps the digits that δ ≪ h would cancel.

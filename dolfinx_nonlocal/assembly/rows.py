@@ -59,7 +59,8 @@ def with_room(rows: Rows, used: int, needed: int) -> Rows:
     if used + needed < len(rows.columns):
         return rows
     columns, values = empty_entries(2 * (used + needed), rows.values.shape[1])
-    columns[:used], values[:used] = rows.columns[:used], rows.values[:used]
+    columns[:used] = rows.columns[:used]
+    values[:used] = rows.values[:used]
     return rows._replace(columns=columns, values=values)
 
 
@@ -74,10 +75,12 @@ class RowBuilder:
     """
 
     def __init__(self, dofs: np.ndarray, size: int, components: int, expected: int):
-        self._dofs, self._components = dofs, components
+        self._dofs = dofs
+        self._components = components
         remaining = np.bincount(dofs.ravel(), minlength=size).astype(np.int32)
         slots, opened, free = np.zeros((3, size), np.uint32)
-        count, room = _assign_slots(dofs, remaining.copy(), slots, opened, free), 64
+        count = _assign_slots(dofs, remaining.copy(), slots, opened, free)
+        room = 64
         self._table = OpenRows(
             remaining=remaining,
             slots=slots,
@@ -93,7 +96,8 @@ class RowBuilder:
 
     def add(self, first: int, bonds: Bonds, strips: Strips) -> None:
         """Adds a batch, from a neighbourhood whose sources begin at cell `first` of the patch."""
-        dofs, done = self._dofs[first + bonds.first :][: len(strips.starts) - 1], 0
+        dofs = self._dofs[first + bonds.first :][: len(strips.starts) - 1]
+        done = 0
         while True:
             done, needed = _add_strips(
                 width(self._components),
@@ -131,7 +135,8 @@ def _assign_slots(
             if not opened[dof]:
                 opened[dof] = 1
                 slots[dof] = free[spare - 1] if spare else total
-                total, spare = total + (spare == 0), max(spare - 1, 0)
+                total = total + (spare == 0)
+                spare = max(spare - 1, 0)
         for i in range(dofs.shape[1]):
             dof = dofs[cell, i]
             remaining[dof] -= 1
@@ -156,19 +161,27 @@ def _add_strips(
     Returns:
         The pairs done by now and, if it stopped for lack of room, the room that a row needs.
     """
-    marks, places, lengths, values = table.marks, table.places, table.lengths, table.values
-    size, lanes, room = dofs.shape[1], strips.values.shape[1], table.columns.shape[1]
+    marks = table.marks
+    places = table.places
+    lengths = table.lengths
+    values = table.values
+    size = dofs.shape[1]
+    lanes = strips.values.shape[1]
+    room = table.columns.shape[1]
     for pair in range(done, dofs.size):
-        cell, i = pair // size, pair % size
+        cell = pair // size
+        i = pair % size
         dof = dofs[cell, i]
         slot = table.slots[dof]
-        length, base = np.uint64(lengths[slot]), np.uint64(slot * room)
+        length = np.uint64(lengths[slot])
+        base = np.uint64(slot * room)
         needed = lengths[slot] + strips.starts[cell + 1] - strips.starts[cell] + 1
         if needed > room or table.closed[0] + needed > len(rows.columns):
             return pair, needed
 
         # Marks only grow, so those that other rows left are smaller than this row's first.
-        row, mark = table.columns[slot], np.uint64(table.next_mark[0])
+        row = table.columns[slot]
+        mark = np.uint64(table.next_mark[0])
         for place in range(length):
             marks[row[place]] = mark + place
         start, stop = np.uint64(strips.starts[cell]), np.uint64(strips.starts[cell + 1])
@@ -194,5 +207,7 @@ def _add_strips(
                 rows.columns[start + place] = row[place]
                 store(rows.values, start + place, load(values, base + place, components))
             table.closed[0] += lengths[slot]
-            rows.starts[dof], rows.stops[dof], lengths[slot] = start, table.closed[0], 0
+            rows.starts[dof] = start
+            rows.stops[dof] = table.closed[0]
+            lengths[slot] = 0
     return dofs.size, 0

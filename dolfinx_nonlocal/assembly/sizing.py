@@ -22,7 +22,8 @@ def _ball_volume(kernel: Kernel, dim: int) -> float:
 
 def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
     """About how many pairs of dofs this rank's cells couple, if the mesh is even within a ball."""
-    cell, dofs = geometry.cell, V.dofmap.index_map.size_global
+    cell = geometry.cell
+    dofs = V.dofmap.index_map.size_global
     per_cell = dofs / V.mesh.topology.index_map(cell.dim).size_global
     h = geometry.lengths
     cells = _ball_volume(kernel, cell.dim) * (kernel.horizon + h) ** cell.dim / geometry.volumes
@@ -31,7 +32,8 @@ def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
 
 def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
     """A likely upper bound on all ranks' pairs, from a sample. It holds on graded meshes too."""
-    mesh, dim = V.mesh, geometry.cell.dim
+    mesh = V.mesh
+    dim = geometry.cell.dim
     share = min(1, 1500 / mesh.comm.allreduce(len(geometry.cells)))
     chosen = np.flatnonzero(
         np.random.default_rng(mesh.comm.rank).random(len(geometry.sizes)) < share
@@ -52,7 +54,8 @@ def check_memory(
     with_matrix: bool = True,
 ) -> None:
     """Raises on every rank if the assembly, or its rule alone, would outgrow some memory."""
-    comm, cell = V.mesh.comm, geometry.cell
+    comm = V.mesh.comm
+    cell = geometry.cell
     assert quadrature.inner is not None
     # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
     outer = 100

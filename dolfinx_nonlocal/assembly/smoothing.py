@@ -28,19 +28,21 @@ from .sweep import neighbourhoods
 
 def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
     """B, with rows as DOLFINx numbers the cells."""
-    V, geometry, patch = model.V, model.geometry, model.patch()
-    comm, cell, owned = V.mesh.comm, geometry.cell, len(patch.codes)
+    V = model.V
+    geometry = model.geometry
+    patch = model.patch()
+    comm = V.mesh.comm
+    cell = geometry.cell
+    owned = len(patch.codes)
     cell_map = V.mesh.topology.index_map(cell.dim)
     cells = patch.cells[:owned] - cell_map.local_range[0]
     with collective(comm):
         plain = dataclasses.replace(
             model, ball=_averaging(model.ball), function=None, boundary="cut"
         )
-        rule, rows, moduli = (
-            GaussRule(plain, COARSE_DEGREES[cell.type.name]),
-            [],
-            np.ones(cell_map.size_local),
-        )
+        rule = GaussRule(plain, COARSE_DEGREES[cell.type.name])
+        rows = []
+        moduli = np.ones(cell_map.size_local)
         reached = np.zeros(cell_map.size_local)
         with progress_bar(comm.rank, owned) as advance:
             for near in neighbourhoods(model, patch, rule):
@@ -84,13 +86,15 @@ def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
 
 def _averaging(ball: Ball) -> Ball:
     """The same points with weights for ρ, whose second moment is that of the bonds' θ."""
-    z, horizon = ball.offsets, ball.kernel.horizon
+    z = ball.offsets
+    horizon = ball.kernel.horizon
     r = np.linalg.norm(z, axis=1)
     nodes, weights = np.polynomial.legendre.leggauss(12)
     t = r[:, None] + np.outer(horizon - r, nodes + 1) / 2
     rho = (ball.kernel(t[..., None] * np.eye(z.shape[1])[0]) * t) @ weights * (horizon - r)
     moment = ball.weights * ball.gamma @ r**4 / ((z.shape[1] + 2) * ball.second_moment)
-    result, prior = copy.copy(ball), np.sqrt(rho / rho.sum())
+    result = copy.copy(ball)
+    prior = np.sqrt(rho / rho.sum())
     result.gamma = np.ones(len(z))
     result.weights = prior * gmls_weights([prior, prior * r**2], [1, moment], prior)
     if result.weights.min() < 0:  # A strongly singular ρ lies mostly between the innermost points.
@@ -116,7 +120,9 @@ def _pairs(
     model: Model, near: Neighbourhood, rule: GaussRule
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """∫∫ ρ between each source and each cell, and the whole body; and each one's factor on θ²."""
-    densities, places, parts = rule.densities(near), np.full(near.outside, -1, np.int32), []
+    densities = rule.densities(near)
+    places = np.full(near.outside, -1, np.int32)
+    parts = []
     reached, moduli = np.ones((2, near.sources))
     for bonds in rule.bonds(near):
         count = len(bonds.starts) - 1
@@ -126,11 +132,9 @@ def _pairs(
         reached[bonds.first :][:count] = kept.reshape(count, -1).sum(axis=1)
         favour_finer_end(densities, bonds)
         room = bonds.starts[-1] + count
-        starts, columns, values = (
-            np.zeros(count + 1, np.int32),
-            np.empty(room, np.int32),
-            np.zeros(room),
-        )
+        starts = np.zeros(count + 1, np.int32)
+        columns = np.empty(room, np.int32)
+        values = np.zeros(room)
         _sum_by_target(bonds, places, starts, columns, values)
         csr = values[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts
         parts.append(sparse.csr_array(csr, (count, near.outside)))
@@ -141,9 +145,11 @@ def _mean_coefficient(
     model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds
 ) -> np.ndarray:
     """Its harmonic mean over each source's bonds. With a stiffer one, ν < 1/4 may be unstable."""
-    count, cell = len(bonds.starts) - 1, near.geometry.cell
+    count = len(bonds.starts) - 1
+    cell = near.geometry.cell
     (kept,) = np.nonzero(bonds.target[: bonds.starts[-1]] != near.outside)
-    own, targets = np.arange(bonds.first, bonds.first + count), bonds.target[kept]
+    own = np.arange(bonds.first, bonds.first + count)
+    targets = bonds.target[kept]
     sources = own[kept // bonds.starts[1]]
     with np.errstate(divide="ignore"):
         if model.function is None:
@@ -175,14 +181,16 @@ def _sum_by_target(
     """Each source's row, which always has its diagonal. `places` is -1 before and after."""
     count = 0
     for index in range(len(bonds.starts) - 1):
-        places[bonds.first + index], columns[count] = count, bonds.first + index
+        places[bonds.first + index] = count
+        columns[count] = bonds.first + index
         count += 1
         for k in range(bonds.starts[index], bonds.starts[index + 1]):
             target = bonds.target[k]
             if target < len(places):
                 is_new = places[target] < 0
                 places[target] = place = count if is_new else places[target]
-                columns[place], count = target, count + is_new
+                columns[place] = target
+                count = count + is_new
                 values[place] += bonds.weight[k]
         starts[index + 1] = count
         for entry in range(starts[index], count):
@@ -191,7 +199,9 @@ def _sum_by_target(
 
 def _divergence(model: Model) -> tuple[np.ndarray, PETSc.Mat]:
     """Each owned cell's volume, or 0 outside the body, and the matrix of the mean of div u."""
-    V, geometry, cell = model.V, model.geometry, model.geometry.cell
+    V = model.V
+    geometry = model.geometry
+    cell = model.geometry.cell
     rule = CellRule(cell)
     corners = geometry.nodes[geometry.vertices]
     shares = rule.volumes(corners)

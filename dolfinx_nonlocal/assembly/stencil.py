@@ -84,8 +84,11 @@ class StencilRows:
     """Collects the rows that a patch's owned cells give their dofs, tile by tile."""
 
     def __init__(self, model: Model, steps: np.ndarray, supports: Supports, expected: int):
-        self._model, self._steps, self._supports = model, steps, supports
-        size, self._used = len(supports.starts) - 1, 0
+        self._model = model
+        self._steps = steps
+        self._supports = supports
+        size = len(supports.starts) - 1
+        self._used = 0
         self._spare: dict[str, np.ndarray] = {}
         self._numbers = np.empty(size, np.uint32)
         self._source_of = np.empty(len(supports.corners) // model.geometry.cell.size, np.uint32)
@@ -93,8 +96,11 @@ class StencilRows:
 
     def add(self, tile: Tile, dofs: np.ndarray) -> None:
         """Adds these dofs' rows, from a tile whose sources are their supports."""
-        near, ball, steps = tile.near, self._model.ball, self._steps
-        cell, stored = near.geometry.cell, ball.tensors.shape[1]
+        near = tile.near
+        ball = self._model.ball
+        steps = self._steps
+        cell = near.geometry.cell
+        stored = ball.tensors.shape[1]
         group, components = _PACKING[stored]
         sizes = _Sizes(width(cell.size), width(group), width(components), width(stored))
         weights = (
@@ -137,13 +143,15 @@ class StencilRows:
         return self._spare[name][:size].reshape(shape)
 
     def _layout(self, tile: Tile) -> _Layout:
-        near, least = tile.near, int(tile.near.dofs.min())
+        near = tile.near
+        least = int(tile.near.dofs.min())
         is_used = np.zeros(int(near.dofs.max()) + 1 - least, bool)
         is_used[near.dofs - least] = True
         columns = (np.flatnonzero(is_used) + least).astype(np.uint32)
         self._numbers[columns] = np.arange(len(columns))
         self._source_of[near.cells[: near.sources]] = np.arange(near.sources)
-        lower, strides = tuple(map(float, tile.lower)), tuple(tile.strides.tolist())
+        lower = tuple(map(float, tile.lower))
+        strides = tuple(tile.strides.tolist())
         dofs = self._numbers.take(near.dofs)
         return _Layout(
             tile.points,
@@ -161,16 +169,16 @@ class StencilRows:
 @compiled
 def _sum_centres(sizes: _Sizes, layout: _Layout, stencil: _Stencil, uncovered: np.ndarray) -> None:
     """Fills in the stencil's centres, and marks the cells with a bond that leaves the body."""
-    jumps, grid, none, whole = (
-        stencil.jumps,
-        layout.grid,
-        len(layout.slots),
-        zeros(sizes.components),
-    )
+    jumps = stencil.jumps
+    grid = layout.grid
+    none = len(layout.slots)
+    whole = zeros(sizes.components)
     for p in range(len(jumps)):
         whole -= load(stencil.weights, p, whole)
     for point in range(len(stencil.rows)):
-        slot, row, furthest = np.int64(layout.slots[point]), stencil.rows[point], np.uint32(0)
+        slot = np.int64(layout.slots[point])
+        row = stencil.rows[point]
+        furthest = np.uint32(0)
         for p in range(len(jumps)):
             furthest = max(furthest, grid[np.uint64(slot + jumps[p])])
         total = whole
@@ -194,16 +202,20 @@ def _add_rows(
     used: int,
 ) -> tuple[int, int]:
     """Returns how many of the rows it had room for, and the entries in use."""
-    first, group = 0, len(sizes.group)
+    first = 0
+    group = len(sizes.group)
     while first < len(dofs) and used + group * len(layout.columns) < len(rows.columns):
         below, above = _window(sizes, layout, stencil, dofs[first])
-        last, apart = first + 1, _slots(below, above)
+        last = first + 1
+        apart = _slots(below, above)
         while last < min(first + group, len(dofs)):
             own = _window(sizes, layout, stencil, dofs[last])
             wider = maximum(below, own[0]), maximum(above, own[1])
             if _slots(*wider) > apart + _slots(*own):
                 break  # The order of the cells jumps here.
-            (below, above), apart, last = wider, apart + _slots(*own), last + 1
+            below, above = wider
+            apart = apart + _slots(*own)
+            last += 1
         if apart > 0:
             _smear(sizes, dofs, first, last, layout, stencil, work)
             count = _sum_by_dof(
@@ -228,7 +240,8 @@ def _no_value(sizes: _Sizes) -> Vector:
 def _window(sizes: _Sizes, layout: _Layout, stencil: _Stencil, dof: int) -> tuple[Vector, Vector]:
     """Minus the first, and the last, of the lattice indices that a dof's bonds reach."""
     supports = layout.supports
-    points, column = layout.points, layout.columns[dof]
+    points = layout.points
+    column = layout.columns[dof]
     below = above = repeated(-np.inf, POINT)
     for k in range(supports.starts[column], supports.starts[column + 1]):
         cell = layout.source_of[supports.corners[k] // len(sizes.vertices)]
@@ -255,22 +268,30 @@ def _smear(
 ) -> None:
     """Applies L to the group's basis functions."""
     supports = layout.supports
-    points, jumps, size, listed = layout.points, stencil.jumps, len(sizes.vertices), 0
+    points = layout.points
+    jumps = stencil.jumps
+    size = len(sizes.vertices)
+    listed = 0
     for lane in range(last - first):
-        work.lanes[dofs[first + lane], lane], column = 1.0, layout.columns[dofs[first + lane]]
+        work.lanes[dofs[first + lane], lane] = 1.0
+        column = layout.columns[dofs[first + lane]]
         for k in range(supports.starts[column], supports.starts[column + 1]):
             work.cells[listed] = cell = layout.source_of[supports.corners[k] // size]
-            work.last[cell], listed = listed, listed + 1
+            work.last[cell] = listed
+            listed += 1
     for c in range(_distinct(work, listed)):
         cell = work.cells[c]
         for point in range(np.uint64(points.starts[cell]), np.uint64(points.starts[cell + 1])):
-            phi, slot, row = zeros(sizes.group), np.int64(layout.slots[point]), stencil.rows[point]
+            phi = zeros(sizes.group)
+            slot = np.int64(layout.slots[point])
+            row = stencil.rows[point]
             for v in range(size):
                 phi += points.psi[point, v] * load(work.lanes, layout.dofs[cell, v], phi)
             add_to(work.field, slot, kron(load(stencil.centres, point, sizes.components), phi))
             # Opposite offsets have the same weight.
             for p in range(len(jumps) // 2 if row == 0 else 0):
-                value, jump = kron(load(stencil.weights, p, sizes.components), phi), jumps[p]
+                value = kron(load(stencil.weights, p, sizes.components), phi)
+                jump = jumps[p]
                 add_to(work.field, slot + jump, value)
                 add_to(work.field, slot - jump, value)
             for p in range(0 if row == 0 else len(jumps)):
@@ -293,7 +314,9 @@ def _distinct(work: _Work, listed: int) -> int:
 @inlined
 def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, above: Vector) -> int:
     """Moves the field in a window into its cells' sums, and lists those cells."""
-    points, size, listed = layout.points, len(sizes.vertices), np.uint64(0)
+    points = layout.points
+    size = len(sizes.vertices)
+    listed = np.uint64(0)
     start, stop = layout.lower + below, above - layout.lower
     for k in range(int(-start[2]), int(stop[2]) + 1):
         for j in range(int(-start[1]), int(stop[1]) + 1):
@@ -306,7 +329,8 @@ def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, abo
                 store(work.field, slot, zeros(value))
                 if point < len(layout.slots):
                     work.cells[listed] = cell = points.cell[point]
-                    work.last[cell], listed = listed, listed + np.uint64(1)
+                    work.last[cell] = listed
+                    listed = listed + np.uint64(1)
                     for v in range(size):
                         add_to(work.sums, np.int64(cell) * size + v, points.psi[point, v] * value)
     return _distinct(work, listed)
@@ -315,19 +339,24 @@ def _sum_by_cell(sizes: _Sizes, layout: _Layout, work: _Work, below: Vector, abo
 @inlined
 def _sum_by_dof(sizes: _Sizes, layout: _Layout, work: _Work, cells: int) -> int:
     """Moves the listed cells' sums to their dofs, and lists those in order."""
-    size, zero, count = len(sizes.vertices), _no_value(sizes), 0
+    size = len(sizes.vertices)
+    zero = _no_value(sizes)
+    count = 0
     least, most = np.uint32(len(layout.columns)), np.uint32(0)
     for c in range(cells):
         for v in range(size):
-            dof, corner = layout.dofs[work.cells[c], v], np.int64(work.cells[c]) * size + v
+            dof = layout.dofs[work.cells[c], v]
+            corner = np.int64(work.cells[c]) * size + v
             add_to(work.entries, dof, load(work.sums, corner, zero))
             store(work.sums, corner, zero)
             work.reached[np.uint64(dof >> 6)] |= np.uint64(1) << np.uint64(dof & 63)
             least, most = min(least, dof), max(most, dof)
     for word in range(least >> 6, (most >> 6) + 1):
-        bits, work.reached[word] = work.reached[word], 0
+        bits = work.reached[word]
+        work.reached[word] = 0
         while bits:
-            work.found[count], count = 64 * word + lowest_bit(bits), count + 1
+            work.found[count] = 64 * word + lowest_bit(bits)
+            count += 1
             bits &= bits - np.uint64(1)
     return count
 
@@ -339,7 +368,8 @@ def _copy_lane(
     """Appends a lane's entries that are not zero."""
     end = np.uint64(used)
     for k in range(count):
-        dof, is_set = work.found[k], False
+        dof = work.found[k]
+        is_set = False
         rows.columns[end] = layout.columns[dof]
         for c in range(len(sizes.stored)):
             rows.values[end, c] = value = work.entries[dof, c, np.uint64(lane)]
