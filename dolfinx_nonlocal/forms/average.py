@@ -55,7 +55,9 @@ class Average:
     """
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace | None = None):
-        self.V, self.W, self._kernel = V, V if W is None else W, kernel
+        self.V = V
+        self.W = V if W is None else W
+        self._kernel = kernel
         _check(self.V, kernel, self.W)
         self._comm = V.mesh.comm
         require_same(self._comm, kernel.horizon, "The horizon")
@@ -69,7 +71,8 @@ class Average:
         """The average, as a new function in W."""
         owned = owned_values(self.V, f, "f")
         self._update()
-        values, average = self._halo.share(owned), fem.Function(self.W, name=f"average of {f.name}")
+        values = self._halo.share(owned)
+        average = fem.Function(self.W, name=f"average of {f.name}")
         nodal = average.x.array.reshape(-1, values.shape[1])
         for window in self._windows:
             field = np.zeros((values.shape[1], math.prod(window.shape)))
@@ -98,17 +101,16 @@ class Average:
             mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
             self._masses.append(LocalTerm(space, mass))
         values = self._halo.values
-        weighted, values[:] = (
-            multiply(self._masses[1].matrix(), owned).reshape(-1, values.shape[1]),
-            0,
-        )
+        weighted = multiply(self._masses[1].matrix(), owned).reshape(-1, values.shape[1])
+        values[:] = 0
         for window in self._windows:
             field = np.zeros((math.prod(window.shape), values.shape[1]))
             window.spline.spread(weighted.T, field)
             field = self._convolved(window.shape, field.T, transpose=True)
             window.source.spread(field, values)
             window.extra.spread(field, values)
-        result, moments = fem.Function(self.V, name=f"adjoint of {g.name}"), self._halo.collect()
+        result = fem.Function(self.V, name=f"adjoint of {g.name}")
+        moments = self._halo.collect()
         result.x.array[: len(moments)] = self._masses[0].solve(moments)
         result.x.scatter_forward()
         return result
@@ -123,18 +125,21 @@ class Average:
             weights = np.zeros(shape)
             weights[tuple(-self._steps.T[::-1])] = self._weights
             self._spectra[shape] = fft.rfftn(weights)
-        spectrum, axes = self._spectra[shape], range(1, len(shape) + 1)
+        spectrum = self._spectra[shape]
+        axes = range(1, len(shape) + 1)
         product = fft.rfftn(field.reshape(-1, *shape), axes=axes)
         product *= spectrum.conj() if transpose else spectrum
         return fft.irfftn(product, shape, axes, overwrite_x=True).reshape(field.shape)
 
     def _update(self) -> None:
         """Lays out the lattice, unless that has been done for the mesh as it is."""
-        mesh, horizon = self.V.mesh, self._kernel.horizon
+        mesh = self.V.mesh
+        horizon = self._kernel.horizon
         if not self._planned_for.differs([mesh.geometry.x]):
             return
         self._geometry = geometry = survey(mesh)
-        dim, degree = geometry.cell.dim, self.V.ufl_element().degree
+        dim = geometry.cell.dim
+        degree = self.V.ufl_element().degree
         ratio = quantile(self._comm, horizon / geometry.lengths, 0.5, geometry.volumes)
         inner = max(round(ratio * (_ACROSS[dim] + 2 * max(degree - 1, 0))), _LEAST_INNER[dim])
         if isinstance(self._kernel, GaussianKernel):
@@ -145,20 +150,21 @@ class Average:
         require_room(self._comm, needed, f"With δ/h = {ratio:.3g}, the lattice of an average")
 
         ball = Ball(self._kernel, dim, inner, "volume", product=True)
-        steps, weights = ball.offsets / ball.spacing, ball.weights * ball.gamma
+        steps = ball.offsets / ball.spacing
+        weights = ball.weights * ball.gamma
         # The spline widens the kernel by a quarter of a squared spacing, which this takes back.
         moments = np.array([weights, weights * (steps**2).sum(axis=1)]) / np.sqrt(weights + 1e-300)
         narrower = np.sqrt(weights) * gmls_weights(moments, [0, -dim / 4 * weights.sum()])
         reaches = (np.abs(steps) < geometry.extents / ball.spacing + 3).all(axis=1)
-        self._steps, self._weights = (
-            np.rint(steps + 0.5).astype(int)[reaches],
-            np.maximum(weights + narrower, 0)[reaches],
-        )
+        self._steps = np.rint(steps + 0.5).astype(int)[reaches]
+        self._weights = np.maximum(weights + narrower, 0)[reaches]
 
         margins = np.pad(self._steps.max(axis=0) + 2, (0, 3 - dim))
         reach = float(margins.max() * ball.spacing)
         patch = build_patch(self.V, geometry, reach)
-        self._halo, self._spectra, self._windows = dof_halo(self.V, patch), {}, []
+        self._halo = dof_halo(self.V, patch)
+        self._spectra = {}
+        self._windows = []
         pending = (
             np.arange(self.W.dofmap.index_map.size_local + self.W.dofmap.index_map.num_ghosts)
             < self.W.dofmap.index_map.size_local
@@ -172,12 +178,15 @@ class Average:
         """Takes in a tile, with those of W's nodes in its sources that no earlier one has."""
         from scipy import fft
 
-        near, cell, lattice = tile.near, self._geometry.cell, self._lattice
+        near = tile.near
+        cell = self._geometry.cell
+        lattice = self._lattice
         shape = tuple(fft.next_fast_len(int(n), real=True) for n in tile.shape[: cell.dim])
         strides = np.pad(np.cumprod([1, *shape[:-1]]), (0, 3 - cell.dim))
         dofs = self._halo.places[near.dofs]
         places = ((tile.points.ijk - tile.lower.astype(np.int32)) @ strides).astype(np.uint32)
-        element, cells = self.V.element.basix_element, np.empty(0, int)
+        element = self.V.element.basix_element
+        cells = np.empty(0, int)
         if element.degree > 0:
             pieces = np.array_split(tile.points.psi[:, : cell.size], 1 + len(places) // 2**16)
             basis = np.concatenate(
@@ -203,7 +212,8 @@ class Average:
         nodes, where = np.unique(
             self.W.dofmap.list[patch.cells[near.cells[: near.sources]] - first], return_index=True
         )
-        nodes, where = nodes[pending[nodes]], where[pending[nodes]]
+        where = where[pending[nodes]]
+        nodes = nodes[pending[nodes]]
         pending[nodes] = False
         table = cell.tabulate(self.W.element.interpolation_points)[0]
         x = np.einsum("nv,nva->na", table[where % len(table)], near.corners[where // len(table)])
@@ -230,7 +240,9 @@ def _cell_weights(tile: Tile, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     Counted alike, the points would move a piecewise constant by up to half a spacing.
     """
-    near, lattice, dim = tile.near, tile.lattice, tile.near.geometry.cell.dim
+    near = tile.near
+    lattice = tile.lattice
+    dim = tile.near.geometry.cell.dim
     whole = points_in(lattice, near.geometry, near.frames, near.boxes)  # The tile may cut cells.
     counts = np.diff(whole.starts)
 

@@ -27,10 +27,13 @@ class VolumeConstraint(fem.DirichletBC):
 
     def __init__(self, value: Any, V: fem.FunctionSpace, cells: np.ndarray):
         space = V.collapse()[0] if V.component() else V
-        self._g, self._space, self._cells = fem.Function(space), V, cells
+        self._g = fem.Function(space)
+        self._space = V
+        self._cells = cells
         super().__init__(on_cells(self._g, V, cells)._cpp_object)
         self.key = V.mesh.comm.bcast((MPI.COMM_WORLD.rank, next(_KEYS)))
-        self._source, self._scratch = _source(value, space), fem.Function(space)
+        self._source = _source(value, space)
+        self._scratch = fem.Function(space)
         # Where each of g's dofs is in a vector of the whole space.
         self._places = np.zeros(
             (len(self._g.x.array) // space.dofmap.bs, space.dofmap.bs), np.int32
@@ -87,7 +90,8 @@ def _update(V: fem.FunctionSpace, bc: VolumeConstraint | None) -> None:
 
 
 def on_cells(g: fem.Function, V: fem.FunctionSpace, cells: np.ndarray) -> fem.DirichletBC:
-    dim, space = V.mesh.topology.dim, g.function_space
+    dim = V.mesh.topology.dim
+    space = g.function_space
     if space == V:
         return fem.dirichletbc(g, fem.locate_dofs_topological(V, dim, cells))
     return fem.dirichletbc(g, fem.locate_dofs_topological((V, space), dim, cells), V)
@@ -95,7 +99,8 @@ def on_cells(g: fem.Function, V: fem.FunctionSpace, cells: np.ndarray) -> fem.Di
 
 def _source(value: Any, space: fem.FunctionSpace) -> fem.Expression | Callable:
     """The value as `Function.interpolate` takes it."""
-    mesh, shape = space.mesh, tuple(space.value_shape)
+    mesh = space.mesh
+    shape = tuple(space.value_shape)
     if isinstance(value, ufl.core.expr.Expr) or not callable(value):
         expression = as_expression(value, mesh, VALUE)
         if expression.ufl_shape not in (shape, ()):
@@ -144,7 +149,8 @@ def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
         return [bc for item in bcs or () for bc in _flattened(V, item)]
     if not isinstance(bcs, fem.DirichletBC):
         raise TypeError(f"bcs must be a list of DirichletBC, but holds a {type(bcs).__name__}.")
-    own, whole = bcs.function_space.dofmap, V.dofmap
+    own = bcs.function_space.dofmap
+    whole = V.dofmap
     is_beside = (
         V.component()
         and own.index_map is whole.index_map
@@ -170,7 +176,8 @@ def constrained_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np
 def constraint_values(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     """The current value of each owned dof that is constrained, and zero for the others."""
     _update_all(V, bcs)
-    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+    index_map = V.dofmap.index_map
+    bs = V.dofmap.index_map_bs
     values = np.zeros((index_map.size_local + index_map.num_ghosts) * bs)
     for bc in bcs:
         bc.set(values)

@@ -26,16 +26,19 @@ class Embedding:
                 "P", element.cell_type, 1, discontinuous=element.discontinuous
             )
             self.space = fem.functionspace(V.mesh, scalar)
-        index_map, bs = self.space.dofmap.index_map, V.dofmap.bs
+        index_map = self.space.dofmap.index_map
+        bs = V.dofmap.bs
         self._owned = index_map.size_local
-        self._count, self._bs = index_map.size_local + index_map.num_ghosts, bs
+        self._count = index_map.size_local + index_map.num_ghosts
+        self._bs = bs
 
     @property
     def places(self) -> np.ndarray:
         """Of shape (nodes, components)."""
         if self._is_same:
             return np.arange(self._count * self._bs).reshape(-1, self._bs)
-        cells, dofmap = self.space.dofmap.list, self._whole.dofmap
+        cells = self.space.dofmap.list
+        dofmap = self._whole.dofmap
         dofs = (dofmap.list[..., None] * dofmap.bs + np.arange(dofmap.bs)).reshape(
             *cells.shape, self._whole.value_size
         )
@@ -55,7 +58,8 @@ class Embedding:
         """The matrix on the whole space. Collective; A is used up."""
         if self._is_same:
             return A
-        dofmap, comm = self._whole.dofmap, petsc_comm(self._whole.mesh.comm)
+        dofmap = self._whole.dofmap
+        comm = petsc_comm(self._whole.mesh.comm)
         first, last = np.multiply(dofmap.index_map.local_range, dofmap.index_map_bs)
         # Every row needs its diagonal, in case it is constrained.
         rows = np.arange(last - first + 1, dtype=PETSc.IntType)
@@ -84,7 +88,8 @@ def same_dofs(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     """Whether two spaces are the same, or one is a part of the other, or both are parts of one."""
     if not (V.component() or W.component()):
         return V == W
-    first, second = V.dofmap, W.dofmap
+    first = V.dofmap
+    second = W.dofmap
     is_shared = first.index_map is second.index_map and first.index_map_bs == second.index_map_bs
     return is_shared and all(
         part.component() or part._cpp_object.contains(other._cpp_object)

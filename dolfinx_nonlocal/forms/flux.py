@@ -23,7 +23,8 @@ def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
             "The form has no diffusion or peridynamics, or has them on several parts of a mixed "
             "space. Take the flux of one such term."
         )
-    is_stress, V = any(bonds.tensor for *_, bonds in terms), terms[0][2].V
+    is_stress = any(bonds.tensor for *_, bonds in terms)
+    V = terms[0][2].V
     shape = (mesh.topology.dim,) * 2 if is_stress else (*V.value_shape, mesh.geometry.dim)
     W = fem.functionspace(mesh, ("DG", 0, shape))
     result = fem.Function(W, name="stress" if is_stress else "flux")
@@ -43,23 +44,25 @@ def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
 
 def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarray:
     """One term's flux, of shape (cells, components, dim)."""
-    geometry, ball, cell = model.geometry, model.ball, model.geometry.cell
-    corners, z = geometry.nodes[geometry.vertices], ball.offsets
+    geometry = model.geometry
+    ball = model.ball
+    cell = model.geometry.cell
+    corners = geometry.nodes[geometry.vertices]
+    z = ball.offsets
     derivatives = cell.middle_derivatives[: cell.dim, None]
     gradients = nodal.mT @ basis_gradients(derivatives, corners)[:, 0]
     # What a bond makes of a gradient: its change in u, along the bond for peridynamics.
     along = z / np.linalg.norm(z, axis=1, keepdims=True) if ball.tensor else np.ones((len(z), 1))
     strains = np.einsum("pi,pa->pia", along, z).reshape(len(z), -1)
-    lengths, step = np.linalg.norm(z, axis=1), max(1, 2**18 // len(z))
+    lengths = np.linalg.norm(z, axis=1)
+    step = max(1, 2**18 // len(z))
     result = gradients.reshape(
         len(corners), 1 if ball.tensor else nodal.shape[2], strains.shape[1]
     ).copy()
     for first in range(0, len(corners), step):
         part = slice(first, first + step)
-        k, weights = (
-            _coefficient(model, corners[part].mean(axis=1), part),
-            ball.weights * ball.gamma,
-        )
+        k = _coefficient(model, corners[part].mean(axis=1), part)
+        weights = ball.weights * ball.gamma
         if of_dilatation:
             pressure = (np.sqrt(k) * weights * lengths @ strains)[:, None]
             result[part] = result[part] @ pressure.mT * pressure / ball.second_moment

@@ -18,7 +18,8 @@ class Load:
     def __init__(
         self, V: fem.FunctionSpace, L: ufl.Form | None, name: str, entity_maps: Sequence[Any] | None
     ):
-        self._comm, self._name = V.mesh.comm, name
+        self._comm = V.mesh.comm
+        self._name = name
         # UFL drops the test function from a form whose integrand is a literal zero.
         is_zero = L is None or (
             isinstance(L, ufl.Form)

@@ -36,7 +36,8 @@ class NonlocalTerm(Term):
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings):
         super().__init__(V)
-        self.kernel, self.settings = kernel, settings
+        self.kernel = kernel
+        self.settings = settings
         self.tensor = settings.operator == "peridynamics"
         self.is_difference = settings.operator != "convolution"
         self.embedding = Embedding(V, not self.tensor)
@@ -57,7 +58,9 @@ class NonlocalTerm(Term):
 
     def model(self) -> Model:
         """The term with its current data, if those are valid. Collective."""
-        mesh, k, values = self.V.mesh, self.settings.coefficient, None
+        mesh = self.V.mesh
+        k = self.settings.coefficient
+        values = None
         if self._planned_for.differs([mesh.geometry.x]):
             self._plan()
         if isinstance(k, fem.Function):
@@ -68,10 +71,8 @@ class NonlocalTerm(Term):
         elif k is not None:
             with collective(mesh.comm):
                 if self._function is None or fingerprint(k) != self._compiled_with:
-                    self._function, self._compiled_with = (
-                        BondFunction(k, not self.is_difference),
-                        fingerprint(k),
-                    )
+                    self._function = BondFunction(k, not self.is_difference)
+                    self._compiled_with = fingerprint(k)
         boundary = self.settings.boundary
         return Model(
             self.embedding.space,
@@ -91,7 +92,8 @@ class NonlocalTerm(Term):
         self.quadrature = self._rule.quadrature
         self.unseen = self.embedding.on_dofs(self._rule.unseen)
         assert self.quadrature.inner is not None
-        inner, weights = self.quadrature.inner, self.quadrature.weights
+        inner = self.quadrature.inner
+        weights = self.quadrature.weights
         self._ball = Ball(
             self.kernel, mesh.topology.dim, inner, weights, self.tensor, not self.is_difference
         )

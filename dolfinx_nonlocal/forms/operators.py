@@ -178,7 +178,8 @@ def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
             "The first two arguments must be a function space and a kernel such as "
             f"ConstantKernel(horizon), not {type(V).__name__} and {type(kernel).__name__}."
         )
-    dim, element = V.mesh.topology.dim, V.ufl_element()
+    dim = V.mesh.topology.dim
+    element = V.ufl_element()
     shapes = [(dim,)] + [()] * (dim == 1)
     if operator == "peridynamics" and (
         not _is_lagrange(V, 1) or V.value_shape not in shapes or V.component()
@@ -254,7 +255,8 @@ def _settings(
         require_cellwise(coefficient, V, "The coefficient")
     elif is_scalar(coefficient):
         least = -math.inf if operator == "convolution" else 0
-        factors, coefficient = (Factor(coefficient, "The coefficient", least),), None
+        factors = (Factor(coefficient, "The coefficient", least),)
+        coefficient = None
     elif isinstance(coefficient, ufl.core.expr.Expr) or not (
         coefficient is None or callable(coefficient)
     ):

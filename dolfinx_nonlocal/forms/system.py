@@ -100,7 +100,8 @@ def require_seen(a: Form, fixed: np.ndarray) -> None:
 
 def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
     """Warns if there are constraints, and yet the balls of free dofs leave the mesh."""
-    comm, free = a.function_space.mesh.comm, ~fixed
+    comm = a.function_space.mesh.comm
+    free = ~fixed
     if not anywhere(comm, fixed.any()):
         return
     for term in a.terms:
@@ -113,11 +114,13 @@ def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
             comm, (bonds.dofs_of(bonds.geometry.cells) & fixed).any()
         ):
             continue  # The constraints are on other components.
-        leaks, width = bonds.dofs_of(np.flatnonzero(bonds.leaking_cells)) & free, "the horizon δ"
+        leaks = bonds.dofs_of(np.flatnonzero(bonds.leaking_cells)) & free
+        width = "the horizon δ"
         if isinstance(term, DilatationTerm):
             if anywhere(comm, leaks.any()):
                 continue  # The bonds have warned.
-            leaks, width = term.reached_from(bonds.leaking_cells) & free, "twice the horizon δ"
+            leaks = term.reached_from(bonds.leaking_cells) & free
+            width = "twice the horizon δ"
         if anywhere(comm, leaks.any()):
             warn(
                 f"The collar is thinner than {width} = {bonds.kernel.horizon:g}: balls that "
@@ -151,7 +154,8 @@ def apply_lifting(
         entity_maps: As in `assemble_matrix`.
     """
     form = require_form(a[0] if isinstance(a, list | tuple) and len(a) == 1 else a, entity_maps)
-    V, comm = form.function_space, form.function_space.mesh.comm
+    V = form.function_space
+    comm = form.function_space.mesh.comm
     bcs = constraint_list(V, bcs)
     fixed = constrained_dofs(V, bcs)
     with collective(comm):
@@ -167,7 +171,8 @@ def _owned_entries(V: fem.FunctionSpace, vector: Any, name: str) -> np.ndarray:
     vector = vector[0] if isinstance(vector, list | tuple) else vector
     if isinstance(vector, PETSc.Vec):
         vector = vector.getArray(readonly=name != "b")
-    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+    index_map = V.dofmap.index_map
+    bs = V.dofmap.index_map_bs
     owned = index_map.size_local * bs
     if len(vector) not in (owned, owned + index_map.num_ghosts * bs):
         raise ValueError(

@@ -24,7 +24,8 @@ class Term(ABC):
     """
 
     def __init__(self, V: fem.FunctionSpace):
-        self.V, self.assemblies = V, 0
+        self.V = V
+        self.assemblies = 0
         self._matrix: PETSc.Mat | None = None
         self._made_from = Watch(V.mesh.comm)
 
@@ -84,7 +85,8 @@ class LocalTerm(Term):
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse of a mass matrix times an array of the owned dofs. Collective."""
         A = self.matrix()
-        solver, (x, b) = PETSc.KSP().create(petsc_comm(self.V.mesh.comm)), A.createVecs()
+        solver = PETSc.KSP().create(petsc_comm(self.V.mesh.comm))
+        x, b = A.createVecs()
         solver.setOperators(A)
         solver.setType("cg")
         solver.getPC().setType("jacobi")

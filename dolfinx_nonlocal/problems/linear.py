@@ -60,7 +60,9 @@ class LinearProblem:
         V = a.function_space
         if V.component():
             raise ValueError("a is on a part of a mixed space. Give L or u on the whole space.")
-        self.a, self.bcs, self._comm = a, constraint_list(V, bcs), V.mesh.comm
+        self.a = a
+        self.bcs = constraint_list(V, bcs)
+        self._comm = V.mesh.comm
         self._load = Load(V, L, "L", entity_maps)
         self.u = function_on(V, u, "u")
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)

@@ -23,7 +23,8 @@ def rigid_modes(x: np.ndarray, components: int) -> np.ndarray:
     for i in range(components):
         modes[i, :, i] = 1
     for mode, (i, j) in zip(modes[components:], planes, strict=True):
-        mode[:, i], mode[:, j] = -x[:, j], x[:, i]
+        mode[:, i] = -x[:, j]
+        mode[:, j] = x[:, i]
     return modes.reshape(len(modes), len(x) * components)
 
 
@@ -60,14 +61,19 @@ class LooseMotions:
     """
 
     def __init__(self, V: fem.FunctionSpace, geometry: Geometry, A: PETSc.Mat, fixed: np.ndarray):
-        self._V, self._comm, bs = V, V.mesh.comm, V.dofmap.index_map_bs
+        self._V = V
+        self._comm = V.mesh.comm
+        bs = V.dofmap.index_map_bs
         counted = ~fixed.reshape(-1, bs).all(axis=1)
         self._total, of_node, self.row_sizes = find_parts(self._comm, A, counted)
-        self._part, self._axes = np.repeat(of_node, bs), geometry.axes
-        self._free, self._geometry = ~fixed, geometry
+        self._part = np.repeat(of_node, bs)
+        self._axes = geometry.axes
+        self._free = ~fixed
+        self._geometry = geometry
         self._weighted: np.ndarray | None = None
 
-        modes, radii = np.ones((1, len(fixed))), np.ones(self._total)
+        modes = np.ones((1, len(fixed)))
+        radii = np.ones(self._total)
         if bs > 1:
             x = np.repeat(node_coordinates(V, geometry), bs, axis=0)
             x -= self._means(x.T)[self._part]
@@ -84,7 +90,8 @@ class LooseMotions:
         basis = axes * (exists / np.sqrt(np.where(exists, lengths, 1)))[:, None]
         resistance = basis.mT @ self._products(forces, forces) @ basis
         squares, axes = np.linalg.eigh(resistance + ~exists[:, None] * np.eye(len(modes)))
-        self._loose, self._mixture = squares < 1e-12, basis @ axes
+        self._loose = squares < 1e-12
+        self._mixture = basis @ axes
         self._modes = np.zeros((0, len(fixed)))
         if self._loose.any():
             # A single row that resists is enough, however many others there are.
@@ -131,7 +138,8 @@ class LooseMotions:
     def describe(self, part: int | None = None) -> str:
         """Says what is loose in this part, or in the first loose one."""
         part = int(self._loose.any(axis=1).argmax()) if part is None else part
-        bs, mixture = self._V.dofmap.index_map_bs, self._mixture[part]
+        bs = self._V.dofmap.index_map_bs
+        mixture = self._mixture[part]
         what = "the body"
         if self._total > 1:
             x = np.repeat(node_coordinates(self._V, self._geometry), bs, axis=0)
@@ -145,7 +153,8 @@ class LooseMotions:
 
     def pins(self) -> np.ndarray:
         """Owned dofs, one for each loose motion, that stop them all if they are held at zero."""
-        modes, pinned = self._modes.copy(), np.zeros(len(self._part), bool)
+        modes = self._modes.copy()
+        pinned = np.zeros(len(self._part), bool)
         rank = 1.0 + self._comm.rank + np.linspace(0, 0.5, len(pinned))
         for k, mode in enumerate(modes):
             furthest = (np.abs(mode) == self._maxima(modes[k : k + 1])[self._part, 0]) & (mode != 0)
@@ -190,7 +199,8 @@ class LooseMotions:
     def _with_mass(self) -> np.ndarray:
         """The mass matrix times each loose motion."""
         if self._weighted is None:
-            f, count = fem.Function(self._V), len(self._part)
+            f = fem.Function(self._V)
+            count = len(self._part)
             form = fem.form(ufl.inner(f, ufl.TestFunction(self._V)) * ufl.dx)
             self._weighted = np.empty_like(self._modes)
             for weighted, mode in zip(self._weighted, self._modes, strict=True):

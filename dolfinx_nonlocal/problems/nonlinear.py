@@ -56,7 +56,9 @@ class NonlinearProblem:
             raise TypeError(f"u must be the Function that F depends on, not {type(u).__name__}.")
         self.a = require_form(a).on(u.function_space)
         V = self.a.function_space
-        self.u, self.bcs, self._comm = function_on(V, u, "u"), constraint_list(V, bcs), V.mesh.comm
+        self.u = function_on(V, u, "u")
+        self.bcs = constraint_list(V, bcs)
+        self._comm = V.mesh.comm
         self._local = Load(V, F, "F", entity_maps)
         if J is None and u in F.coefficients():
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, ufl.TrialFunction(V)))
@@ -76,10 +78,13 @@ class NonlinearProblem:
 
     def solve(self) -> fem.Function:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
-        before, V, solver = self.u.x.array.copy(), self.a.function_space, self._solver
+        before = self.u.x.array.copy()
+        V = self.a.function_space
+        solver = self._solver
         self._error: BaseException | None = None
         try:
-            g, fixed = constraint_values(V, self.bcs), constrained_dofs(V, self.bcs)
+            g = constraint_values(V, self.bcs)
+            fixed = constrained_dofs(V, self.bcs)
             require_finite(self._comm, before, "u")
             self._take(np.where(fixed, g, before[: len(g)]))
             self._local.assemble(fixed)  # From here on, NaN only shortens a step.
@@ -94,7 +99,8 @@ class NonlinearProblem:
         return self.u
 
     def _run(self) -> None:
-        solver, snes = self._solver, self.solver
+        solver = self._solver
+        snes = self.solver
         x, residual = solver.P.createVecs()
         x.array[:] = self.u.x.array[: len(solver.fixed)]
         if self._sets_atol:  # What round-off leaves of the residual, in any units.

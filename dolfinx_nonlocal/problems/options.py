@@ -41,7 +41,8 @@ class Options:
     def lent(self, symmetric: bool, is_serial: bool = False) -> Iterator[None]:
         """Lends them to the database. Parts of a solver read theirs only in a solve."""
         special = (_SYMMETRIC_SERIAL if is_serial else {}) if symmetric else _UNSYMMETRIC
-        database, defaults = PETSc.Options(), _DEFAULTS | special
+        database = PETSc.Options()
+        defaults = _DEFAULTS | special
         options = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
         options = {self.prefix + name: value for name, value in (options | self._chosen).items()}
         before = {name: database.getString(name, "") for name in options if database.hasName(name)}

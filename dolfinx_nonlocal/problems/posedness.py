@@ -17,7 +17,8 @@ from ..runtime.parallel import anywhere
 
 def soft_dofs(a: Form) -> np.ndarray:
     """Whether only bonds without a trace act on each owned dof."""
-    V, dim = a.function_space, a.function_space.mesh.topology.dim
+    V = a.function_space
+    dim = a.function_space.mesh.topology.dim
     soft, firm = np.zeros((2, V.dofmap.index_map.size_local * V.dofmap.index_map_bs), bool)
     for term in a.nonlocal_terms:
         has_trace = term.settings.boundary == "local" or not term.kernel.is_integrable(dim, power=1)

@@ -39,7 +39,9 @@ class Solver:
     """
 
     def __init__(self, a: Form, options: Options, floating: bool):
-        self.form, self._options, self._floating = a, options, floating
+        self.form = a
+        self._options = options
+        self._floating = floating
         self._comm = a.function_space.mesh.comm
         self.A = self.P = PETSc.Mat()
         self.ksp = PETSc.KSP().create(petsc_comm(self._comm))
@@ -60,11 +62,13 @@ class Solver:
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
-        a, V = self.form, self.form.function_space
+        a = self.form
+        V = self.form.function_space
         for term in a.terms:
             term.update()
         self.fixed = constrained_dofs(V, bcs)
-        weights, method = a.weights(), self.ksp.getType()
+        weights = a.weights()
+        method = self.ksp.getType()
         is_direct = method == "preonly" if method else self._is_direct
         products = [
             (weight, term.matrix())
@@ -74,7 +78,8 @@ class Solver:
         state = weights, [term.assemblies for term in a.terms], self.fixed.tobytes(), len(products)
         if not anywhere(self._comm, state != self._state):
             return
-        self._state, self._proven = None, False
+        self._state = None
+        self._proven = False
         A = summed_matrix(a, dilatation=not products)
         require_seen(a, self.fixed)
         warn_of_thin_collar(a, self.fixed)
@@ -114,8 +119,10 @@ class Solver:
             self.P = P
         else:
             # A new pattern replaces the matrix's header, and leaks all that was attached to it.
-            null, left = self.A.getNullSpace(), self.A.getTransposeNullSpace()
-            near, entries = self.P.getNearNullSpace(), self.P.getInfo()["nz_used"]
+            null = self.A.getNullSpace()
+            left = self.A.getTransposeNullSpace()
+            near = self.P.getNearNullSpace()
+            entries = self.P.getInfo()["nz_used"]
             for attach in (
                 self.P.setNullSpace,
                 self.P.setTransposeNullSpace,
@@ -227,10 +234,12 @@ class Solver:
 
     def _run(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
         x, right = self.A.createVecs()
-        x.array[:], right.array[:] = guess, b
+        x.array[:] = guess
+        right.array[:] = b
         with self.options():
             self.ksp.solve(right, x)
-        solution, reason = np.where(self._held, 0, x.array_r), self.ksp.getConvergedReason()
+        solution = np.where(self._held, 0, x.array_r)
+        reason = self.ksp.getConvergedReason()
         x.destroy()
         right.destroy()
         if reason < 0:
