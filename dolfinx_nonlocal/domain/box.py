@@ -83,7 +83,8 @@ def create_box(
     else:
         create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
         mesh = create(comm, [np.zeros(dim), totals], totals, cell_type, ghost_mode=ghost_mode)
-    x, cells = mesh.geometry.x, mesh.geometry.dofmaps[0]
+    x = mesh.geometry.x
+    cells = mesh.geometry.dofmaps[0]
     inside = np.ones(len(cells), dtype=bool)
     random = np.random.default_rng(comm.bcast(np.random.SeedSequence(seed).entropy))
     for axis, (count, layer, total) in enumerate(zip(counts, layers, totals, strict=True)):

@@ -30,7 +30,8 @@ class BodiesTouch(ValueError):
 
 def add_collar(tagged: TaggedMesh, horizon: float, size: float | None, norm: float) -> TaggedMesh:
     """The mesh with a collar, whose cells have this size or else that of the boundary's."""
-    cells, points = tagged.cells, tagged.points
+    cells = tagged.cells
+    points = tagged.points
     if cells.nodes.shape[1] != cells.dim + 1:
         raise ValueError(
             f"It has {cells.shape} cells, but a collar is grown only around triangles and "
@@ -64,7 +65,8 @@ def _extend_bars(
     points: np.ndarray, cells: np.ndarray, horizon: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points, followed by new ones, and intervals beyond each end."""
-    x, size = list(points[:, 0]), np.median(np.ptp(points[cells, 0], axis=1))
+    x = list(points[:, 0])
+    size = np.median(np.ptp(points[cells, 0], axis=1))
     ends = np.flatnonzero(np.bincount(cells.ravel()) == 1)
     sides = [None, *ends[np.argsort(points[ends, 0])], None]
     collar: list[tuple] = []
@@ -91,7 +93,9 @@ def _grow(
     """The points, followed by new ones, and the collar's cells."""
     own_facets, normals, facets = _boundary(points, cells)
     alone = np.bincount(labels := row_labels(facets))[labels] == 1  # Not a side of a closed slit.
-    own_facets, normals, facets = own_facets[alone], normals[alone], facets[alone]
+    own_facets = own_facets[alone]
+    normals = normals[alone]
+    facets = facets[alone]
     lengths = np.linalg.norm(points[facets] - points[np.roll(facets, 1, axis=1)], axis=2).max(
         axis=1
     )
@@ -99,8 +103,10 @@ def _grow(
 
     # Around the origin and in units of the size, Gmsh's absolute tolerances do no harm.
     nodes, boundary = np.unique(facets, return_inverse=True)
-    boundary, centre = boundary.reshape(facets.shape), points[nodes].mean(axis=0)
-    scaled, local = (points[nodes] - centre) / size, np.zeros(len(nodes))
+    boundary = boundary.reshape(facets.shape)
+    centre = points[nodes].mean(axis=0)
+    scaled = (points[nodes] - centre) / size
+    local = np.zeros(len(nodes))
     np.maximum.at(local, boundary, lengths[:, None] / size)
     raw = gmsh_worker.run(_fill_box, scaled, boundary, local, horizon / size)
     x = raw.points[:, : points.shape[1]] * size + centre
@@ -124,10 +130,12 @@ def _boundary(points: np.ndarray, cells: Block) -> tuple[np.ndarray, np.ndarray,
     sides = np.array(SHAPES[cells.shape].sides)
     facets = cells.nodes[:, sides].reshape(-1, sides.shape[1])
     alone = np.flatnonzero(np.bincount(labels := row_labels(facets))[labels] == 1)
-    facets, middles = facets[alone], points[cells.nodes[alone // len(sides)]].mean(axis=1)
+    facets = facets[alone]
+    middles = points[cells.nodes[alone // len(sides)]].mean(axis=1)
     normals = _normals(points[facets[:, : cells.dim]])
     heights = np.einsum("fa,fa->f", normals, points[facets[:, 0]] - middles)
-    nodes, first = np.unique(facets), np.arange(len(points))
+    nodes = np.unique(facets)
+    first = np.arange(len(points))
     pairs = KDTree(points[nodes]).query_pairs(1e-6 * np.abs(heights).min(), output_type="ndarray")
     np.minimum.at(first, nodes[pairs[:, 1]], nodes[pairs[:, 0]])
     return facets, normals * np.sign(heights)[:, None], first[facets]
@@ -138,9 +146,11 @@ def _fill_box(points: np.ndarray, facets: np.ndarray, local: np.ndarray, width: 
 
     The cells grow from each point's `local` size to 1, and again beyond `width` from the boundary.
     """
-    gmsh, dim = gmsh_worker.api(), points.shape[1]
+    gmsh = gmsh_worker.api()
+    dim = points.shape[1]
     gmsh_worker.require_feasible(np.full(dim, 2 * width), "A ball")
-    model, field = gmsh.model, gmsh.model.mesh.field
+    model = gmsh.model
+    field = gmsh.model.mesh.field
     xyz = np.pad(points, [(0, 0), (0, 3 - dim)])
     lower, upper = xyz.min(axis=0), xyz.max(axis=0)
     lower[:dim] -= width + 1
@@ -201,14 +211,18 @@ def require_apart(tagged: TaggedMesh, may_be_cut: bool) -> None:
 
     With `may_be_cut`, facets that coincide in pairs pass as the sides of a slit.
     """
-    points, nodes = tagged.points, tagged.cells.nodes
+    points = tagged.points
+    nodes = tagged.cells.nodes
     facets, normals, merged = _boundary(points, tagged.cells)
     if may_be_cut:
         alone = np.bincount(labels := row_labels(merged))[labels] == 1
-        facets, normals = facets[alone], normals[alone]
+        facets = facets[alone]
+        normals = normals[alone]
     if tagged.cells.shape in _SIMPLICES:
         nodes = np.concatenate(nodes[:, _SIMPLICES[tagged.cells.shape]])
-    cells, facet_nodes, facets = points[nodes], facets, points[facets]
+    cells = points[nodes]
+    facet_nodes = facets
+    facets = points[facets]
     margin = 0.1 if tagged.cells.shape == "hexahedron" else 1e-6  # Its faces may be warped.
     probes = facets.mean(axis=1) + margin * _radii(facets)[:, None] * normals
     near = (
@@ -232,7 +246,8 @@ def _outside(
 ) -> np.ndarray:
     """Whether each of the box's cells lies outside the boundary."""
     facets, apexes, labels = _facets(cells, boundary)
-    labels, cuts = labels[: len(facets)], labels[len(facets) :]
+    cuts = labels[len(facets) :]
+    labels = labels[: len(facets)]
     owner = np.arange(len(facets)) // cells.shape[1]
     which = np.full(max(labels.max(), cuts.max()) + 1, -1)
     which[cuts] = np.arange(len(cuts))
@@ -252,7 +267,8 @@ def _outside(
 
 def _reached(cells: np.ndarray, facets: np.ndarray, horizon: float, norm: float) -> np.ndarray:
     """True for every cell within the horizon of a facet, and for few others."""
-    steps, dim = 6, facets.shape[1]
+    steps = 6
+    dim = facets.shape[1]
     lattice = [c for c in itertools.product(range(steps + 1), repeat=dim) if sum(c) == steps]
     samples = (np.array(lattice) / steps @ facets).reshape(-1, dim)
     distances = KDTree(samples).query(cells.mean(axis=1), p=norm)[0]

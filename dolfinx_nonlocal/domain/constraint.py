@@ -18,7 +18,8 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
         V: The space, or one component `V.sub(i)` of it.
         domain: The domain that `V` lives on.
     """
-    mesh, cells = domain.mesh, domain.collar_cells
+    mesh = domain.mesh
+    cells = domain.collar_cells
     if V.mesh is not mesh:
         raise ValueError("V is a space on another mesh. Build it on domain.mesh.")
     if not anywhere(mesh.comm, len(cells) > 0):

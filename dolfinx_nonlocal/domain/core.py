@@ -73,7 +73,9 @@ class Domain:
                 f"interior={interior!r} names a cell tag that is absent. "
                 f"Choose from the tags present: {present.tolist()}."
             )
-        self.mesh, self.cell_tags, self.facet_tags = mesh, cell_tags, facet_tags
+        self.mesh = mesh
+        self.cell_tags = cell_tags
+        self.facet_tags = facet_tags
         self.groups = groups if isinstance(groups, Groups) else Groups(groups or {})
         self.ds = ufl.Measure("ds", domain=mesh, subdomain_data=facet_tags)
         self.interior = tuple(np.unique(wanted).tolist())
@@ -116,7 +118,8 @@ def error_norm(
     """
     if norm not in ("L2", "H1"):
         raise ValueError(f"norm must be 'L2' or 'H1', not {norm!r}.")
-    uh, exact = as_expression(uh, domain.mesh, "uh"), as_expression(exact, domain.mesh, "exact")
+    uh = as_expression(uh, domain.mesh, "uh")
+    exact = as_expression(exact, domain.mesh, "exact")
     if uh.ufl_shape != exact.ufl_shape:
         raise ValueError(f"exact has shape {exact.ufl_shape}; give it uh's shape, {uh.ufl_shape}.")
     error = uh - exact

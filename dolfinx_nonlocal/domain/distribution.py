@@ -17,13 +17,15 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
     shared = None
     if tagged is not None:
         used = np.unique(tagged.cells.nodes)
-        points, cells = tagged.points[used], np.searchsorted(used, tagged.cells.nodes)
+        points = tagged.points[used]
+        cells = np.searchsorted(used, tagged.cells.nodes)
         groups = tagged.names, tagged.caveats
         shared = tagged.cells.shape, points.shape[1], tagged.interior, groups, tagged.notes
     name, gdim, interior, groups, notes = comm.bcast(shared)
     shape = SHAPES[name]
     if tagged is None:
-        points, cells = np.empty((0, gdim)), np.empty((0, shape.corners), np.int64)
+        points = np.empty((0, gdim))
+        cells = np.empty((0, shape.corners), np.int64)
     order = np.arange(shape.corners)
     if shape.corners > shape.dim + 1:  # Files go round a face; Basix counts in binary.
         order ^= order >> 1 & 1
@@ -37,7 +39,8 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
     cell_tags, side_tags = comm.scatter(
         [(tagged.cell_tags[own], tagged.side_tags[own]) for own in originals] if tagged else None
     )
-    dim, sides = shape.dim, [set(side) for side in shape.sides]
+    dim = shape.dim
+    sides = [set(side) for side in shape.sides]
     side_of = [sides.index(set(order[facet])) for facet in basix.topology(mesh.basix_cell())[-2]]
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)

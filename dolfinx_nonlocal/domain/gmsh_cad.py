@@ -25,7 +25,8 @@ def require_unit(unit: Any, suffix: str) -> None:
 
 def mesh_assembly(path: Path, size: float, unit: str | None) -> RawMesh:
     """Meshes a file in a session of its own. Each body is a group, and so is each of its sides."""
-    gmsh, model = api(), api().model
+    gmsh = api()
+    model = api().model
     is_step = path.suffix.lower() in (".step", ".stp")
     if not is_step:  # IGES mostly holds a solid as loose faces.
         gmsh.option.setNumber("Geometry.OCCSewFaces", 1)

@@ -27,7 +27,8 @@ def mesh_file(
     path: Path, size: float, simplices: bool, options: dict[str, float] | None = None
 ) -> RawMesh:
     """Meshes a script, or a BREP or XAO file, in a session of its own."""
-    gmsh, notes = api(), []
+    gmsh = api()
+    notes = []
     # A script that meshes by itself then does so with the size asked for.
     for name, value in ({"Mesh.MeshSizeMax": size} | (options or {})).items():
         gmsh.option.setNumber(name, value)
@@ -59,7 +60,8 @@ def mesh_file(
             gmsh.option.setNumber(name, value)
         _generate(size)
     raw = extract()
-    raw.notes, raw.is_premeshed = notes, was_meshed
+    raw.notes = notes
+    raw.is_premeshed = was_meshed
     return raw
 
 
@@ -68,7 +70,8 @@ def mesh_live_model(size: float, simplices: bool) -> RawMesh:
 
     A mesh that it has already is taken if it is fine enough, as it may have been worked on.
     """
-    mesh, dim = api().model.mesh, api().model.getDimension()
+    mesh = api().model.mesh
+    dim = api().model.getDimension()
     if _is_meshed():
         elements = np.concatenate(mesh.getElements(dim)[1])
         if mesh.getElementQualities(elements, "maxEdge").max() <= (1.5 if dim == 2 else 2.5) * size:
@@ -94,7 +97,8 @@ def _bare_bodies() -> list[Entity]:
 
 
 def _options(size: float, simplices: bool, notes: list[str]) -> dict[str, float]:
-    gmsh, asked = api(), settings()
+    gmsh = api()
+    asked = settings()
     largest = size / asked["Mesh.MeshSizeFactor"]  # Gmsh applies the factor last.
     options = {
         "General.Terminal": 0,
@@ -150,7 +154,8 @@ def _generate(size: float) -> None:
 
 def bodies_touch() -> bool:
     """Whether OpenCASCADE bodies touch or overlap without sharing their boundaries."""
-    gmsh, model = api(), api().model
+    gmsh = api()
+    model = api().model
     dim = model.getDimension()
     bodies = model.getEntities(dim)
     if len(bodies) < 2 or not set(bodies) <= set(model.occ.getEntities(dim)):
@@ -186,8 +191,10 @@ def _outline(entity: Entity) -> tuple:
 
 def join_bodies() -> None:
     """Makes the bodies share their boundaries. Groups, sizes and fields follow the pieces."""
-    model, field = api().model, api().model.mesh.field
-    dim, groups = model.getDimension(), physical_groups()
+    model = api().model
+    field = api().model.mesh.field
+    dim = model.getDimension()
+    groups = physical_groups()
     entities = layer = model.getEntities(dim)
     for _ in range(dim):
         inside = [entity for outer in layer for entity in model.mesh.getEmbedded(*outer)]
@@ -225,7 +232,8 @@ def join_bodies() -> None:
 @contextmanager
 def _restoring(options: dict[str, float]) -> Iterator[None]:
     """Sets options and clears the current model's mesh, then puts both back."""
-    gmsh, mesh = api(), api().model.mesh
+    gmsh = api()
+    mesh = api().model.mesh
     before = {name: gmsh.option.getNumber(name) for name in options}
     saved = [(e, mesh.getNodes(*e), mesh.getElements(*e)) for e in gmsh.model.getEntities()]
     try:

@@ -66,7 +66,8 @@ def extract(entities_are_groups: bool = False) -> RawMesh:
     model = api().model
     tags, x, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
-    tags, blocks = tags[order], {}
+    tags = tags[order]
+    blocks = {}
     for entity in model.getEntities():
         kinds, _, nodes = model.mesh.getElements(*entity)
         properties = [model.mesh.getElementProperties(kind) for kind in kinds]

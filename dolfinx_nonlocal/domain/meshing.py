@@ -47,7 +47,9 @@ def mesh_domain(
         number, and the collar the one after.
     """
     horizon = None if horizon is None else positive("The horizon", horizon)
-    tagged, size, norm = None, positive("size", size), ball_norm(norm)
+    tagged = None
+    size = positive("size", size)
+    norm = ball_norm(norm)
     is_file = isinstance(geometry, str | os.PathLike)
     source = f"'{geometry}'" if is_file else "The Gmsh model"
     with collective(comm):
@@ -93,7 +95,8 @@ def _mesh_model(model: Any, horizon: float | None, size: float, norm: float) -> 
             raise
     # Joining the bodies changes the model, so a copy is joined.
     with tempfile.TemporaryDirectory() as folder:
-        copy, settings = Path(folder, "copy.xao"), gmsh_mesher.settings()
+        copy = Path(folder, "copy.xao")
+        settings = gmsh_mesher.settings()
         gmsh.write(str(copy))
         raw = gmsh_worker.run(gmsh_mesher.mesh_file, copy, size, bool(horizon), settings)
     if len(gmsh.model.mesh.field.list()):
@@ -108,7 +111,8 @@ def _finished(raw: RawMesh, horizon: float | None, size: float, norm: float) -> 
     from .collar import add_collar, require_apart
 
     tagged = tagged_mesh(raw, ungrouped=None)
-    dim, sides = tagged.cells.dim, SHAPES[tagged.cells.shape].sides
+    dim = tagged.cells.dim
+    sides = SHAPES[tagged.cells.shape].sides
     if tagged.points.shape[1] != dim:
         raise ValueError("The geometry is a surface in 3D. Close it to a volume, or draw it flat.")
     require_apart(tagged, raw.is_premeshed)

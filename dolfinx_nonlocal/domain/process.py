@@ -17,7 +17,8 @@ from typing import Any
 def run_apart(library: str, function: Callable, *arguments: Any) -> Any:
     """Calls a function whose module does not need MPI, and reports a failure as the library's."""
     with tempfile.TemporaryDirectory() as folder:
-        request, reply = Path(folder, "request"), Path(folder, "reply")
+        request = Path(folder, "request")
+        reply = Path(folder, "reply")
         request.write_bytes(pickle.dumps((library, function, arguments)))
         command = [sys.executable, "-P", __file__, str(request), str(reply)]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)

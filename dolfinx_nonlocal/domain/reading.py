@@ -49,7 +49,8 @@ def read_domain(
         is grown the next free number.
     """
     horizon = None if horizon is None else positive("The horizon", horizon)
-    tagged, norm = None, ball_norm(norm)
+    tagged = None
+    norm = ball_norm(norm)
     with collective(comm):
         if comm.rank == 0:
             if not Path(path).is_file():

@@ -40,7 +40,8 @@ def tagged_mesh(raw: RawMesh, interior: Any = None, ungrouped: int | None = 0) -
         ungrouped: The tag of cells in no group, or None for one past the groups' numbers.
     """
     cells = _cells(raw)
-    dim, sides = cells.dim, np.array(SHAPES[cells.shape].sides)
+    dim = cells.dim
+    sides = np.array(SHAPES[cells.shape].sides)
     cell_groups = _find(raw, cells.nodes, dim, None)
     facets = cells.nodes[:, sides].reshape(-1, sides.shape[1])
     labels = row_labels(facets)

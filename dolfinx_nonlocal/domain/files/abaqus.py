@@ -44,7 +44,8 @@ class _Model:
 
 def read(path: Path) -> RawMesh:
     """The mesh of all instances, with its element sets, node sets and surfaces as groups."""
-    cards, reader = list(_cards(path, ())), _Reader()
+    cards = list(_cards(path, ()))
+    reader = _Reader()
     counts = Counter(card.keyword for card in cards)
     if any(counts[name] != counts[f"END{name}"] for name in ("PART", "ASSEMBLY", "INSTANCE")):
         raise ValueError("The file is cut off: a part or the assembly has no end. Save it again.")
@@ -138,7 +139,8 @@ class _Reader:
         self._spelling: dict[str, str] = {}
 
     def take(self, card: _Card) -> None:
-        keyword, options = card.keyword, card.options
+        keyword = card.keyword
+        options = card.options
         if (
             keyword in _UNREAD
             or (keyword == "SYSTEM" and card.lines)
@@ -151,10 +153,8 @@ class _Reader:
         if keyword == "PART":
             self._current = self._parts[options["NAME"].upper()] = _Model()
         elif keyword == "INSTANCE":
-            self._current, self._instance = (
-                copy.deepcopy(self._parts[options["PART"].upper()]),
-                card,
-            )
+            self._current = copy.deepcopy(self._parts[options["PART"].upper()])
+            self._instance = card
         elif keyword == "ENDPART":
             self._current = self._model
         elif keyword == "ENDINSTANCE":
@@ -181,7 +181,8 @@ class _Reader:
         kind = _element_type(card.options["TYPE"].upper())
         if kind is None:
             return
-        numbers, width = _numbers([item for line in card.lines for item in line], int), kind[1] + 1
+        numbers = _numbers([item for line in card.lines for item in line], int)
+        width = kind[1] + 1
         if len(numbers) % width:
             raise ValueError(
                 "The file is cut off or damaged: an element lacks nodes. Save it again."
@@ -194,7 +195,8 @@ class _Reader:
         self._extend("ELSET", card.options.get("ELSET"), list(elements))
 
     def _take_set(self, card: _Card) -> None:
-        kind, instance = card.keyword, card.options.get("INSTANCE", "").upper()
+        kind = card.keyword
+        instance = card.options.get("INSTANCE", "").upper()
         members: list[Label] = []
         for line in card.lines:
             if "GENERATE" in card.options:
@@ -224,16 +226,19 @@ class _Reader:
         """Adds a part to the model, shifted and then turned as its instance says."""
         from scipy.spatial.transform import Rotation  # Slow to import.
 
-        name, x = instance.options["NAME"], np.reshape(list(part.nodes.values()), (-1, 3))
+        name = instance.options["NAME"]
+        x = np.reshape(list(part.nodes.values()), (-1, 3))
         for line in instance.lines:
             values = np.array(_numbers(line, float))
             if len(values) < 7:
                 x = x + np.pad(values, (0, 3))[:3]
             else:
-                start, axis = values[:3], values[3:6] - values[:3]
+                start = values[:3]
+                axis = values[3:6] - values[:3]
                 turn = Rotation.from_rotvec(values[6] * axis / np.linalg.norm(axis), degrees=True)
                 x = turn.apply(x - start) + start
-        key, model = name.upper(), self._model
+        key = name.upper()
+        model = self._model
         model.nodes |= {
             (key, n): point for (_, n), point in zip(part.nodes, x.tolist(), strict=True)
         }

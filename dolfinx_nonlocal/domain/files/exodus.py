@@ -39,9 +39,11 @@ def _read(path: Path) -> RawMesh:
     axes = [data[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in data] or data.get("coord")
     if axes is None:
         raise ValueError("It is a netCDF or HDF5 file, but no Exodus mesh. Export the mesh again.")
-    raw, shells = RawMesh(np.transpose(axes).astype(float), []), []
+    raw = RawMesh(np.transpose(axes).astype(float), [])
+    shells = []
     for key, number, name in _sets(data, "eb", "connect"):
-        kind, nodes = kinds[key].upper(), data[key].astype(np.int64) - 1
+        kind = kinds[key].upper()
+        nodes = data[key].astype(np.int64) - 1
         if kind[:3] not in _SHAPES:
             raise ValueError(f"{kind} cells are not supported. Mesh with tetrahedra or hexahedra.")
         shape = "triangle" if kind == "SHELL3" else _SHAPES[kind[:3]]
@@ -50,7 +52,9 @@ def _read(path: Path) -> RawMesh:
         shells.append("SHELL" in kind or (shape == "triangle" and len(axes) == 3))
     firsts = np.cumsum([1, *(len(block.nodes) for block in raw.blocks)])
     for key, number, name in _sets(data, "ss", "elem_ss"):
-        elements, sides, blocks = data[key], data[key.replace("elem", "side")] - 1, []
+        elements = data[key]
+        sides = data[key.replace("elem", "side")] - 1
+        blocks = []
         for block, is_shell, (first, last) in zip(
             raw.blocks, shells, itertools.pairwise(firsts), strict=True
         ):

@@ -94,7 +94,9 @@ def _by_content(path: Path) -> Format | None:
 
 def mesh_format(path: Path) -> Format:
     """The format of a file that `read_domain` takes. Raises for any other, with a way forward."""
-    suffix, start, actual = path.suffix.lower(), _start(path), _by_content(path)
+    suffix = path.suffix.lower()
+    start = _start(path)
+    actual = _by_content(path)
     named = next((form for form in _FORMATS if suffix in form.suffixes), None)
     if not start:
         raise ValueError("The file is empty. Save it again.")

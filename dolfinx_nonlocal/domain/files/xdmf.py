@@ -65,7 +65,8 @@ def _names(root: ElementTree.Element) -> dict[int, str]:
 
 def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, str]) -> RawMesh:
     name = grids[0].get("Name")
-    points, cells = file.read_geometry_data(name), file.read_topology_data(name)
+    points = file.read_geometry_data(name)
+    cells = file.read_topology_data(name)
     if cells.size == 0 or cells.min() < 0 or cells.max() >= len(points):
         raise RuntimeError("cells refer to nodes that are not there")
     mesh = file.read_mesh(dmesh.GhostMode.none, name)
@@ -93,7 +94,8 @@ def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, 
 
 
 def _block(shape: str, nodes: np.ndarray) -> Block:
-    nodes, corners = np.array(nodes), SHAPES[shape].corners
+    nodes = np.array(nodes)
+    corners = SHAPES[shape].corners
     if shape in ("quadrilateral", "hexahedron"):
         nodes[:, :corners] = nodes[:, _AROUND[:corners]]
     return Block(shape, nodes)
