@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..runtime.entities import row_labels
+from ..runtime.labels import row_labels
 from . import gmsh_worker
 from .raw import SHAPES, Block, RawMesh
 from .tagging import UNTAGGED, TaggedMesh

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.checks import is_integer
-from ..runtime.entities import row_labels
+from ..runtime.labels import row_labels
 from .files.formats import POINTS_ALONE
 from .raw import SHAPES, Block, Group, RawMesh
 

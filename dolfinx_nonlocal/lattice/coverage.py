@@ -8,7 +8,8 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from ..runtime.compiler import compiled
-from ..runtime.entities import nodes_of, row_labels
+from ..runtime.entities import nodes_of
+from ..runtime.labels import row_labels
 from ..runtime.parallel import anywhere
 from ..search.boxes import bounding_boxes
 from ..search.cells import Geometry

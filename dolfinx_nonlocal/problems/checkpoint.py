@@ -17,6 +17,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..fracture.body import Body
+from ..runtime.labels import common_keys, hashed, mixed
 from ..runtime.parallel import anywhere, collective
 from ..search.cells import Geometry
 
@@ -24,28 +25,13 @@ FORMAT, VERSION = "dolfinx_nonlocal dynamics", 1
 Arrays = dict[str, np.ndarray]
 
 
-def _mixed(x: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64."""
-    x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> np.uint64(31)
-
-
-def _hashed(rows: np.ndarray) -> np.ndarray:
-    """One number for each row of integers."""
-    keys = np.zeros(len(rows), np.uint64)
-    for column in rows.T:
-        keys = _mixed(keys + column.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15))
-    return keys
-
-
 def node_keys(V: fem.FunctionSpace, geometry: Geometry) -> np.ndarray:
     """A number for each owned node that follows from its place and its cells, or 0 if none."""
     x = geometry.nodes - geometry.lower
-    corners = _hashed(np.rint(x / geometry.extents.max() * 2**32).astype(np.int64))[
+    corners = hashed(np.rint(x / geometry.extents.max() * 2**32).astype(np.int64))[
         geometry.vertices
     ]
-    shares = _mixed(corners + _mixed(corners.sum(axis=1, keepdims=True))) >> np.uint64(9)
+    shares = mixed(corners + mixed(corners.sum(axis=1, keepdims=True))) >> np.uint64(9)
     keys = la.vector(V.dofmap.index_map, dtype=np.int64)
     np.add.at(keys.array, V.dofmap.list[geometry.cells], shares.astype(np.int64))
     keys.scatter_reverse(la.InsertMode.add)
@@ -188,7 +174,7 @@ def load(
             header = _read_header(path, signature)
     header = comm.bcast(header)
     values, found = {name: a.reshape(-1, bs).copy() for name, a in nodal.items()}, keys == 0
-    point_keys = [_hashed(tile.ijk) for tile in body.tiles]
+    point_keys = [hashed(tile.ijk) for tile in body.tiles]
     updates = []
     for index in range(header["parts"]):
         part: Arrays = {}
@@ -200,13 +186,13 @@ def load(
                         for name in ("keys", *nodal, "points", "intact")
                     }
         part = comm.bcast(part)
-        own, theirs = _common(keys, part["keys"])
+        own, theirs = common_keys(keys, part["keys"])
         found[own] = True
         for name, array in values.items():
             array[own] = part[name][theirs]
-        saved = _hashed(part["points"])
+        saved = hashed(part["points"])
         for tile, own_keys in zip(body.tiles, point_keys, strict=True):
-            own, theirs = _common(own_keys, saved)
+            own, theirs = common_keys(own_keys, saved)
             updates.append((tile, own, part["intact"][theirs]))
     if anywhere(comm, not found.all()):
         raise ValueError(f"'{path}' is from another problem: it lacks some of this mesh's nodes.")
@@ -218,13 +204,3 @@ def load(
     for tile, own, packed in updates:
         tile.restore(own, np.unpackbits(packed, axis=1, count=len(body.steps)).astype(bool))
     return header["state"]
-
-
-def _common(own: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the keys that both have are in each."""
-    if len(theirs) == 0:
-        return np.empty(0, int), np.empty(0, int)
-    order = np.argsort(theirs)
-    places = order[np.searchsorted(theirs, own, sorter=order) % len(theirs)]
-    (hits,) = np.nonzero(theirs[places] == own)
-    return hits, places[hits]

@@ -1,4 +1,4 @@
-"""Sets of a mesh's cells, facets and nodes."""
+"""Sets of a mesh's cells and nodes."""
 
 from typing import Any
 
@@ -35,12 +35,3 @@ def nodes_of(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     return marks.array > 0
-
-
-def row_labels(rows: np.ndarray) -> np.ndarray:
-    """Numbers from 0 that are equal for rows with the same nodes, in any order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T[::-1])
-    labels = np.zeros(len(rows), np.int64)
-    labels[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-    return labels
