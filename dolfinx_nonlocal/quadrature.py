@@ -1,5 +1,7 @@
 """GMLS weights, and the rule that they give on a ball."""
 
+import copy
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -156,6 +158,16 @@ class Ball:
         self.offsets, self.gamma, self.weights, self.tensors = (
             a[kept] for a in (self.offsets, self.gamma, self.weights, self.tensors)
         )
+
+    def widened(self, factor: float) -> "Ball":
+        """The same rule on a larger ball, with the second moment divided by the factor."""
+        ball = copy.copy(self)
+        ball.kernel = dataclasses.replace(self.kernel, horizon=factor * self.kernel.horizon)
+        ball.spacing = factor * self.spacing
+        ball.offsets = factor * self.offsets
+        ball.gamma = self.gamma / factor**3
+        ball.second_moment = self.second_moment / factor
+        return ball
 
     def fit(self, usable: np.ndarray) -> np.ndarray | None:
         """Positive weights on the usable points, or None if no set of moments allows them."""

@@ -45,6 +45,7 @@ class Rule(NamedTuple):
     quadrature: Quadrature  # With the defaults filled in.
     is_paired: bool = False  # Whether Gauss points stand in for the ball's grid.
     unseen: np.ndarray = np.zeros(0, bool)  # Owned nodes that a lattice leaves to a constraint.
+    widening: float = 1.0  # The horizon that the lattice integrates, over the true one.
 
 
 def choose_rule(V: fem.FunctionSpace, kernel: Kernel, settings: Settings, body: Geometry) -> Rule:
@@ -78,7 +79,7 @@ class _Chooser:
             return self._with_samples(chosen)
         if self._V.ufl_element().discontinuous and not (self._is_product or isinstance(outer, str)):
             self._warn_of_loose_cells(outer)
-        if given.outer is None and self._is_local and outer != "exact":
+        if given.outer is None and self._is_local and (outer != "exact" or self._is_below_cells()):
             return self._on_lattice(chosen) or Rule(chosen)
         return Rule(chosen)
 
@@ -110,6 +111,11 @@ class _Chooser:
             "exact" if is_exact and not self._settings.has_function else _OUTER_BESIDE_LOCAL[name]
         )
 
+    def _is_below_cells(self) -> bool:
+        """Whether the horizon is no longer than nearly all cells are."""
+        ratios = self._kernel.horizon / self._geometry.lengths
+        return quantile(self._comm, ratios, 0.99, np.ones(len(ratios))) <= 1.25
+
     def _on_lattice(self, quadrature: Quadrature) -> Rule | None:
         """The lattice, if it is fine enough for the small cells and affordable for the others."""
         assert quadrature.inner is not None
@@ -117,11 +123,19 @@ class _Chooser:
         spacing = self._kernel.horizon / (2 * quadrature.inner)
         volume = self._comm.allreduce(geometry.volumes.sum())
         points = volume / spacing**self._cell.dim / self._comm.allreduce(len(geometry.cells))
-        if not (2 < points < _AFFORDABLE and self._fits(spacing)):
+        widening = 1.0
+        if points >= _AFFORDABLE:
+            if self._settings.has_function or not self._is_below_cells():
+                return None
+            # Below h the bonds differ from the classical form in proportion to δ, so a wider
+            # horizon can stand in for them. Rounded, to be the same on any number of ranks.
+            widening = float(f"{(points / _AFFORDABLE) ** (1 / self._cell.dim):.3g}")
+            spacing *= widening
+        if not (points > 2 and self._fits(spacing)):
             return None
         if not coverage(self._V, geometry, lattice_of(geometry, spacing), False).is_enough:
             return None
-        return Rule(dataclasses.replace(quadrature, outer="lattice", samples=2))
+        return Rule(dataclasses.replace(quadrature, outer="lattice", samples=2), widening=widening)
 
     def _fits(self, spacing: float) -> bool:
         """Whether a tile can hold the largest cell, and an index can reach across the mesh."""

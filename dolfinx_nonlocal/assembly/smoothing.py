@@ -84,6 +84,17 @@ def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
     return B
 
 
+def add_plain_divergence(B: PETSc.Mat, model: Model, moduli: np.ndarray) -> None:
+    """Adds the rows of classical cells, given a factor on θ² for each of the model's cells."""
+    volumes, divergence = _divergence(model)
+    cells = model.geometry.cells
+    scales = divergence.createVecLeft()
+    scales.array[cells] = np.sqrt(moduli * model.ball.second_moment * volumes[cells])
+    divergence.diagonalScale(scales)
+    B.axpy(1.0, divergence, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    divergence.destroy()
+
+
 def _averaging(ball: Ball) -> Ball:
     """The same points with weights for ρ, whose second moment is that of the bonds' θ."""
     z = ball.offsets

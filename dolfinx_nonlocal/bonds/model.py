@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     boundary: Boundary
     cells: np.ndarray | None  # The owned ones, sorted.
     operator: Literal["diffusion", "peridynamics", "convolution"]
+    zone: np.ndarray | None = None  # Those of the cells that are nonlocal, if not all are.
 
     @property
     def has_function(self) -> bool:

@@ -1,5 +1,7 @@
 """The nonlocal summands: bonds, and the dilatation of a state-based material."""
 
+import dataclasses
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,17 +13,18 @@ from ..assembly.defaults import choose_rule
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
 from ..assembly.sizing import check_memory
-from ..assembly.smoothing import assemble_smoothed_divergence
+from ..assembly.smoothing import add_plain_divergence, assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
 from ..kernels import Kernel
 from ..quadrature import Ball
-from ..runtime.entities import nodes_of
+from ..runtime.entities import cell_function, cell_values, nodes_of, set_cells
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..runtime.watch import Watch
-from ..search.cells import survey
+from ..search.cells import Geometry, survey
+from .classical import classical_form
 from .embedding import Embedding
-from .terms import Term
+from .terms import LocalTerm, Term
 
 
 class NonlocalTerm(Term):
@@ -29,6 +32,8 @@ class NonlocalTerm(Term):
 
     Attributes:
         embedding: The space that it is assembled on, within that of its form.
+        geometry: The nonlocal cells.
+        body: Those, and the classical cells beyond a zone.
         quadrature: The settings in use, with the defaults filled in.
         unseen: The owned dofs that a lattice hardly sees, and leaves to the collar's constraint.
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
@@ -64,10 +69,10 @@ class NonlocalTerm(Term):
         if self._planned_for.differs([mesh.geometry.x]):
             self._plan()
         if isinstance(k, fem.Function):
-            values = k.x.array[k.function_space.dofmap.list[self.geometry.cells, 0]]
-            require_finite(mesh.comm, values, "The coefficient")
-            if anywhere(mesh.comm, (values < 0).any()):
+            require_finite(mesh.comm, self.coefficients(self.body), "The coefficient")
+            if anywhere(mesh.comm, (self.coefficients(self.body) < 0).any()):
                 raise ValueError("The coefficient is negative in some cells; it must be 0 or more.")
+            values = self.coefficients(self.geometry)
         elif k is not None:
             with collective(mesh.comm):
                 if self._function is None or fingerprint(k) != self._compiled_with:
@@ -85,9 +90,22 @@ class NonlocalTerm(Term):
             self._rule.is_paired,
         )
 
+    def coefficients(self, geometry: Geometry) -> np.ndarray:
+        """A ("DG", 0) coefficient in a geometry's cells, or else ones."""
+        k = self.settings.coefficient
+        is_cellwise = isinstance(k, fem.Function)
+        return cell_values(k, geometry.cells) if is_cellwise else np.ones(len(geometry.cells))
+
+    @property
+    def is_classical(self) -> np.ndarray:
+        """Whether each of the body's cells lies beyond the zone."""
+        return ~np.isin(self.body.cells, self.geometry.cells)
+
     def _plan(self) -> None:
         mesh = self.V.mesh
-        self.geometry = survey(mesh, self.settings.cells)
+        zone = self.settings.zone
+        self.body = survey(mesh, self.settings.cells)
+        self.geometry = self.body if zone is None else survey(mesh, zone)
         self._rule = choose_rule(self.embedding.space, self.kernel, self.settings, self.geometry)
         self.quadrature = self._rule.quadrature
         self.unseen = self.embedding.on_dofs(self._rule.unseen)
@@ -115,8 +133,20 @@ class NonlocalTerm(Term):
         model = self.model()
         if model.boundary:  # Other forms are checked when they are made.
             check_memory(model.V, self.kernel, self.quadrature, self.geometry)
-        A, self.leaking_cells = assembler.assemble(model)
+        widening = self._rule.widening
+        wide = dataclasses.replace(model, ball=model.ball.widened(widening))
+        A, self.leaking_cells = assembler.assemble(wide if widening > 1 else model)
+        if widening > 1 or self.settings.zone is not None:
+            shares = np.where(self.is_classical, 1, 1 - 1 / widening)
+            self._classical_term(shares * model.ball.second_moment).add_to(A, 1.0)
         return self.embedding.widened(A)
+
+    def _classical_term(self, factors: np.ndarray) -> LocalTerm:
+        """The local limit, with a factor for each of the body's cells."""
+        weight = cell_function(self.V.mesh)
+        set_cells(weight, self.body.cells, factors * self.coefficients(self.body))
+        space = self.embedding.space
+        return LocalTerm(space, classical_form(space, self.body.axes, weight, self.tensor))
 
     def dofs_of(self, cells: np.ndarray) -> np.ndarray:
         """Whether each owned dof is one of its own in any rank's cells. Collective."""
@@ -153,5 +183,11 @@ class DilatationTerm(Term):
 
     def _assemble(self) -> PETSc.Mat:
         model = self.bonds.model()
-        is_local = model.boundary == "local"
-        return assemble_smoothed_divergence(model) if is_local else assemble_dilatation(model)
+        if model.boundary != "local":
+            return assemble_dilatation(model)
+        B = assemble_smoothed_divergence(model)
+        if self.bonds.settings.zone is not None:
+            body = self.bonds.body
+            moduli = self.bonds.is_classical * self.bonds.coefficients(body)
+            add_plain_divergence(B, dataclasses.replace(model, geometry=body), moduli)
+        return B

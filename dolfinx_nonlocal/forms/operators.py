@@ -29,6 +29,7 @@ def diffusion(
     free_boundary: bool = False,
     boundary: Boundary = None,
     cells: ArrayLike | None = None,
+    zone: ArrayLike | None = None,
 ) -> Form:
     """The form ∫∫ k(x, y) γ(y - x) [u(y) - u(x)] [v(y) - v(x)] dy dx over the body.
 
@@ -44,12 +45,14 @@ def diffusion(
             crosses no outer facet. "local" also puts the local limit in the place of the bonds
             that are lost, so that constraints and loads on facets work as in a local problem.
         cells: The body, as local cell indices. By default it is the whole mesh.
+        zone: With boundary="local", the cells that are nonlocal. The rest of the body is classical,
+            with the same moduli, and may be meshed coarsely.
     """
     _check_space(V, kernel, "diffusion")
     factors, settings = _settings(
         V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
     )
-    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
+    return _checked(Form([(factors, NonlocalTerm(V, kernel, _zoned(V, settings, zone)))]))
 
 
 def convolution(
@@ -94,6 +97,7 @@ def peridynamics(
     free_boundary: bool = False,
     boundary: Boundary = None,
     cells: ArrayLike | None = None,
+    zone: ArrayLike | None = None,
 ) -> Form:
     """Linear peridynamics: `diffusion` with the tensor κ γ(z) ẑ⊗ẑ in place of γ.
 
@@ -112,6 +116,7 @@ def peridynamics(
         free_boundary: As in `diffusion`.
         boundary: As in `diffusion`.
         cells: As in `diffusion`.
+        zone: As in `diffusion`.
     """
     _check_space(V, kernel, "peridynamics")
     dim = V.mesh.topology.dim
@@ -141,7 +146,7 @@ def peridynamics(
     )
     factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
     ratio = (1 / 3 if plane == "stress" else 1 / 4) if poissons_ratio is None else poissons_ratio
-    bonds = NonlocalTerm(V, kernel, settings)
+    bonds = NonlocalTerm(V, kernel, _zoned(V, settings, zone))
     summands: list = [((*factors, _Modulus(ratio, dim=dim, plane=plane)), bonds)]
     if poissons_ratio is not None and dim > 1:  # A bar's stiffness does not depend on the ratio.
         volumetric = _Modulus(ratio, dim=dim, plane=plane, of_bonds=False)
@@ -274,3 +279,23 @@ def _settings(
         raise ValueError("cells is empty on every rank. Check the tag that it was found by.")
     is_free = bool(free_boundary or boundary)
     return factors, Settings(coefficient, quadrature, is_free, boundary, body, operator)
+
+
+def _zoned(V: fem.FunctionSpace, settings: Settings, zone: ArrayLike | None) -> Settings:
+    """The settings with a zone, if they allow for one."""
+    if zone is None:
+        return settings
+    if settings.boundary != "local":
+        raise ValueError(
+            "zone needs boundary='local', which joins the bonds to the classical cells. Add that."
+        )
+    if settings.has_function:
+        raise ValueError(
+            "The classical cells beyond a zone cannot take a coefficient k(x, y). Use a ('DG', 0) "
+            "Function."
+        )
+    cells = owned_cells(V.mesh, zone, "zone")
+    cells = cells if settings.cells is None else np.intersect1d(cells, settings.cells)
+    if not anywhere(V.mesh.comm, len(cells) > 0):
+        raise ValueError("zone has no cell of the body on any rank. Check how it was found.")
+    return settings._replace(zone=cells)

@@ -1,12 +1,13 @@
-"""Sets of a mesh's cells and nodes."""
+"""Sets of a mesh's cells and nodes, and values on them."""
 
+import math
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from .parallel import collective
+from .parallel import anywhere, collective
 
 
 def owned_cells(mesh: Mesh, cells: Any, name: str) -> np.ndarray:
@@ -35,3 +36,52 @@ def nodes_of(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     return marks.array > 0
+
+
+def cell_function(mesh: Mesh, name: str = "f", shape: tuple[int, ...] = ()) -> fem.Function:
+    """A new function in ("DG", 0)."""
+    return fem.Function(fem.functionspace(mesh, ("DG", 0, shape)), name=name)
+
+
+def cell_values(function: fem.Function, cells: np.ndarray) -> np.ndarray:
+    """A scalar ("DG", 0) function's values in some cells."""
+    return function.x.array[function.function_space.dofmap.list[cells, 0]]
+
+
+def set_cells(function: fem.Function, cells: np.ndarray, values: np.ndarray | float) -> None:
+    """Gives a ("DG", 0) function its values in some owned cells. Collective."""
+    rows = function.x.array.reshape(-1, *function.ufl_shape)
+    rows[function.function_space.dofmap.list[cells, 0]] = values
+    function.x.scatter_forward()
+
+
+def node_sums(V: fem.FunctionSpace, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each node, owned or ghost, the sum over all ranks' cells at it. Collective.
+
+    Args:
+        values: One for each of these owned cells, or for each of their corners.
+    """
+    nodes = V.dofmap.list[cells]
+    corners = np.broadcast_to(values if values.ndim > 1 else values[:, None], nodes.shape)
+    sums = la.vector(V.dofmap.index_map)
+    sums.array[:] = np.bincount(nodes.ravel(), corners.ravel(), len(sums.array))
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.copy()
+
+
+def cell_means(mesh: Mesh, cells: np.ndarray, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each cell's sum over its size. One of size zero takes the mean of those around it.
+
+    Args:
+        sums: With a row for each of these owned cells. Collective.
+    """
+    rows = sums.reshape(len(cells), math.prod(sums.shape[1:])).copy()
+    sizes = sizes.astype(float)
+    is_empty = sizes == 0
+    if anywhere(mesh.comm, is_empty.any()):
+        V = fem.functionspace(mesh, ("Lagrange", 1))
+        nodes = V.dofmap.list[cells[is_empty]]
+        for column in (*rows.T, sizes):
+            column[is_empty] = node_sums(V, cells, column)[nodes].sum(axis=1)
+    return (rows / np.where(sizes == 0, 1, sizes)[:, None]).reshape(sums.shape)
