@@ -1,68 +1,96 @@
 """The flux or the stress in each cell, by the local limit of a form's nonlocal terms."""
 
+import dataclasses
+
 import numpy as np
 from dolfinx import fem
 
+from ..assembly.insertion import multiply
 from ..bonds.model import Model
+from ..runtime.entities import cell_function, cell_means, set_cells
 from ..runtime.parallel import collective
-from ..search.cells import basis_gradients
+from ..search.cells import middle_gradients
+from .joints import balanced, has_joints
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .terms import Term
 
 
 def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
-    """The sum over the weighted terms, each in its own cells, by the gradient at their middles."""
+    """The sum over the weighted terms, each in its own cells."""
     mesh = u.function_space.mesh
-    terms = [
-        (weight, term, bonds)
-        for weight, term in summands
-        if isinstance(bonds := getattr(term, "bonds", term), NonlocalTerm) and bonds.is_difference
-    ]
-    if len({tuple(bonds.V.component()) for *_, bonds in terms}) != 1:
+    materials: dict[NonlocalTerm, list[tuple[float, Term]]] = {}
+    for weight, term in summands:
+        bonds = getattr(term, "bonds", term)
+        if isinstance(bonds, NonlocalTerm) and bonds.is_difference:
+            materials.setdefault(bonds, []).append((weight, term))
+    if len({tuple(bonds.V.component()) for bonds in materials}) != 1:
         raise ValueError(
             "The form has no diffusion or peridynamics, or has them on several parts of a mixed "
             "space. Take the flux of one such term."
         )
-    is_stress = any(bonds.tensor for *_, bonds in terms)
-    V = terms[0][2].V
+    is_stress = any(bonds.tensor for bonds in materials)
+    V = next(iter(materials)).V
     shape = (mesh.topology.dim,) * 2 if is_stress else (*V.value_shape, mesh.geometry.dim)
-    W = fem.functionspace(mesh, ("DG", 0, shape))
-    result = fem.Function(W, name="stress" if is_stress else "flux")
+    total = np.zeros((mesh.topology.index_map(mesh.topology.dim).size_local, *shape))
     u.x.scatter_forward()
-    for weight, term, bonds in terms:
-        model = bonds.model()
-        nodal = u.x.array[bonds.embedding.places[model.V.dofmap.list[model.geometry.cells]]]
-        with collective(mesh.comm):
-            values = _in_cells(model, nodal, isinstance(term, DilatationTerm))
+    for bonds, terms in materials.items():
+        values = _of_material(u, bonds, terms)
         if not is_stress:
-            values = values @ np.eye(shape[-1])[model.geometry.axes]
-        cells = W.dofmap.list[model.geometry.cells, 0]
-        result.x.array.reshape(-1, *shape)[cells] += weight * values.reshape(-1, *shape)
-    result.x.scatter_forward()
+            values = values @ np.eye(shape[-1])[bonds.body.axes]
+        total[bonds.body.cells] += values.reshape(-1, *shape)
+    result = cell_function(mesh, "stress" if is_stress else "flux", shape)
+    set_cells(result, np.arange(len(total)), total)
     return result
 
 
-def _in_cells(model: Model, nodal: np.ndarray, of_dilatation: bool) -> np.ndarray:
-    """One term's flux, of shape (cells, components, dim)."""
+def _of_material(
+    u: fem.Function, bonds: NonlocalTerm, terms: list[tuple[float, Term]]
+) -> np.ndarray:
+    """That of some bonds and their dilatation, of shape (cells, components, dim)."""
+    model = bonds.model()
+    body = bonds.body
+    model = dataclasses.replace(model, geometry=body, cell_values=bonds.coefficients(body))
+    nodal = u.x.array[bonds.embedding.places[model.V.dofmap.list[body.cells]]]
+    gradients = nodal.mT @ middle_gradients(body)
+    owned = u.x.array[: bonds.V.dofmap.index_map.size_local * bonds.V.dofmap.index_map_bs]
+    values = np.zeros(gradients.shape)
+    for weight, term in terms:
+        is_dilatation = isinstance(term, DilatationTerm)
+        strains = _swelling(term, owned) if isinstance(term, DilatationTerm) else gradients
+        with collective(model.V.mesh.comm):
+            values += weight * _in_cells(model, strains, is_dilatation)
+    if not has_joints(bonds):
+        return values
+    forces = sum(weight * term.apply(owned) for weight, term in terms)
+    return balanced(values, bonds, np.asarray(forces))
+
+
+def _swelling(term: DilatationTerm, u: np.ndarray) -> np.ndarray:
+    """The isotropic gradient that has the bonds' θ. Near ν = 1/2 a cell's own div u is noise."""
+    body = term.bonds.body
+    dim = body.cell.dim
+    x = term.V.tabulate_dof_coordinates()[: len(u) // dim, body.axes] - body.origin[body.axes]
+    actual, unit = (multiply(term.matrix(), field)[body.cells] for field in (u, x.ravel()))
+    return cell_means(term.V.mesh, body.cells, actual, unit)[:, None, None] * np.eye(dim)
+
+
+def _in_cells(model: Model, gradients: np.ndarray, of_dilatation: bool) -> np.ndarray:
+    """One term's flux for these gradients."""
     geometry = model.geometry
     ball = model.ball
-    cell = model.geometry.cell
-    corners = geometry.nodes[geometry.vertices]
     z = ball.offsets
-    derivatives = cell.middle_derivatives[: cell.dim, None]
-    gradients = nodal.mT @ basis_gradients(derivatives, corners)[:, 0]
-    # What a bond makes of a gradient: its change in u, along the bond for peridynamics.
-    along = z / np.linalg.norm(z, axis=1, keepdims=True) if ball.tensor else np.ones((len(z), 1))
-    strains = np.einsum("pi,pa->pia", along, z).reshape(len(z), -1)
+    middles = geometry.nodes[geometry.vertices].mean(axis=1)
     lengths = np.linalg.norm(z, axis=1)
+    weights = ball.weights * ball.gamma
+    # What a bond makes of a gradient: its change in u, along the bond for peridynamics.
+    along = z / lengths[:, None] if ball.tensor else np.ones((len(z), 1))
+    strains = np.einsum("pi,pa->pia", along, z).reshape(len(z), -1)
+    rows = 1 if ball.tensor else gradients.shape[1]
+    result = gradients.reshape(len(middles), rows, strains.shape[1]).copy()
     step = max(1, 2**18 // len(z))
-    result = gradients.reshape(
-        len(corners), 1 if ball.tensor else nodal.shape[2], strains.shape[1]
-    ).copy()
-    for first in range(0, len(corners), step):
+    for first in range(0, len(middles), step):
         part = slice(first, first + step)
-        k = _coefficient(model, corners[part].mean(axis=1), part)
-        weights = ball.weights * ball.gamma
+        k = _coefficient(model, middles[part], part)
         if of_dilatation:
             pressure = (np.sqrt(k) * weights * lengths @ strains)[:, None]
             result[part] = result[part] @ pressure.mT * pressure / ball.second_moment

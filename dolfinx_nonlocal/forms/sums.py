@@ -139,7 +139,12 @@ class Form:
         return forces
 
     def flux(self, u: fem.Function) -> fem.Function:
-        """k∇u or the stress, by the local limit of the nonlocal terms, in ("DG", 0)."""
+        """k∇u or the stress, in ("DG", 0), for small strains of an unbroken body.
+
+        It is the local limit of the nonlocal terms, with their own dilatation. Where materials
+        meet, it is brought into balance with the bonds' forces. For a body that has turned or
+        cracked, use `stress` of its problem.
+        """
         owned_values(self._space_of(u), u, "u")
         return flux(u, list(zip(self.weights(), self.terms, strict=True)))
 

@@ -8,13 +8,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
+from ..assembly.rigid import near_null_space, node_coordinates
 from ..forms.constraints import constrained_dofs
 from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
 from ..forms.system import constrain, require_seen, summed_matrix, warn_of_thin_collar
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
-from .motions import LooseMotions, format_point, near_null_space, node_coordinates
+from .motions import LooseMotions, format_point
 from .options import Options, can_factor
 from .shell_matrix import ShellMatrix
 

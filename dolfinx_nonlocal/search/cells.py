@@ -173,6 +173,12 @@ class Geometry:
         return points @ np.eye(len(self.origin))[self.axes] + self.origin
 
 
+def middle_gradients(geometry: Geometry) -> np.ndarray:
+    """The basis' gradients at the cells' middles, of shape (cells, vertices, dim)."""
+    derivatives = geometry.cell.middle_derivatives[: geometry.cell.dim, None]
+    return basis_gradients(derivatives, geometry.nodes[geometry.vertices])[:, 0]
+
+
 def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     """Measures all owned cells or these, and raises on every rank for one that is unfit."""
     comm = mesh.comm
