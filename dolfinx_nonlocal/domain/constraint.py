@@ -29,7 +29,8 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
         )
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim)
-    if isinstance(value, fem.Constant) and value.ufl_shape == tuple(V.value_shape):
+    # DOLFINx takes no Constant for a vector with one component.
+    if isinstance(value, fem.Constant) and value.ufl_shape == tuple(V.value_shape) != (1,):
         require_finite(mesh.comm, value.value, VALUE)
         return fem.dirichletbc(value, fem.locate_dofs_topological(V, dim, cells), V)
     if isinstance(value, fem.Function):

@@ -161,6 +161,13 @@ def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
             "A constraint is on another function space. Build it on the very V that the form "
             "was given, or on V.sub(i)."
         )
+    dofs = bcs.dof_indices()[0]
+    count = (whole.index_map.size_local + whole.index_map.num_ghosts) * whole.index_map_bs
+    if len(dofs) and not 0 <= dofs.min() <= dofs.max() < count:
+        raise ValueError(
+            f"A constraint has dofs from {dofs.min()} to {dofs.max()}, but a rank has only {count}. "
+            "Give local indices, as fem.locate_dofs_topological does."
+        )
     return [bcs]
 
 
@@ -168,8 +175,8 @@ def constrained_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np
     """Whether each owned dof is constrained."""
     fixed = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
     for bc in bcs:
-        dofs, owned = bc.dof_indices()
-        fixed[dofs[:owned]] = True
+        dofs = bc.dof_indices()[0]  # Its count of the owned ones holds only if they are sorted.
+        fixed[dofs[dofs < len(fixed)]] = True
     return fixed
 
 
