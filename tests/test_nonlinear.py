@@ -1,12 +1,26 @@
 """Newton's method."""
 
 import gc
+import os
+import signal
 import weakref
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import DIRECT, box, clamp, integral, interpolated, largest, space, unit_mesh
+from helpers import (
+    COMM,
+    DIRECT,
+    box,
+    clamp,
+    integral,
+    interpolated,
+    largest,
+    solid,
+    space,
+    unit_mesh,
+)
 
 import dolfinx_nonlocal as nl
 
@@ -76,3 +90,97 @@ def test_a_singular_jacobian_nan_and_a_jacobian_of_ones_own():
         a, (w**3 - 8) * v * ufl.dx, w, J=11 * ufl.TrialFunction(V) * v * ufl.dx
     )
     assert largest(chord.solve().x.array - 2) < 1e-9 and chord.solver.its > 5
+
+
+def reaction_diffusion(term, value=0.0, **options):
+    domain = box("triangle", 16, 0.15)
+    V = space(domain.mesh)
+    u = fem.Function(V)
+    F = term(u) * ufl.TestFunction(V) * domain.dx
+    bcs = [nl.volume_constraint(value, V, domain)]
+    return nl.NonlinearProblem(nl.diffusion(V, nl.ConstantKernel(0.15)), F, u, bcs=bcs, **options)
+
+
+@pytest.mark.parametrize("term", [lambda u: u**3, lambda u: 50 * (ufl.exp(u) - 1)])
+def test_a_solution_of_zero(term):
+    problem = reaction_diffusion(term)
+    problem.u.interpolate(lambda x: x[0] * (1 - x[0]))
+    for _ in range(16):
+        assert largest(problem.solve().x.array) < 1e-10
+    problem.u.interpolate(lambda x: 1e-13 * x[0])
+    assert largest(problem.solve().x.array) < 1e-14
+
+
+@pytest.mark.parametrize("options", [{"snes_ksp_ew": None}, {"ksp_rtol": 0.1}])
+def test_inexact_newton_saves_iterations_and_keeps_the_constraints(options):
+    exact, inexact = (
+        reaction_diffusion(lambda u: u**3 - 100, 1.0, petsc_options=own) for own in ({}, options)
+    )
+    assert largest(exact.solve().x.array - inexact.solve().x.array) < 1e-8
+    assert largest(inexact.u.x.array[inexact.bcs[0].dof_indices()[0]] - 1) == 0
+    counts = [problem.solver.getLinearSolveIterations() for problem in (exact, inexact)]
+    assert counts[1] < 0.6 * counts[0]
+
+
+@pytest.mark.parametrize("by_signal", [True, False])
+def test_usable_after_ctrl_c(by_signal):
+    problem = reaction_diffusion(lambda u: u**3 - 100)
+    pending = [True]
+
+    def press(*_):
+        if pending and pending.pop():
+            if not by_signal:
+                raise KeyboardInterrupt
+            if COMM.rank == 0:
+                os.kill(os.getpid(), signal.SIGINT)
+
+    problem.solver.getKSP().setMonitor(press)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve()
+    signal.signal(signal.SIGINT, before)
+    assert largest(problem.u.x.array) == 0
+    expected = reaction_diffusion(lambda u: u**3 - 100).solve()
+    assert largest(problem.solve().x.array - expected.x.array) < 1e-9
+
+
+@pytest.mark.parametrize("options", [None, DIRECT])
+def test_a_string_over_an_obstacle(options):
+    V = space(unit_mesh("interval", 200))
+    u = fem.Function(V)
+    ceiling = fem.Function(V)
+    a = nl.diffusion(V, nl.ConstantKernel(0.01), boundary="local")
+    ends = clamp(V, lambda x: abs(x[0] - 0.5) > 0.499)
+    F = -2 * ufl.TestFunction(V) * ufl.dx
+    problem = nl.NonlinearProblem(
+        a, F, u, bcs=[ends], bounds=(None, ceiling), petsc_options=options
+    )
+    x = V.tabulate_dof_coordinates()[:, 0]
+    for ceiling.x.array[:] in (0.04, 0.16, 1.0):
+        touch = min(np.sqrt(ceiling.x.array[0]), 0.5)
+        expected = touch**2 - np.maximum(touch - np.minimum(x, 1 - x), 0) ** 2
+        assert largest(problem.solve().x.array - expected) < 3e-4
+    assert problem.reaction(ends) == pytest.approx(-2)
+
+
+def test_bounds_on_a_solid_and_bad_bounds():
+    V = space(unit_mesh("triangle", 8), vector=True)
+    a = solid(V, 0.3, 0.3, boundary="local")
+    F = ufl.TestFunction(V)[1] * ufl.dx
+    wall = clamp(V, lambda x: x[0] < 1e-9)
+
+    def solved(bounds, **options):
+        return nl.NonlinearProblem(
+            a, F, fem.Function(V), bcs=[wall], bounds=bounds, **options
+        ).solve()
+
+    u = solved((-0.5, 9))
+    assert largest(u.x.array) == 0.5
+    left = a.action(u).x.array[::2]
+    assert largest(left[V.tabulate_dof_coordinates()[:, 0] > 0.01]) < 1e-9
+    with pytest.raises(ValueError, match="above the upper"):
+        solved((1, 0))
+    with pytest.raises(TypeError, match="pair"):
+        solved(1.0)
+    with pytest.raises(ValueError, match="knows no bounds"):
+        solved((0, 1), petsc_options={"snes_type": "newtonls"})

@@ -165,7 +165,7 @@ def _flattened(V: fem.FunctionSpace, bcs: Any) -> list[fem.DirichletBC]:
     count = (whole.index_map.size_local + whole.index_map.num_ghosts) * whole.index_map_bs
     if len(dofs) and not 0 <= dofs.min() <= dofs.max() < count:
         raise ValueError(
-            f"A constraint has dofs from {dofs.min()} to {dofs.max()}, but a rank has only {count}. "
+            f"A constraint has dofs from {dofs.min()} to {dofs.max()}, but a rank has {count}. "
             "Give local indices, as fem.locate_dofs_topological does."
         )
     return [bcs]

@@ -1,7 +1,9 @@
 """Nonlinear problems with a linear nonlocal part."""
 
+import contextlib
+import math
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,14 @@ from ..forms.load import Load
 from ..forms.sums import Form
 from ..forms.system import function_on, require_form
 from ..runtime.memory import petsc_comm
-from ..runtime.parallel import anywhere, require_finite
+from ..runtime.parallel import anywhere, interruptions, require_finite
+from .bounds import Bounds
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint
 from .reactions import reaction
 from .solver import Solver, reason_name
+
+_UNDERFLOW = 1e-100  # Below this residual, a linear solver's squares would vanish.
 
 
 class NonlinearProblem:
@@ -32,6 +37,8 @@ class NonlinearProblem:
         u: The function that F depends on. It holds the first guess, and then the solution.
         bcs: The constraints.
         J: F's derivative; by default UFL's.
+        bounds: The least and the largest u where it is not constrained, each a number, a
+            `Function` or None. The equation then holds only where u is between them.
         petsc_options: Override the default, Newton's method with a line search.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
         entity_maps: As in `LinearProblem`.
@@ -48,6 +55,7 @@ class NonlinearProblem:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         J: ufl.Form | None = None,
+        bounds: tuple[Any, Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         entity_maps: Sequence[Any] | None = None,
@@ -64,35 +72,61 @@ class NonlinearProblem:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, ufl.TrialFunction(V)))
         jacobian = require_form(self.a if J is None else self.a + J, entity_maps)
         options = Options(petsc_options, petsc_options_prefix)
-        self._solver = Solver(jacobian, options, floating=False)
+        self._bounds = None if bounds is None else Bounds(V, bounds)
         self._forces: np.ndarray | None = None
         self._is_checked = False
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
-        self.solver.setOptionsPrefix(options.prefix or None)
-        self.solver.setTolerances(rtol=1e-10, stol=1e-12, max_it=50)
+        # Only a SNES's own KSP adapts its tolerance for inexact Newton.
+        self._solver = Solver(jacobian, options, floating=False, ksp=self.solver.getKSP())
+        self._configure(options)
+        self._set_function()
+
+    def _configure(self, options: Options) -> None:
+        snes = self.solver
+        snes.setKSP(PETSc.KSP().create(snes.comm))  # Ours is set up once the matrix is known.
+        snes.setOptionsPrefix(options.prefix or None)
+        snes.setTolerances(rtol=1e-10, stol=1e-12, max_it=50)
+        if self._bounds is not None:
+            snes.setType("vinewtonrsls")
+            snes.setTolerances(max_it=1000)  # The edge of a contact moves by about δ a step.
         with options.lent(symmetric=True):
             self._sets_atol = not PETSc.Options(options.prefix or None).hasName("snes_atol")
-            self.solver.setFromOptions()
-        self.solver.setKSP(self._solver.ksp)
+            snes.setFromOptions()
+        snes.setKSP(self._solver.ksp)
+        if self._bounds is not None and not snes.getType().startswith("vi"):
+            raise ValueError(
+                f"snes_type {snes.getType()!r} knows no bounds. Leave it out, or choose "
+                "'vinewtonrsls' or 'vinewtonssls'."
+            )
+
+    def _set_function(self) -> None:
+        index_map = self.a.function_space.dofmap.index_map
+        bs = self.a.function_space.dofmap.index_map_bs
+        sizes = index_map.size_local * bs, index_map.size_global * bs
+        residual = PETSc.Vec().createMPI(sizes, bs, self.solver.comm)
+        # PETSc would keep bound methods, and with them the whole problem, alive for ever.
+        problem = weakref.proxy(self)
+        self.solver.setFunction(lambda _, x, r: problem._residual(x, r), residual)
 
     def solve(self) -> fem.Function:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
         before = self.u.x.array.copy()
         V = self.a.function_space
-        solver = self._solver
         self._error: BaseException | None = None
         try:
-            g = constraint_values(V, self.bcs)
-            fixed = constrained_dofs(V, self.bcs)
-            require_finite(self._comm, before, "u")
-            self._take(np.where(fixed, g, before[: len(g)]))
-            self._local.assemble(fixed)  # From here on, NaN only shortens a step.
-            solver.update(self.bcs)
-            if not self._is_checked:
-                self._is_checked = True
-                warn_of_facet_constraint(self.a, fixed, soft_dofs(solver.form))
-            self._run()
+            with interruptions(self._comm) as self._check_interruption:
+                self._held = constraint_values(V, self.bcs)
+                self._fixed = constrained_dofs(V, self.bcs)
+                require_finite(self._comm, before, "u")
+                start = before[: len(self._held)]
+                self._take(start if self._bounds is None else self._bounds.clip(start, self._fixed))
+                self._local.assemble(self._fixed)  # From here on, NaN only shortens a step.
+                self._solver.update(self.bcs)
+                if not self._is_checked:
+                    self._is_checked = True
+                    warn_of_facet_constraint(self.a, self._fixed, soft_dofs(self._solver.form))
+                self._run()
         except BaseException:
             self.u.x.array[:] = before
             raise
@@ -101,19 +135,23 @@ class NonlinearProblem:
     def _run(self) -> None:
         solver = self._solver
         snes = self.solver
-        x, residual = solver.P.createVecs()
-        x.array[:] = self.u.x.array[: len(solver.fixed)]
+        x = solver.P.createVecRight()
+        x.array[:] = self.u.x.array[: len(self._fixed)]
         if self._sets_atol:  # What round-off leaves of the residual, in any units.
-            size = np.sqrt(
-                self._comm.allreduce(np.sum((solver.row_sizes * x.array_r * ~solver.fixed) ** 2))
-            )
-            snes.setTolerances(atol=1e-15 * size)
-        # PETSc would keep bound methods, and with them the whole problem, alive for ever.
+            size = self._norm(solver.row_sizes * x.array_r)
+            snes.setTolerances(atol=max(1e-15 * size, _UNDERFLOW))
         problem = weakref.proxy(self)
-        snes.setFunction(lambda _, x, r: problem._residual(x, r), residual)
         snes.setJacobian(lambda _, x, *__: problem._linearise(x), solver.A, solver.P)
-        with solver.options():
-            snes.solve(None, x)
+        if self._bounds is not None:
+            self._bounds.impose(snes, self._fixed)
+        try:
+            with solver.options():
+                snes.solve(None, x)
+        except BaseException as error:  # A user's callback has left PETSc's vectors locked.
+            snes.reset()
+            solver.forget()
+            self._set_function()
+            raise error.__cause__ or error from None
         if self._error is not None:
             raise self._error
         reason = snes.getConvergedReason()
@@ -121,36 +159,56 @@ class NonlinearProblem:
             raise solver.failure(
                 reason_name(PETSc.KSP.ConvergedReason, solver.ksp.getConvergedReason())
             )
-        if reason < 0 or anywhere(self._comm, not np.isfinite(x.array_r).all()):
+        is_lost = anywhere(self._comm, not np.isfinite(x.array_r).all())
+        if is_lost or (reason < 0 and not self._is_round_off(x.array_r)):
             raise RuntimeError(
                 "Newton's method did not converge: "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)} after "
                 f"{snes.getIterationNumber()} iterations. Check that there is a solution, and "
                 "start from a better u, as by smaller steps in load or time."
             )
-        self._forces = self._all_forces(
-            np.where(solver.fixed, self.u.x.array[: len(solver.fixed)], x.array_r)
-        )
+        self._forces = self._all_forces(x.array_r)
+
+    def _is_round_off(self, values: np.ndarray) -> bool:
+        """Whether u is so near zero that terms such as exp(u) - 1 leave only noise."""
+        if anywhere(self._comm, (np.abs(values) > 1e-12).any()):
+            return False
+        at_zero, here, beyond = (self._all_forces(share * values) for share in (0, 1, 1.7))
+        noise = self._norm(beyond - 1.7 * here + 0.7 * at_zero)
+        return self._norm(at_zero) <= 10 * noise
+
+    def _norm(self, forces: np.ndarray) -> float:
+        return math.sqrt(self._comm.allreduce(np.sum(forces[~self._fixed] ** 2)))
 
     def _take(self, values: np.ndarray) -> None:
-        self.u.x.array[: len(values)] = values
+        """Puts an iterate into u. An inexact linear solve moves its constrained dofs too."""
+        self.u.x.array[: len(values)] = np.where(self._fixed, self._held, values)
         self.u.x.scatter_forward()
 
     def _all_forces(self, values: np.ndarray) -> np.ndarray:
         self._take(values)
-        return self.a.apply(values) + self._local.assemble(None)
+        return self.a.apply(self.u.x.array[: len(values)]) + self._local.assemble(None)
+
+    @contextlib.contextmanager
+    def _callback(self) -> Iterator[None]:
+        """Keeps an error until the solve is over. Raised through PETSc, it would be garbled."""
+        try:
+            yield
+            self._check_interruption()
+        except BaseException as error:
+            self._error = self._error or error
 
     def _residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        forces = np.where(self._solver.fixed, 0, self._all_forces(x.array_r))
-        residual.array[:] = forces if self._error is None else np.nan
+        with self._callback():
+            residual.array[:] = np.where(self._fixed, 0, self._all_forces(x.array_r))
+        if self._error is not None:
+            residual.array[:] = np.nan
 
     def _linearise(self, x: PETSc.Vec) -> None:
-        try:
+        with self._callback():
             self._take(x.array_r)
             self._solver.update(self.bcs)
             self._solver.require_regular(hint="")
-        except Exception as error:  # Raised through PETSc, it would leave the SNES locked.
-            self._error = error
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
         """The total force or flux that one of the constraints exerted in the last solve."""

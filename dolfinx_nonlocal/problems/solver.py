@@ -39,13 +39,13 @@ class Solver:
         diagonal: What the constrained rows have on the diagonal.
     """
 
-    def __init__(self, a: Form, options: Options, floating: bool):
+    def __init__(self, a: Form, options: Options, floating: bool, ksp: PETSc.KSP | None = None):
         self.form = a
         self._options = options
         self._floating = floating
         self._comm = a.function_space.mesh.comm
         self.A = self.P = PETSc.Mat()
-        self.ksp = PETSc.KSP().create(petsc_comm(self._comm))
+        self.ksp = PETSc.KSP().create(petsc_comm(self._comm)) if ksp is None else ksp
         self.ksp.setOptionsPrefix(options.prefix or None)
         self.ksp.setTolerances(rtol=1e-12, atol=0, max_it=2000)
         self._state: tuple | None = None
@@ -106,6 +106,10 @@ class Solver:
         free = self._comm.allreduce(np.count_nonzero(~self._held))
         self._choose_solver(is_tiny=free <= V.dofmap.index_map_bs)
         self._state = state
+
+    def forget(self) -> None:
+        """Makes the next update set everything up afresh."""
+        self._state = None
 
     def _is_symmetric(self, A: PETSc.Mat) -> bool:
         x = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
