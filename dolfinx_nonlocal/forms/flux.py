@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..assembly.insertion import multiply
 from ..bonds.model import Model
-from ..runtime.entities import cell_function, cell_means, set_cells
+from ..runtime.entities import Blur, cell_function, cell_means, set_cells
 from ..runtime.parallel import collective
 from ..search.cells import middle_gradients
 from .joints import balanced, has_joints
@@ -71,7 +71,12 @@ def _swelling(term: DilatationTerm, u: np.ndarray) -> np.ndarray:
     dim = body.cell.dim
     x = term.V.tabulate_dof_coordinates()[: len(u) // dim, body.axes] - body.origin[body.axes]
     actual, unit = (multiply(term.matrix(), field)[body.cells] for field in (u, x.ravel()))
-    return cell_means(term.V.mesh, body.cells, actual, unit)[:, None, None] * np.eye(dim)
+    strains = cell_means(term.V.mesh, body.cells, actual, unit)
+    # The pressure acts through an average, so it is free to flicker from cell to cell.
+    smooth = Blur(term.V.mesh, body.cells, body.volumes)(strains, times=2)
+    is_averaged = (body.lengths < term.bonds.kernel.horizon) & ~term.bonds.is_classical
+    strains = np.where(is_averaged, smooth, strains)
+    return strains[:, None, None] * np.eye(dim)
 
 
 def _in_cells(model: Model, gradients: np.ndarray, of_dilatation: bool) -> np.ndarray:

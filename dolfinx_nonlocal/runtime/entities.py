@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from scipy import sparse
 
 from .parallel import anywhere, collective
 
@@ -68,6 +69,30 @@ def node_sums(V: fem.FunctionSpace, cells: np.ndarray, values: np.ndarray) -> np
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
     return sums.array.copy()
+
+
+class Blur:
+    """Takes values from some owned cells to their vertices and back, as means by volume."""
+
+    def __init__(self, mesh: Mesh, cells: np.ndarray, volumes: np.ndarray):
+        V = fem.functionspace(mesh, ("Lagrange", 1))
+        nodes = V.dofmap.list[cells]
+        self._nodal = la.vector(V.dofmap.index_map)
+        shape = len(cells), len(self._nodal.array)
+        starts = np.arange(len(cells) + 1) * nodes.shape[1]
+        shares = volumes[:, None] / node_sums(V, cells, volumes)[nodes]
+        self._to_nodes = sparse.csr_array((shares.ravel(), nodes.ravel(), starts), shape).T.tocsr()
+        evenly = np.full(nodes.size, 1 / nodes.shape[1])
+        self._to_cells = sparse.csr_array((evenly, nodes.ravel(), starts), shape)
+
+    def __call__(self, values: np.ndarray, times: int) -> np.ndarray:
+        """The values after so many round trips. Collective."""
+        for _ in range(times):
+            self._nodal.array[:] = self._to_nodes @ values
+            self._nodal.scatter_reverse(la.InsertMode.add)
+            self._nodal.scatter_forward()
+            values = self._to_cells @ self._nodal.array
+        return values
 
 
 def cell_means(mesh: Mesh, cells: np.ndarray, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
