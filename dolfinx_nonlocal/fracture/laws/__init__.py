@@ -1,0 +1,1 @@
+"""What a bond does beyond its elastic range, in plain NumPy."""

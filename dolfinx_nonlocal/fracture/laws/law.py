@@ -1,0 +1,77 @@
+"""What a bond law has to say, and what it is told."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Values = Any  # An array with an entry for each bond, or one number for all.
+
+
+class Ball(NamedTuple):
+    """What a law may know of all the bonds of a point, and of the mesh."""
+
+    dim: int
+    lengths: np.ndarray  # |z| of each.
+    shares: np.ndarray  # w |z|² of each. They add up to the dimension.
+    band: float  # The width of the band of cells that a crack takes, or 0 if it opens facets.
+
+
+class Material(NamedTuple):
+    """Some bonds, as a law sees them. Each has the force k f(s), and f = s while it is elastic."""
+
+    parameters: Mapping[str, Values]  # The law's own, from the weakest cell that a bond meets.
+    coefficient: Values  # The form's factor on its stiffness.
+    length: Values  # |z|, or 0 for a stub, which has the strain of its cell.
+    modulus: float  # κ.
+    volumetric: float  # λ - μ.
+    is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.
+    ball: Ball
+
+    def of(self, which: np.ndarray) -> "Material":
+        """That of some of its bonds."""
+
+        def some(values: Values) -> Values:
+            return values[which] if np.ndim(values) else values
+
+        parameters = {name: some(values) for name, values in self.parameters.items()}
+        return self._replace(parameters=parameters, coefficient=some(self.coefficient))
+
+
+class Law:
+    """Bonds that are elastic up to an onset, then follow a curve, and unload along the secant.
+
+    They keep their stiffness in compression. This base class never leaves the elastic range.
+
+    Attributes:
+        parameters: Numbers or ("DG", 0) `Function`s, by name. A bond gets those of its weakest
+            cell: the one in which the first is least, and then the second.
+        is_brittle: Whether the force ends at the onset. Such a bond is gone, in compression too.
+        reads_dilatation: Whether the onset depends on θ.
+    """
+
+    parameters: Mapping[str, Any] = {}
+    is_brittle = False
+    reads_dilatation = False
+
+    def onset(self, material: Material, dilatation: Values) -> Values:
+        """The strain that ends the elastic range.
+
+        It must not fall as a parameter rises, or as the coefficient falls.
+        """
+        return np.inf
+
+    def force(self, material: Material, onset: Values, strain: Values) -> Values:
+        """f, for a bond that is strained beyond its onset and further than ever before."""
+        return strain
+
+    def energy(self, material: Material, onset: Values, strain: Values) -> Values:
+        """∫ f from the onset to that strain."""
+        return (strain**2 - onset**2) / 2
+
+    def check(self, material: Material) -> None:
+        """Raises a ValueError if the law does not work for the material of these cells."""
+
+    def signature(self) -> dict[str, float]:
+        """Numbers that tell it from another law of its class, besides its parameters."""
+        return {}
