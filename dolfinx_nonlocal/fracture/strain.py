@@ -1,0 +1,20 @@
+"""A bond's strain, which is right under any rotation.
+
+It is Green's, e = (ℓ² - 1)/2 for a bond whose length has grown by the factor ℓ. That needs no root,
+but its force would give way in strong compression. So below `SHORTEST` the strain goes on along its
+tangent in ℓ, and the force grows steadily to the end.
+"""
+
+from ..runtime.compiler import inlined
+from ..runtime.simd import Vector, maximum, root, select
+
+_LENGTH = 0.98
+SHORTEST = (_LENGTH**2 - 1) / 2
+
+
+@inlined
+def continued(green: Vector) -> tuple[Vector, Vector]:
+    """The strain for Green's, and its derivative by that."""
+    length = root(maximum(1 + 2 * green, 1e-30))
+    tangent = SHORTEST + _LENGTH * (length - _LENGTH)
+    return select(green, SHORTEST, green, tangent), select(green, SHORTEST, 1.0, _LENGTH / length)
