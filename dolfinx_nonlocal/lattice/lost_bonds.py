@@ -57,31 +57,63 @@ class _Cells(NamedTuple):
     bounds: np.ndarray  # Room for where a bond meets each side, as an affine function of its start.
 
 
+class Cuts(NamedTuple):
+    """The bonds of a tile that are lost though both their ends are in the body."""
+
+    points: np.ndarray  # Those that may have such bonds.
+    flags: np.ndarray  # Of shape (points, offsets): whether each is cut.
+    void: np.ndarray  # The points that have no bonds at all.
+
+
+def shadow_cuts(tile: Tile, offsets: np.ndarray) -> Cuts:
+    """The bonds that leave the body and enter it again."""
+    points = tile.points_of(tile.near.shaded)
+    return Cuts(points, crossing(tile, tile.near.shadows, points, offsets), points[:0])
+
+
+def lost_volumes(tile: Tile, steps: np.ndarray, cuts: Cuts, chosen: np.ndarray) -> np.ndarray:
+    """The volume in some source cells that has lost its bonds, for half of the offsets.
+
+    Returns:
+        An array of shape (cells, offsets, sites). A simplex is one site, and other cells share the
+        volume out to their vertices.
+    """
+    cell = tile.near.geometry.cell
+    sums = np.zeros((len(chosen), len(steps) // 2, 1 if cell.is_simplex else cell.size))
+    _sum_lost(tile, steps, cuts, chosen, sums)
+    return sums * tile.lattice.spacing**cell.dim
+
+
+def _sum_lost(
+    tile: Tile, steps: np.ndarray, cuts: Cuts, chosen: np.ndarray, sums: np.ndarray
+) -> None:
+    near = tile.near
+    half = len(steps) // 2
+    is_inside = np.zeros(len(tile.grid) + len(_ALONG))
+    is_inside[tile.slots] = 1
+    is_inside[tile.slots[cuts.void]] = 0
+    cut = cuts.flags.T[:half] | (is_inside[tile.slots[cuts.points]] == 0)
+    exposed = tile.slots[cuts.points]
+    lines = _Lines(steps[:half], tile.strides, is_inside, is_inside.copy(), exposed, cut.copy())
+    lattice = tile.lattice._replace(
+        origin=tuple(tile.lower * tile.lattice.spacing + tile.lattice.origin)
+    )
+    sides = _planes(near.geometry.cell, (near.corners[chosen] - lattice.origin) / lattice.spacing)
+    cells = _Cells(chosen, sides, lattice.box(near.boxes[chosen]), np.empty((sides.shape[1], 4)))
+    _measure(near.frames, lattice, lines, cells, sums)
+
+
 def lost_blocks(model: Model, tile: Tile, steps: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The local term in some source cells' own blocks, as `Integrator.blocks` holds it."""
     near = tile.near
     cell = model.geometry.cell
     ball = model.ball
     half = len(steps) // 2
-    is_inside = np.zeros(len(tile.grid) + len(_ALONG))
-    exposed = tile.points_of(near.shaded)
-    is_inside[tile.slots] = 1
-    cut = crossing(tile, near.shadows, exposed, ball.offsets).T[:half].copy()
-    lines = _Lines(
-        steps[:half], tile.strides, is_inside, is_inside.copy(), tile.slots[exposed], cut
-    )
-
-    lattice = tile.lattice._replace(
-        origin=tuple(tile.lower * tile.lattice.spacing + tile.lattice.origin)
-    )
-    corners = (near.corners[chosen] - lattice.origin) / lattice.spacing
     i, j = np.array(pair_lanes(cell.size)).T
-    sides = _planes(cell, corners)
-    cells = _Cells(chosen, sides, lattice.box(near.boxes[chosen]), np.empty((sides.shape[1], 4)))
     sums = np.zeros((len(chosen), half, 1 if cell.is_simplex else len(i)))
-    _measure(near.frames, lattice, lines, cells, sums)
+    _sum_lost(tile, steps, shadow_cuts(tile, ball.offsets), chosen, sums)
 
-    weights = 2 * lattice.spacing**cell.dim * (ball.weights * ball.gamma)[:half]
+    weights = 2 * tile.lattice.spacing**cell.dim * (ball.weights * ball.gamma)[:half]
     sums *= (weights * _coefficient(model, tile, chosen))[..., None]
     if not cell.is_simplex:
         return sums.mT @ ball.tensors[:half]
@@ -171,8 +203,8 @@ def _measure(
 ) -> None:
     """Clips to each cell the lost bonds that may meet it, and sums over those of each offset.
 
-    On a simplex it sums their lengths. On other cells the gradient varies, so it sums the products
-    of the basis' derivatives along them.
+    On a simplex it sums their lengths. On other cells the gradient varies, so it integrates the basis
+    along them, or the products of its derivatives, whichever the sums have room for.
     """
     widths = frames.widths
     is_simplex = len(widths.vertices) == len(widths.axes) + 1
@@ -209,16 +241,24 @@ def _measure(
                                 start = (float(i + lane), float(j), float(k)) + enter[lane] * z
                                 x = lattice.origin + lattice.spacing * start
                                 step = lattice.spacing * length[lane] * z
-                                chord = _along_chord(frames, cells.numbers[cell], x, step)
-                                add_to(sums, cell * len(lines.steps) + p, 1 / length[lane] * chord)
+                                row = cell * len(lines.steps) + p
+                                _add_chord(
+                                    frames, cells.numbers[cell], x, step, length[lane], sums, row
+                                )
             if is_simplex:
                 sums[cell, p, 0] = total(lengths)
 
 
 @inlined
-def _along_chord(frames: Frames, cell: int, x: Vector, step: Vector) -> Vector:
-    """∫ φ_i' φ_j' over a chord that runs from 0 to 1, from parabolas through three points."""
+def _add_chord(
+    frames: Frames, cell: int, x: Vector, step: Vector, length: float, sums: np.ndarray, row: int
+) -> None:
+    """Adds ∫ φ_i or ∫ φ_i' φ_j' over a chord, from parabolas through three points."""
+    vertices = frames.widths.vertices
     start = basis_at(frames, cell, x, 1.0)
     rise = basis_at(frames, cell, x + step, 1.0) - start
     bulge = basis_at(frames, cell, x + 0.5 * step, 1.0) - start - 0.5 * rise
-    return pairs(rise, frames.widths.vertices) + 16 / 3 * pairs(bulge, frames.widths.vertices)
+    if sums.shape[2] == len(vertices):
+        add_to(sums, row, length * (start + rise / 2 + 2 / 3 * bulge))
+    else:
+        add_to(sums, row, (pairs(rise, vertices) + 16 / 3 * pairs(bulge, vertices)) / length)

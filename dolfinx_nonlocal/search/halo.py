@@ -110,6 +110,7 @@ class Halo:
     Attributes:
         values: Of shape (entries, components).
         places: Where each of `numbers` is in them.
+        owned: How many of the entries are the rank's own.
     """
 
     def __init__(
@@ -125,6 +126,7 @@ class Halo:
         )
         self._vector = la.vector(index_map, components)
         self.values = self._vector.array.reshape(-1, components)
+        self.owned = last - first
         self._owned = (last - first) * components
 
     def share(self, owned: np.ndarray) -> np.ndarray:
