@@ -62,6 +62,6 @@ def compiled(function: Callable) -> Callable:
     return loop
 
 
-def inlined(function: Callable) -> Callable:
+def inlined(function: Callable) -> Any:
     """Compiles a helper that only compiled code calls."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

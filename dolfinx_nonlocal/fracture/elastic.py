@@ -1,0 +1,172 @@
+"""A rank's elastic bonds on the lattice: the sums of the loop, over all tiles."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..bonds.coefficients import harmonic_mean
+from ..lattice.sampling import Samples
+from ..runtime.simd import aligned_zeros
+from .loop import BLOCK, Forces, Limits, Moments, Overstrain, Stresses, sum_bonds
+from .tile import BondTile, Layout
+from .tracked import Links
+
+
+class ElasticBonds:
+    """Sums over the bonds, and lets go of those that pass their limits.
+
+    Attributes:
+        is_linear: Whether rotations are small.
+        ranks: The order of the cells from the weakest on, unless all are alike.
+        freed: The bonds that have been let go, until somebody takes them.
+        is_crushed: Whether a bond was much shortened, since somebody last reset this.
+    """
+
+    def __init__(self, layout: Layout, tiles: list[BondTile]):
+        self._layout = layout
+        self.tiles = tiles
+        dim = layout.model.geometry.cell.dim
+        slots = max((len(tile.rows) for tile in tiles), default=0)
+        lanes = [BLOCK * len(tile.stencil.blocks) for tile in tiles]
+        self._first_lanes = np.cumsum([0, *lanes])
+        self._field = aligned_zeros(dim, slots)
+        self._by_slot = aligned_zeros(slots)
+        self._sums = aligned_zeros(3, max(lanes, default=0))
+        words = np.empty((max((tile.whole.size for tile in tiles), default=0) + 1, 2), np.int32)
+        self._no_limits = Limits(np.empty(0), math.inf, words)
+        self._to_cells = [
+            Samples(tile.lanes, tile.cells[:, None], np.ones((len(tile.cells), 1)))
+            for tile in tiles
+        ]
+        self._limits = self._no_limits
+        self.is_linear = False
+        self.ranks: np.ndarray | None = None
+        self.freed: list[Links] = []
+        self.is_crushed = False
+
+    def take(self, u: np.ndarray, limits: np.ndarray | None = None) -> None:
+        """Sets the displacement that the next sums are for, and the limits of the first."""
+        self._u = u
+        self._sampled = -1
+        self._limits = self._no_limits
+        if limits is not None:
+            self._limits = Limits(limits, limits.min(initial=math.inf), self._no_limits.words)
+
+    def _sweep(self, summand: type, by_cell: np.ndarray | None, *more: Any) -> Iterator[int]:
+        """Yields each tile's number once its sums are there. Some summands read a cell's value."""
+        for index, tile in enumerate(self.tiles):
+            if index != self._sampled:
+                # Slots without a point keep what another tile left, which no bond reads.
+                tile.samples.sample(self._u, self._field)
+                self._sampled = index
+            if by_cell is not None:
+                by_cell.take(tile.stencil.cells, out=self._by_slot[: len(tile.rows)], mode="clip")
+            term = summand(None if by_cell is None else self._by_slot, *more)
+            count, is_crushed = sum_bonds(
+                term, tile.stencil, self._field, self.is_linear, self._limits, self._sums
+            )
+            self.is_crushed |= is_crushed
+            if count:
+                self.freed.append(self._listed(index, self._limits.words[:count]))
+            yield index
+        self._limits = self._no_limits
+
+    def add_forces(self, pressures: np.ndarray | None, forces: np.ndarray) -> None:
+        """Adds the nodal forces over 2κ, given each cell's pressure over 2κ."""
+        for index in self._sweep(Forces, pressures):
+            self.tiles[index].own.spread(self._sums, forces)
+
+    def add_dilatations(self, dilatations: np.ndarray) -> None:
+        """Adds Σ w |z|² √k e to each cell's row."""
+        for index in self._sweep(Moments, None):
+            self._to_cells[index].spread(self._sums, dilatations)
+
+    def squares(self) -> float:
+        """Σ w |z|² k e²."""
+        sweep = self._sweep(Moments, None)
+        return float(sum(self._sums[1, self.tiles[index].lanes].sum() for index in sweep))
+
+    def overstrain(self, limits: np.ndarray) -> float:
+        """The largest strain over its limit."""
+        sweep = self._sweep(Overstrain, 1 / limits)
+        peaks = [self._sums[0, self.tiles[index].lanes].max(initial=0) for index in sweep]
+        return float(max(peaks, default=0))
+
+    def virials(self, pressures: np.ndarray | None) -> np.ndarray:
+        """For each owned cell, its bonds' forces times half their arms, over κ."""
+        dim = len(self._field)
+        rows = np.zeros((dim, self._layout.cells.owned, dim))
+        for row in range(dim):
+            for index in self._sweep(Stresses, pressures, row):
+                self._to_cells[index].spread(self._sums, rows[row])
+        return rows.swapaxes(0, 1)
+
+    def by_cell(self, values: list[np.ndarray]) -> np.ndarray:
+        """For each owned cell, the sum of a value at each tile's own points."""
+        cells = np.concatenate([np.empty(0, int), *(tile.cells for tile in self.tiles)])
+        sums = np.bincount(cells, np.concatenate([np.empty(0), *values]), self._layout.cells.owned)
+        return sums.astype(float)
+
+    def _listed(self, index: int, words: np.ndarray) -> Links:
+        """The bonds of some words. The rank at the other end lists those of the second half."""
+        count = len(self._layout.steps)
+        blocks, offsets = np.divmod(words[:, 0], count)
+        bits = words[:, 1] * (offsets < count // 2)
+        word, lane = np.nonzero(bits[:, None] >> np.arange(BLOCK, dtype=np.int32) & 1)
+        return self.links(index, blocks[word] * BLOCK + lane, offsets[word])
+
+    def links(self, index: int, lanes: np.ndarray, offsets: np.ndarray) -> Links:
+        """The bonds from some of a tile's lanes, each along one offset."""
+        tile = self.tiles[index]
+        stencil = tile.stencil
+        slots = tile.slots(lanes)
+        others = slots + stencil.jumps[offsets]
+        here, there = tile.rows[slots], tile.rows[others]
+        samples = tile.samples
+        k = stencil.coefficient
+        with np.errstate(divide="ignore"):
+            coefficient = (
+                np.ones(len(slots)) if k is None else harmonic_mean.py_func(k[slots], k[others])
+            )
+        return Links(
+            dofs=np.concatenate([samples.dofs[here], samples.dofs[there]], axis=1),
+            basis=np.concatenate([-samples.basis[here], samples.basis[there]], axis=1),
+            offset=offsets.astype(np.uint32),
+            start=stencil.cells[slots],
+            end=stencil.cells[others],
+            weakest=self._weakest(tile, slots, offsets),
+            weight=stencil.weights[offsets] / stencil.offsets[offsets, 3],
+            coefficient=coefficient,
+            source=self._first_lanes[index] + lanes,
+        )
+
+    def _weakest(self, tile: BondTile, slots: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The weakest cell along each bond, so that none jumps a thin weak layer."""
+        if self.ranks is None:
+            return tile.stencil.cells[slots]
+        steps = self._layout.steps
+        shares = np.linspace(0, 1, steps.max() + 1)[:, None]
+        jumps = np.floor(shares * steps[:, None] + 0.5).astype(int) @ tile.strides
+        path = slots[:, None] + jumps[offsets]
+        cells = tile.stencil.cells[np.where(tile.rows[path] >= 0, path, slots[:, None])]
+        return cells[np.arange(len(cells)), self.ranks[cells].argmin(axis=1)]
+
+    def source_keys(self) -> np.ndarray:
+        """The key of each link's `source`."""
+        keys = np.zeros(self._first_lanes[-1], np.uint64)
+        for first, tile in zip(self._first_lanes[:-1], self.tiles, strict=True):
+            keys[first + tile.lanes] = tile.keys()
+        return keys
+
+    def snapshot(self) -> list[np.ndarray]:
+        """What `restore` takes."""
+        return [tile.stencil.elastic.copy() for tile in self.tiles]
+
+    def restore(self, snapshot: list[np.ndarray]) -> None:
+        """Goes back to an earlier state."""
+        self.freed = []
+        self._field[:] = 0  # A run that blew up has left NaN in slots without a point.
+        for tile, words in zip(self.tiles, snapshot, strict=True):
+            tile.stencil.elastic[:] = words

@@ -1,0 +1,221 @@
+"""The bonds and stubs that have left the elastic range, one by one, with their history."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.compiler import compiled
+from ..runtime.simd import Width, add_to, load, repeated, store, total, width, zeros
+from .laws.law import Law, Material
+from .strain import SHORTEST, continued
+
+_ONE = width(1)
+
+
+class Links(NamedTuple):
+    """Where some bonds are. Each stands for both its directions."""
+
+    dofs: np.ndarray  # Of shape (bonds, 2 * vertices).
+    basis: np.ndarray  # Their factors in η, the difference between the displacements of its ends.
+    offset: np.ndarray  # The index of z in the ball's first half.
+    start: np.ndarray  # The cells at its ends.
+    end: np.ndarray
+    weakest: np.ndarray  # The cell whose parameters it has.
+    weight: np.ndarray  # w |z|², times the volume that it stands for.
+    coefficient: np.ndarray  # k.
+    source: np.ndarray  # The number of its first point, or for a stub -1 less that of its site.
+
+
+class History(NamedTuple):
+    """What some bonds remember."""
+
+    onset: np.ndarray  # It may still move, until the bond has passed it.
+    peak: np.ndarray  # The largest strain so far, and at least the onset.
+    secant: np.ndarray  # f/s there.
+    lost: np.ndarray  # ∫ f up to there, less what unloading would give back.
+    strain: np.ndarray  # In the last state that was made final.
+
+
+class _Table:
+    """Columns that grow at their end, with room to spare. Rows that exist are never moved."""
+
+    def __init__(self, rows: Any):
+        self.rows = self._room = rows
+
+    def append(self, new: Any) -> None:
+        count = len(self.rows[0])
+        stop = count + len(new[0])
+        if stop > len(self._room[0]):
+            self._room = [np.empty((stop * 3 // 2, *old.shape[1:]), old.dtype) for old in self.rows]
+            for room, old in zip(self._room, self.rows, strict=True):
+                room[:count] = old
+        for room, added in zip(self._room, new, strict=True):
+            room[count:stop] = added
+        self.rows = self.rows._make(room[:stop] for room in self._room)
+
+
+class Tracked:
+    """Applies a law to a list of bonds.
+
+    Args:
+        offsets: The ball's.
+        vertices: How many a cell has.
+
+    Attributes:
+        strains: As `deform` has left them.
+        secants: As `respond` has left them.
+    """
+
+    def __init__(self, law: Law, offsets: np.ndarray, vertices: int):
+        self._law = law
+        self._offsets = np.ascontiguousarray(offsets)
+        self._lengths = np.linalg.norm(offsets, axis=1)
+        self._widths = width(offsets.shape[1]), width(2 * vertices)
+        cells = np.empty(0, np.uint32)
+        numbers = np.empty(0)
+        dofs = np.empty((0, 2 * vertices), np.uint32)
+        sources = np.empty(0, np.int64)
+        links = Links(dofs, dofs * 1.0, cells, cells, cells, cells, numbers, numbers, sources)
+        self._nothing = links, History(*np.empty((5, 0)))
+        self.clear()
+
+    @property
+    def links(self) -> Links:
+        """Where they are."""
+        return self._links.rows
+
+    @property
+    def history(self) -> History:
+        """What they remember."""
+        return self._history.rows
+
+    def __len__(self) -> int:
+        return len(self.links.offset)
+
+    def clear(self) -> None:
+        """Forgets all."""
+        self.restore(self._nothing)
+
+    def snapshot(self) -> tuple[Links, History]:
+        """What `restore` takes."""
+        return self.links, History(*map(np.copy, self.history))
+
+    def restore(self, snapshot: tuple[Links, History]) -> None:
+        """Goes back to an earlier state."""
+        self._links = _Table(snapshot[0])
+        self._history = _Table(History(*map(np.copy, snapshot[1])))
+        self.strains = self.history.strain
+        self.secants = self.history.secant
+        self._loading = np.empty(0, int)
+
+    def append(self, links: Links, history: History) -> None:
+        """Adds some bonds."""
+        self._links.append(links)
+        self._history.append(history)
+
+    def material(self, of_cells: Material, links: Links, which: Any = slice(None)) -> Material:
+        """That of some of these bonds, given that of all cells."""
+        parameters = {
+            name: values[links.weakest[which]] if np.ndim(values) else values
+            for name, values in of_cells.parameters.items()
+        }
+        return of_cells._replace(
+            parameters=parameters,
+            coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
+            length=self._lengths[links.offset[which]] * (links.source[which] >= 0),
+        )
+
+    def measure(self, links: Links, u: np.ndarray, is_linear: bool) -> tuple[np.ndarray, ...]:
+        """Some bonds' strains, and those strains' derivatives by η."""
+        strains = np.empty(len(links.offset))
+        slopes = np.empty((len(strains), u.shape[1]))
+        _measure(self._widths, links, self._offsets, u, is_linear, strains, slopes)
+        return strains, slopes
+
+    def deform(self, u: np.ndarray, is_linear: bool) -> bool:
+        """Takes in a displacement, and says whether it shortens a bond much."""
+        self.strains, self.slopes = self.measure(self.links, u, is_linear)
+        return not is_linear and self.strains.min(initial=0) < SHORTEST
+
+    def respond(self, of_cells: Material | None) -> None:
+        """Finds f/s. With a material the bonds may yield further, though not yet for good."""
+        history = self.history
+        self.secants = np.where(self.strains > 0, history.secant, 1)
+        self._loading = np.flatnonzero(self.strains > history.peak if of_cells else ())
+        if of_cells and len(loading := self._loading):
+            strains = self.strains[loading]
+            material = self.material(of_cells, self.links, loading)
+            self.secants[loading] = (
+                self._law.force(material, history.onset[loading], strains) / strains
+            )
+
+    def commit(self, of_cells: Material) -> tuple[Links, np.ndarray, np.ndarray]:
+        """Makes the last response final.
+
+        Returns:
+            The bonds that have yielded, the energy that each has lost, and its loss in f/s.
+        """
+        history = self.history
+        loading = self._loading
+        strains = self.strains[loading]
+        secants = self.secants[loading]
+        onsets = history.onset[loading]
+        material = self.material(of_cells, self.links, loading)
+        taken = onsets**2 / 2 + self._law.energy(material, onsets, strains)
+        lost = taken - secants * strains**2 / 2
+        changes = lost - history.lost[loading], history.secant[loading] - secants
+        yielded = Links(*(column[loading] if column.ndim == 1 else None for column in self.links))
+        history.peak[loading] = strains
+        history.secant[loading] = secants
+        history.lost[loading] = lost
+        history.strain[:] = self.strains
+        self._loading = loading[:0]
+        if self._law.is_brittle and len(loading):
+            kept = np.flatnonzero(history.secant)
+            self.restore(tuple(rows._make(a[kept] for a in rows) for rows in (self.links, history)))
+        return yielded, *changes
+
+    def spread(self, tensions: np.ndarray, forces: np.ndarray) -> None:
+        """Subtracts the gradient of Σ tension × strain from the nodal forces."""
+        _spread(self._widths, self.links, tensions, self.slopes, forces)
+
+
+@compiled
+def _measure(
+    widths: tuple[Width, Width],
+    links: Links,
+    offsets: np.ndarray,
+    u: np.ndarray,
+    is_linear: bool,
+    strains: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    axes, nodes = widths
+    for bond in range(len(strains)):
+        z = load(offsets, links.offset[bond], axes)
+        eta = zeros(axes)
+        for i in range(len(nodes)):
+            eta += links.basis[bond, i] * load(u, links.dofs[bond, i], axes)
+        vector = z if is_linear else z + eta
+        slope = 1 / total(z * z)
+        strains[bond] = slope * total(eta * (vector + z)) / 2
+        if strains[bond] < SHORTEST and not is_linear:
+            strain, factor = continued(repeated(strains[bond], _ONE))
+            strains[bond] = strain[0]
+            slope *= factor[0]
+        store(slopes, bond, slope * vector)
+
+
+@compiled
+def _spread(
+    widths: tuple[Width, Width],
+    links: Links,
+    tensions: np.ndarray,
+    slopes: np.ndarray,
+    forces: np.ndarray,
+) -> None:
+    axes, nodes = widths
+    for bond in range(len(tensions)):
+        pull = -tensions[bond] * load(slopes, bond, axes)
+        for i in range(len(nodes)):
+            add_to(forces, links.dofs[bond, i], links.basis[bond, i] * pull)
