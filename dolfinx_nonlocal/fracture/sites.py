@@ -1,0 +1,75 @@
+"""The strain at points inside cells, and the nodal forces of a stress there."""
+
+import numpy as np
+
+from ..lattice.sampling import Samples
+
+
+class Sites:
+    """Points at which the gradient is taken.
+
+    A symmetric tensor is held as its upper triangle, and arrays have the sites along the last axis.
+
+    Args:
+        dofs: Of shape (sites, vertices).
+        gradients: The basis', of shape (sites, vertices, dim).
+
+    Attributes:
+        pairs: The two indices of each entry of a symmetric tensor.
+        counts: How often each stands in the whole tensor.
+    """
+
+    def __init__(self, dofs: np.ndarray, gradients: np.ndarray):
+        count, vertices, self._dim = gradients.shape
+        self.dofs = dofs
+        self.gradients = gradients
+        self._samples = Samples(
+            np.arange(self._dim * count, dtype=np.uint32),
+            np.tile(dofs, (self._dim, 1)),
+            np.ascontiguousarray(gradients.transpose(2, 0, 1)).reshape(-1, vertices),
+        )
+        self.pairs = np.triu_indices(self._dim)
+        self.is_diagonal = self.pairs[0] == self.pairs[1]
+        self.counts = 2.0 - self.is_diagonal
+        self._entry = np.zeros((self._dim, self._dim), int)
+        self._entry[self.pairs] = self._entry.T[self.pairs] = range(len(self.counts))
+
+    def __len__(self) -> int:
+        return len(self.dofs)
+
+    def gradient(self, u: np.ndarray) -> np.ndarray:
+        """∂u_i/∂x_a, of shape (i, a, sites)."""
+        field = np.empty((self._dim, self._dim * len(self)))
+        self._samples.sample(u, field)
+        return field.reshape(self._dim, self._dim, -1 if len(self) else 0)
+
+    def strain(self, gradient: np.ndarray, is_linear: bool) -> np.ndarray:
+        """The linear strain, or Green's."""
+        twice = gradient + gradient.swapaxes(0, 1)
+        if not is_linear:
+            twice += np.einsum("ias,ibs->abs", gradient, gradient)
+        return twice[self.pairs] / 2
+
+    def whole(self, tensor: np.ndarray) -> np.ndarray:
+        """A symmetric tensor with all its entries."""
+        return tensor[self._entry]
+
+    def principal_bounds(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on the least and the largest eigenvalue, which are exact below 3D."""
+        mean = self.is_diagonal / self._dim @ strain
+        deviation = self.counts @ strain**2 - self._dim * mean**2
+        radius = np.sqrt(np.maximum(deviation, 0) * (1 - 1 / self._dim))
+        return mean - radius, mean + radius
+
+    def spread(
+        self, conjugate: np.ndarray, gradient: np.ndarray | None, forces: np.ndarray
+    ) -> None:
+        """Adds to the nodal forces, given the energy's derivative by the strain's entries.
+
+        Args:
+            gradient: That of u, unless the strain is linear.
+        """
+        stress = self.whole(conjugate / -self.counts[:, None])
+        if gradient is not None:
+            stress += np.einsum("ias,abs->ibs", gradient, stress)
+        self._samples.spread(stress.reshape(self._dim, self._dim * len(self)), forces)

@@ -1,0 +1,197 @@
+"""The stubs that stand in for lost bonds, and the classical cells, which have stubs alone.
+
+A stub is a bond that has its cell's strain along z. Those of a site that are still elastic add up to
+one tensor of moduli, so they cost no more than a classical cell.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..search.cells import CellRule, Geometry, basis_gradients
+from .sites import Sites
+from .strain import SHORTEST
+from .tile import Layout
+from .tracked import Links
+
+
+class Losses(NamedTuple):
+    """What some owned cells have lost, along each offset of the ball's first half."""
+
+    cells: np.ndarray
+    volumes: np.ndarray  # As `lost_volumes` gives them.
+    ends: np.ndarray  # The volume of the points that lack the bond, forth and back.
+
+
+class Stubs:
+    """The elastic stubs at some sites, followed by the sites of classical cells.
+
+    Args:
+        body: Its geometry.
+        classical: Its cells beyond the zone.
+        nodes: The place of each of V's nodes in a vector of dofs.
+        coefficient: k, for each owned cell.
+
+    Attributes:
+        cells: Each site's cell.
+        weights: w |z|² times the volume, for each stub.
+        elastic: Whether each still counts here.
+        moduli: Σ weight k t t for each site, where t·strain is a stub's strain.
+        traces: Σ weight √k t.
+        strain: As `deform` has left it.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        losses: Losses,
+        body: Geometry,
+        classical: np.ndarray,
+        nodes: np.ndarray,
+        coefficient: np.ndarray,
+    ):
+        cell = body.cell
+        ball = layout.model.ball
+        half = len(ball.offsets) // 2
+        self._offsets = z = ball.offsets[:half]
+        self._moments = 2 * (ball.weights * ball.gamma)[:half] * (z**2).sum(axis=1)
+        self._losses = losses._replace(volumes=losses.volumes.sum(axis=2))
+
+        rule = CellRule(cell)
+        at_stubs = rule.derivatives if cell.is_simplex else cell.tabulate(cell.vertices)[1:]
+        near, far = (
+            body.nodes[body.vertices[np.searchsorted(body.cells, cells)]]
+            for cells in (losses.cells, classical)
+        )
+        gradients = np.concatenate([basis_gradients(at_stubs, near), rule.gradients(far)])
+        self.each = len(rule.points)
+        self.cells = np.concatenate([losses.cells, classical]).repeat(self.each).astype(np.uint32)
+        dofs = nodes[layout.model.V.dofmap.list[self.cells]]
+        self.sites = Sites(dofs, gradients.reshape(-1, cell.size, cell.dim))
+        self.coefficient = coefficient[self.cells]
+
+        i, j = self.sites.pairs
+        self.along = self.sites.counts * z[:, i] * z[:, j] / (z**2).sum(axis=1, keepdims=True)
+        self._products = np.einsum("pm,pn->mnp", self.along, self.along)
+        self.weights = losses.volumes.swapaxes(1, 2).reshape(-1, half) * self._moments
+        self.count = len(self.weights)
+        self._whole = self.weights > 1e-9 * self._moments * layout.model.ball.spacing**cell.dim
+        self.elastic = self._whole.copy()
+        volumes = rule.volumes(far).ravel()
+        self.totals = np.concatenate([self.weights.sum(axis=1), volumes * self._moments.sum()])
+
+        self.moduli = np.empty((len(i), len(i), len(self.cells)))
+        self.traces = np.empty((len(i), len(self.cells)))
+        k = self.coefficient[self.count :]
+        self.moduli[..., self.count :] = np.multiply.outer(
+            self._products @ self._moments, volumes * k
+        )
+        self.traces[:, self.count :] = np.outer(self._moments @ self.along, volumes * np.sqrt(k))
+        self._add_up(np.arange(self.count))
+        self.is_crushed = False
+
+    def _add_up(self, sites: np.ndarray) -> None:
+        weights = (self.weights[sites] * self.elastic[sites]).T
+        self.moduli[..., sites] = np.tensordot(self._products, weights, 1) * self.coefficient[sites]
+        self.traces[:, sites] = self.along.T @ weights * np.sqrt(self.coefficient[sites])
+
+    def deform(self, u: np.ndarray, is_linear: bool) -> None:
+        """Takes in a displacement."""
+        gradient = self.sites.gradient(u)
+        self.strain = self.sites.strain(gradient, is_linear)
+        self._gradient = None if is_linear else gradient
+
+    def let_go(self, limits: np.ndarray) -> Links | None:
+        """Takes out the stubs that are beyond their cells' limits, or much shortened."""
+        shortest = -np.inf if self._gradient is None else SHORTEST
+        least, largest = self.sites.principal_bounds(self.strain)
+        self.is_crushed |= least.min(initial=0) < shortest
+        limits = limits[self.cells]
+        near = np.flatnonzero(((largest > limits) | (least < shortest))[: self.count])
+        near = near[self.elastic[near].any(axis=1)]
+        strains = self.strain[:, near].T @ self.along.T
+        is_beyond = (strains > limits[near, None]) | (strains < shortest)
+        which, offsets = np.nonzero(is_beyond & self.elastic[near])
+        if len(which) == 0:
+            return None
+        self.elastic[near[which], offsets] = False
+        self._add_up(near[np.unique(which)])
+        return self.links(near[which], offsets)
+
+    def links(self, sites: np.ndarray, offsets: np.ndarray) -> Links:
+        """The stubs at some sites, each along one offset."""
+        basis = np.einsum("sva,sa->sv", self.sites.gradients[sites], self._offsets[offsets])
+        cells = self.cells[sites]
+        return Links(
+            dofs=np.tile(self.sites.dofs[sites], 2),
+            basis=np.concatenate([basis, 0 * basis], axis=1),
+            offset=offsets.astype(np.uint32),
+            start=cells,
+            end=cells,
+            weakest=cells,
+            weight=self.weights[sites, offsets],
+            coefficient=self.coefficient[sites],
+            source=-1 - sites,
+        )
+
+    def overstrain(self, limits: np.ndarray) -> float:
+        """The largest strain of a stub over its limit."""
+        strains = self.strain[:, : self.count].T @ self.along.T * self.elastic
+        return float((strains.max(axis=1) / limits[self.cells[: self.count]]).max(initial=0))
+
+    def add_dilatations(self, dilatations: np.ndarray) -> None:
+        """Adds Σ weight √k e to each cell's entry."""
+        sums = np.einsum("ms,ms->s", self.traces, self.strain)
+        dilatations += np.bincount(self.cells, sums, len(dilatations))
+
+    def squares(self) -> float:
+        """Σ weight k e²."""
+        return float((np.einsum("mns,ns->ms", self.moduli, self.strain) * self.strain).sum())
+
+    def _conjugate(self, pressures: np.ndarray | None) -> np.ndarray:
+        conjugate = np.einsum("mns,ns->ms", self.moduli, self.strain) / 2
+        return conjugate if pressures is None else conjugate + pressures[self.cells] * self.traces
+
+    def add_forces(self, pressures: np.ndarray | None, forces: np.ndarray) -> None:
+        """Adds the nodal forces over 2κ, given each cell's pressure over 2κ."""
+        self.sites.spread(self._conjugate(pressures), self._gradient, forces)
+
+    def shown_shares(self) -> np.ndarray:
+        """What each stub counts for in the stress: the ends of bonds that its cell has lost."""
+        _, volumes, ends = self._losses
+        shares = np.divide(ends / 2, volumes, out=np.zeros(volumes.shape), where=volumes > 0)
+        return shares.repeat(self.each, axis=0)
+
+    def virials(self, pressures: np.ndarray | None) -> np.ndarray:
+        """For each site, its stubs' forces times their arms, over κ."""
+        conjugate = self._conjugate(pressures)
+        k = self.coefficient[: self.count, None]
+        stresses = k * (self.strain[:, : self.count].T @ self.along.T) / 2
+        if pressures is not None:
+            stresses += np.sqrt(k) * pressures[self.cells[: self.count], None]
+        weights = self.weights * self.elastic * self.shown_shares()
+        conjugate[:, : self.count] = (weights * stresses @ self.along).T
+        virials = 2 * self.sites.whole(conjugate / self.sites.counts[:, None]).transpose(2, 0, 1)
+        if self._gradient is None:
+            return virials
+        F = self._gradient.transpose(2, 0, 1) + np.eye(len(self._gradient))
+        return F @ virials @ F.mT
+
+    def kept(self, elastic: np.ndarray | None = None) -> np.ndarray:
+        """For each site with stubs, the volume of those that are elastic, or were at first."""
+        return (self.weights * (self._whole if elastic is None else elastic)) @ (1 / self._moments)
+
+    def volumes(self, links: Links) -> np.ndarray:
+        """The volume that each of some bonds or stubs stands for."""
+        return links.weight / self._moments[links.offset]
+
+    def snapshot(self) -> np.ndarray:
+        """What `restore` takes."""
+        return self.elastic.copy()
+
+    def restore(self, elastic: np.ndarray | None) -> None:
+        """Goes back to an earlier state, or to the first."""
+        elastic = self._whole if elastic is None else elastic
+        changed = np.flatnonzero((elastic != self.elastic).any(axis=1))
+        self.elastic[changed] = elastic[changed]
+        self._add_up(changed)
