@@ -38,6 +38,9 @@ for axis, (name, (family, make_kernel)) in zip(axes.flat, kernels.items(), stric
         L = ufl.TestFunction(V) * domain.dx
         uh = nl.LinearProblem(a, L, bcs=[nl.volume_constraint(0.0, V, domain)]).solve()
         axis.plot(*plotting.line(uh), label=f"δ = {horizon}")
+    area = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(uh * domain.dx)))
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"∫u over the local 1/12, with δ = {horizon} and the kernel {name}: {12 * area:.4e}")
     x = np.linspace(0, 1)
     axis.plot(x, x * (1 - x) / 2, "k--", label="local")
     axis.set_title(f"{name} ({family})")

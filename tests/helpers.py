@@ -237,6 +237,12 @@ def solid(V, horizon, poissons_ratio=None, modulus=1.0, **options):
     )
 
 
+def plate(n=24, comm=COMM, **options):
+    """The space of the unit square, and peridynamics on it with E = 1 and δ = 3h."""
+    V = space(unit_mesh("triangle", n, comm), vector=True)
+    return V, solid(V, 3 / n, **{"boundary": "cut"} | options)
+
+
 def classical_stress(u, ratio):
     """For a unit modulus; in 2D, plane stress."""
     strain, shear = ufl.sym(ufl.grad(u)), 1 / (2 + 2 * ratio)
@@ -256,3 +262,16 @@ def pulled_apart(cell, comm=COMM, poissons_ratio=None, family="Lagrange", **opti
     fracture = nl.Fracture(solid(V, 2 / n, poissons_ratio, boundary="cut"), critical_stretch=0.02)
     velocity = interpolated(V, lambda x: np.outer([0, 0.2, 0][: V.dofmap.bs], x[1] - 0.5))
     return nl.DynamicProblem(fracture, **{"density": 1, "velocity": velocity} | options), fracture
+
+
+def notched(
+    crack=((0, 0.51), (0.4, 0.51)), comm=COMM, cell="triangle", form=None, density=1, **options
+):
+    """A plate with a given crack and a Poisson's ratio that is pulled apart, and its bonds."""
+    V = space(jiggle(unit_mesh(cell, 12, comm), 0.01), vector=True)
+    a = solid(V, 0.25, 0.2, **{"boundary": "cut"} | (form or {}))
+    options = {name: value(V.mesh) if callable(value) else value for name, value in options.items()}
+    fracture = nl.Fracture(a, **{"energy": 1e-6, "cracks": [crack]} | options)
+    velocity = interpolated(V, lambda x: np.outer([0, 0.01], x[1] - 0.5))
+    density = density(V.mesh) if callable(density) else density
+    return nl.DynamicProblem(fracture, density=density, velocity=velocity), fracture

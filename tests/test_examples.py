@@ -34,7 +34,8 @@ def needs_gmsh():
     ("name", "lower", "upper", "files"),
     [
         ("poisson", 1.6e-3, 1.8e-3, ["poisson.xdmf"]),
-        ("kernels", None, None, []),
+        # A normalised kernel's solution lies within O(δ) above the local one.
+        ("kernels", 1, 1.1, []),
         ("gmsh", 0.022, 0.024, ["gmsh.xdmf"]),
         ("heat", -1e-9, 1e-9, ["heat.xdmf"]),
         # The grips part by 2e-3, and the notch takes up most of that.
@@ -46,7 +47,8 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
     if name == "gmsh":
         needs_gmsh()
     printed = run(ROOT / f"demos/demo_{name}.py", ranks=ranks, cwd=tmp_path).stdout
-    assert lower is None or lower < float(re.search(r": (\S+e[-+]\d+)", printed)[1]) < upper
+    values = re.findall(r": (\S+e[-+]\d+)", printed)[: None if name == "kernels" else 1]
+    assert values and all(lower < float(value) < upper for value in values)
     assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
 
 

@@ -1,7 +1,4 @@
-"""Cracks, the critical stretch, quasi-static growth, and saved runs."""
-
-import json
-import zipfile
+"""Cracks, the critical stretch, bond laws, stress and brittle growth."""
 
 import numpy as np
 import pytest
@@ -10,14 +7,12 @@ from dolfinx import fem
 from helpers import (
     COMM,
     DIMENSION,
-    ROOT,
-    canonical_values,
     cells_where,
+    clamp,
     integral,
     interpolated,
     largest,
-    pulled_apart,
-    relative,
+    plate,
     slit_mesh,
     solid,
     space,
@@ -25,6 +20,7 @@ from helpers import (
 )
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.fracture.laws.law import Law
 
 L_SHAPE = [(-1, 0.5, -1), (0.5, 0.5, -1), (0.5, 0.5, 2), (0.2, 0.5, 2), (0.2, 0.5, 3), (-1, 0.5, 3)]
 
@@ -90,7 +86,6 @@ def test_a_large_body_needs_no_room_for_a_matrix(monkeypatch):
 @pytest.mark.parametrize(
     ("form", "options", "message"),
     [
-        ({"boundary": "local"}, {}, "boundary='cut'"),
         ({"quadrature": nl.Quadrature("exact")}, {}, "outer='lattice'"),
         ({"coefficient": lambda x, y: 1.0}, {}, "cracks="),
         ({}, {"critical_stretch": 0.1}, "not both"),
@@ -147,7 +142,9 @@ def test_quasi_static_pull_from_elastic_to_pieces(family, ratio):
     forces = []
     for lift.value[1] in np.geomspace(0.003, 0.3, 12):
         problem.solve()
-        assert fracture.survey(problem.u.x.array, is_linear=True).peak <= 0.02
+        damage = fracture.damage.x.array.copy()
+        problem.solve()
+        assert largest(fracture.damage.x.array - damage) == 0  # None was left overstretched.
         forces.append(problem.reaction(bcs[1])[1])
     assert abs(forces[-1]) < 0.02 * max(forces) and fracture.dissipated > 0
 
@@ -180,100 +177,190 @@ def test_a_fragment_is_no_obstacle_unless_it_bears_a_load():
     )
 
 
-@pytest.fixture
-def saved(tmp_path):
-    problem, _ = pulled_apart("triangle")
-    problem.advance(0.3)
-    problem.save(path := COMM.bcast(tmp_path / "runs" / "state.npz"))
-    return path
+def stiffness(msh, cracks=(), family="Lagrange", horizon=0.125, boundary="cut"):
+    V = space(msh, family, vector=True)
+    top = fem.dirichletbc(
+        1e-6 * np.eye(V.dofmap.bs)[1], fem.locate_dofs_geometrical(V, lambda x: x[1] > 0.87), V
+    )
+    fracture = nl.Fracture(solid(V, horizon, boundary=boundary), critical_stretch=1, cracks=cracks)
+    problem = nl.QuasiStaticProblem(fracture, bcs=[clamp(V, lambda x: x[1] < 0.13), top])
+    problem.solve()
+    return problem.reaction(top)[1] / 1e-6
 
 
 @pytest.mark.parametrize(
-    ("cell", "ratio", "family"), [("triangle", 0.4, "DG"), ("tetrahedron", None, "Lagrange")]
-)
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, cell, ratio, family):
-    path, (problem, fracture) = (
-        COMM.bcast(tmp_path / "run"),
-        pulled_apart(cell, COMM, ratio, family),
-    )
-    problem.advance(0.3)
-    problem.save(path)
-    expected = (
-        problem.advance(0.8).x.array.copy(),
-        fracture.damage.x.array.copy(),
-        problem.energies(),
-    )
-    # Loading into the same problem mends the bonds that have broken since.
-    for resumed, bonds in [pulled_apart(cell, COMM, ratio, family), (problem, fracture)]:
-        resumed.load(path)
-        assert resumed.time == 0.3 and largest(resumed.advance(0.8).x.array - expected[0]) < 1e-14
-        assert largest(bonds.damage.x.array - expected[1]) == 0
-        assert resumed.energies() == pytest.approx(expected[2], rel=1e-12)
-
-
-def test_a_file_of_format_version_1_still_opens():
-    resumed, fracture = pulled_apart("triangle")
-    resumed.load(ROOT / "tests/data/run_version_1.npz")
-    whole, expected = pulled_apart("triangle")
-    assert relative(canonical_values(resumed.u), canonical_values(whole.advance(0.3))) < 1e-10
-    assert integral(fracture.damage * ufl.dx) == pytest.approx(integral(expected.damage * ufl.dx))
-    assert fracture.dissipated == pytest.approx(expected.dissipated) != 0
-
-
-def with_version(path, version):
-    arrays = dict(np.load(path))
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": version})
-    np.savez(path, **arrays)
-
-
-@pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("cell", "family", "boundary"),
     [
-        (lambda path: path.write_bytes(b""), "damaged"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-500]), "damaged"),
-        (
-            lambda path: path.write_bytes((b := path.read_bytes())[:8000] + b"\xff\1" + b[8002:]),
-            "damaged",
-        ),
-        (lambda path: np.savez(path, u=[1]), "no saved run"),
-        (lambda path: with_version(path, 2), "newer"),
+        ("triangle", "Lagrange", "cut"),
+        ("triangle", "DG", "cut"),
+        ("quadrilateral", "Lagrange", "local"),
     ],
 )
-def test_a_damaged_file_is_refused_and_changes_nothing(saved, spoil, message):
-    if COMM.rank == 0:
-        spoil(saved)
-    problem, _ = pulled_apart("triangle")
-    with pytest.raises(ValueError, match=message):
-        problem.load(saved)
-    assert problem.time == 0 and largest(problem.u.x.array) == 0
+def test_a_notch_is_as_soft_as_a_slit_wherever_it_lies(cell, family, boundary):
+    options = {"family": family, "boundary": boundary}
+    slit = stiffness(slit_mesh(cell, 24), **options)
+    for y in (0.5, 0.51, 0.535):
+        notched = stiffness(unit_mesh(cell, 24), [[(0, y), (0.5, y)]], **options)
+        assert notched == pytest.approx(slit, rel=0.03)
+
+
+@pytest.mark.validation
+def test_a_notch_in_3d_is_as_soft_as_a_slit():
+    slit = stiffness(slit_mesh("tetrahedron", 16), horizon=3 / 16)
+    for y in (0.5, 0.52):
+        notch = [(0, y, 0), (0.5, y, 0), (0.5, y, 1), (0, y, 1)]
+        notched = stiffness(unit_mesh("tetrahedron", 16), [notch], horizon=3 / 16)
+        assert notched == pytest.approx(slit, rel=0.03)
+
+
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+@pytest.mark.parametrize(
+    ("cell", "crack"),
+    [
+        ("triangle", [(0, 0.5), (1, 0.5)]),
+        ("triangle", [(1, 0.7), (0, 0.3)]),
+        ("triangle", [(0, 0.4), (0.25, 0.5), (0.5, 0.5), (0.61, 0.33), (1, 0.52)]),
+        ("quadrilateral", [(0, 0.25), (0.5, 0.75), (1, 0.25)]),
+        ("tetrahedron", [(0, 0.5, 0), (1, 0.5, 0), (1, 0.5, 1), (0, 0.5, 1)]),
+        ("hexahedron", [(0, 0.4, 0), (1, 0.5, 0), (1, 0.62, 1), (0, 0.52, 1)]),
+    ],
+)
+def test_a_severed_body_carries_nothing(cell, crack, family):
+    n = 12 if DIMENSION[cell] == 2 else 4
+    assert abs(stiffness(unit_mesh(cell, n), [crack], family, 1.7 / n)) < 1e-7
+
+
+def test_a_polygon_is_flat_to_the_digits_that_are_typed():
+    a = solid(space(unit_mesh("tetrahedron", 4), vector=True), 0.4, boundary="cut")
+    t = np.linspace(0, 2 * np.pi, 12, endpoint=False)[:, None]
+    disc = 0.5 + 0.3 * (np.cos(t) * (0.8, 0, 0.6) + np.sin(t) * np.array([-0.6, 1, 0.8]) / 2**0.5)
+    exact, *typed = (
+        integral(nl.Fracture(a, 1, cracks=[disc.round(digits)]).damage * ufl.dx)
+        for digits in (15, 4, 2)
+    )
+    assert typed == pytest.approx([exact] * 2, rel=0.1)
+    with pytest.raises(ValueError, match="not flat"):
+        nl.Fracture(a, 1, cracks=[[(0, 0.5, 0), (1, 0.5, 0), (1, 0.9, 1), (0, 0.3, 1)]])
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"cell": "quadrilateral"}, "mesh"),
-        ({"family": "DG"}, "number of nodes"),
-        ({"poissons_ratio": 0.2}, "Poisson"),
-        ({"density": 2}, "density"),
-    ],
+    "options", [{"critical_stretch": 1e-3}, {"energy": 1e-6, "strength": 1e-3}]
 )
-def test_a_file_of_another_problem_is_refused(saved, options, message):
-    with pytest.raises(ValueError, match=f"another problem.*{message}"):
-        pulled_apart(**{"cell": "triangle"} | options)[0].load(saved)
+def test_a_force_beyond_what_the_body_bears_raises(options):
+    V, a = plate(16)
+    grips = cells_where(V.mesh, lambda x: abs(x[1] - 0.5) > 0.25)
+    fracture = nl.Fracture(a, cracks=[[(0, 0.51), (0.4, 0.51)]], unbreakable=grips, **options)
+    load = fem.Constant(V.mesh, 2e-3)
+    top = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[1] > 0.875, load / 0.125, 0)
+    foot = clamp(V, lambda x: x[1] < 0.13)
+    problem = nl.QuasiStaticProblem(fracture, top * ufl.TestFunction(V)[1] * ufl.dx, bcs=[foot])
+    with pytest.raises(RuntimeError, match="no equilibrium"):
+        problem.solve()
+    assert largest(problem.u.x.array) == fracture.dissipated == 0
+    load.value = 2e-5
+    problem.solve()
+    assert problem.reaction(foot) == pytest.approx([0, -2e-5], abs=1e-12)
 
 
-def test_saving_never_destroys_a_file(saved, monkeypatch):
-    problem, before = pulled_apart("triangle")[0], saved.read_bytes()
-    notes = saved.with_name("notes.txt")
-    if COMM.rank == 0:
-        notes.write_text("mine")
-    with pytest.raises(FileExistsError):
-        problem.save(notes)
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="disk"):
-        patch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError("The disk is full.")))
-        problem.save(saved)
-    COMM.Barrier()
-    assert saved.read_bytes() == before and len(list(saved.parent.iterdir())) == 2
-    COMM.Barrier()
-    problem.save(saved)
-    assert saved.read_bytes() != before and zipfile.is_zipfile(saved)
+@pytest.mark.parametrize("by_energy", [False, True])
+def test_bonds_with_a_coefficient_break_at_their_own_stretch(by_energy):
+    V = space(unit_mesh("triangle", 16), vector=True)
+    cells = fem.functionspace(V.mesh, ("DG", 0))
+    k = interpolated(cells, lambda x: np.where(x[0] < 0.5, 4.0, 1.0))
+    options = {"energy": 1e-7} if by_energy else {"critical_stretch": 1e-3}
+    fracture = nl.Fracture(solid(V, 0.15, boundary="cut", coefficient=k), **options)
+    problem = nl.DynamicProblem(fracture, density=1)
+    x = cells.tabulate_dof_coordinates()[:, 0]
+    for share, stiff, soft in [(0.49, 0, 0), (0.51, by_energy, 0), (1.01, 1, 1)]:
+        problem.u.interpolate(lambda x, s=share: s * fracture.critical_stretch * x[:2])
+        before = problem.energies()
+        problem.advance(problem.time + 1e-9)
+        assert largest(fracture.damage.x.array[x < 0.3] - stiff) == 0
+        assert largest(fracture.damage.x.array[x > 0.7] - soft) == 0
+    # Each bond has taken what it held at its critical stretch.
+    if not by_energy:
+        assert fracture.dissipated == pytest.approx(before.elastic / 1.01**2, rel=1e-4)
+
+
+def test_a_brittle_bond_has_the_stretch_of_its_weakest_cell():
+    V = space(unit_mesh("quadrilateral", 12), vector=True)
+    cells = fem.functionspace(V.mesh, ("DG", 0))
+    stretch = interpolated(cells, lambda x: np.where(abs(x[0] - 0.54) < 0.03, 1e-3, 1e-2))
+    fracture = nl.Fracture(solid(V, 0.25, boundary="cut"), critical_stretch=stretch)
+    assert largest(fracture.critical_stretch.x.array - stretch.x.array) == 0
+    u = interpolated(V, lambda x: 2e-3 * x[:2])
+    nl.DynamicProblem(fracture, density=1, u=u).advance(1e-9)
+    assert largest(fracture.damage.x.array[stretch.x.array < 5e-3] - 1) == 0
+    # None is left across the layer, so its two sides part freely.
+    u.interpolate(lambda x: np.array([1e-3 * (x[0] > 0.54), 0 * x[0]]))
+    assert nl.DynamicProblem(fracture, density=1, u=u).energies().elastic < 1e-25
+
+
+class Plastic(Law):
+    """The force stays at what it was at the yield strain."""
+
+    def __init__(self, yield_strain):
+        self.parameters = {"yield_strain": yield_strain}
+
+    def onset(self, material, dilatation):
+        return material.parameters["yield_strain"]
+
+    def force(self, material, onset, strain):
+        return onset
+
+    def energy(self, material, onset, strain):
+        return onset * (strain - onset)
+
+
+def test_a_law_of_ones_own():
+    V = space(unit_mesh("interval", 20))
+    fracture = nl.Fracture(solid(V, 0.15, boundary="local"), law=Plastic(1e-3))
+    pull = fem.Constant(V.mesh, 0.0)
+    end = fem.dirichletbc(pull, fem.locate_dofs_geometrical(V, lambda x: x[0] > 0.999), V)
+    problem = nl.QuasiStaticProblem(fracture, bcs=[clamp(V, lambda x: x[0] < 1e-3), end])
+    for pull.value, force in [(5e-4, 5e-4), (4e-3, 1e-3), (2e-3, 5e-4), (-1e-3, -1e-3)]:
+        problem.solve()
+        assert problem.reaction(end) == pytest.approx(force, rel=1e-4)
+    assert fracture.dissipated == pytest.approx(1e-3 * 3e-3 / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_the_stress_turns_with_the_body(cell):
+    dim = DIMENSION[cell]
+    V = space(unit_mesh(cell, 12 - 2 * dim), vector=True)
+    a = solid(V, 0.3, boundary="local")
+    strain = 1e-6 * np.array([[1, 0.4, 0.1], [0.4, -0.5, 0.2], [0.1, 0.2, 0.3]])[:dim, :dim]
+    hooke = (1.5 if dim == 2 else 2) / (dim + 2) * (np.trace(strain) * np.eye(dim) + 2 * strain)
+    for angle in (0, 0.7, np.pi / 2):
+        R = np.eye(dim)
+        R[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        u = interpolated(V, lambda x, R=R: (R @ (np.eye(dim) + strain) - np.eye(dim)) @ x[:dim])
+        stress = nl.DynamicProblem(a, density=1, u=u).stress().x.array.reshape(-1, dim, dim)
+        assert largest(stress - R @ hooke @ R.T) < 1e-4 * np.abs(hooke).max()
+
+
+def test_the_stress_is_cauchys_at_a_large_strain():
+    V, a = plate(12, boundary="local")
+    u = interpolated(V, lambda x: 0.2 * x[:2])
+    # Each bond has Green's strain 0.22, and its force times its arm grows as the area does.
+    stress = nl.DynamicProblem(a, density=1, u=u).stress().x.array.reshape(-1, 4)
+    assert largest(stress - 1.5 * 0.22 * np.eye(2).ravel()) < 1e-6
+
+
+def test_the_stress_beside_a_crack():
+    V, a = plate(16, poissons_ratio=0.2)
+    lift = fem.Constant(V.mesh, (0.0, 1e-5))
+    top = fem.dirichletbc(lift, fem.locate_dofs_geometrical(V, lambda x: x[1] > 0.8), V)
+    fracture = nl.Fracture(a, critical_stretch=1e-3, cracks=[[(0, 0.51), (0.4, 0.51)]])
+    problem = nl.QuasiStaticProblem(fracture, bcs=[clamp(V, lambda x: x[1] < 0.2), top])
+    problem.solve()
+    x = ufl.SpatialCoordinate(V.mesh)
+    stress = problem.stress()[1, 1]
+    force = problem.reaction(top)[1]
+    middle = ufl.conditional(abs(x[1] - 0.5) < 0.25, 2, 0)
+    assert integral(middle * stress * ufl.dx) == pytest.approx(force, rel=0.03)
+    wake = ufl.conditional(ufl.And(abs(x[1] - 0.5) < 0.07, x[0] < 0.2), 1 / 0.025, 0)
+    assert integral(wake * abs(stress) * ufl.dx) < 0.1 * force
+    lift.value[1] = 1e-2
+    problem.solve()
+    assert largest(problem.stress().x.array) < 1e-3  # Hooke's law would give 0.3.

@@ -32,11 +32,11 @@ def load_of_steady_growth(family, size):
         problem.solve()
         if x[fracture.damage.x.array > 0.3].max() > 1.6:
             return load
-    return np.inf
+    pytest.fail("The crack has not grown at any load that was tried.")
 
 
-@pytest.mark.parametrize(("family", "tolerance"), [("Lagrange", 0.25), ("DG", 0.15)])
+@pytest.mark.parametrize(("family", "tolerance"), [("Lagrange", 0.08), ("DG", 0.15)])
 def test_clamped_strip(family, tolerance):
     sizes = {"Lagrange": (2, 3), "DG": (1, 2)}[family]
     coarse, fine = (load_of_steady_growth(family, HORIZON / m) for m in sizes)
-    assert abs(fine - 1) < min(tolerance, abs(coarse - 1))
+    assert abs(fine - 1) < tolerance and abs(coarse - 1) < 2 * tolerance

@@ -167,6 +167,8 @@ class _Chooser:
         if needed > inner:
             locally = needed_locally(self._comm, geometry, horizon, np.maximum(needs, inner))
             needed = min(needed, locally)
+        if self._settings.is_coarse:
+            needed = math.ceil(needed / _LATTICE_SLACK)
         chosen = dataclasses.replace(quadrature, inner=quadrature.inner or max(inner, needed))
         self._check_memory(chosen)
         slack = _LATTICE_SLACK if quadrature.outer == "lattice" else 1
@@ -178,6 +180,9 @@ class _Chooser:
         """What the typical cell needs, given δ/h for each."""
         density, least = _INNER[self._cell.dim]
         inner = max(math.floor(density * self._median(ratios) + 0.6), least)
+        if self._settings.is_coarse and self._cell.dim > 1:  # The least that needs two samples.
+            typical = self._median(self._kernel.horizon / self._geometry.lengths)
+            inner = max(math.ceil(_ACROSS[0] / 2 * typical), least)
         if isinstance(self._kernel, GaussianKernel):
             return max(inner, math.ceil(self._kernel.horizon / self._kernel.width))
         return inner

@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     cells: np.ndarray | None  # The owned ones, sorted.
     operator: Literal["diffusion", "peridynamics", "convolution"]
     zone: np.ndarray | None = None  # Those of the cells that are nonlocal, if not all are.
+    is_coarse: bool = False  # Whether a lattice is to be as coarse as the mesh allows, for speed.
 
     @property
     def has_function(self) -> bool:

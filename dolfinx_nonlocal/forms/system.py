@@ -60,7 +60,7 @@ def assemble_matrix(
     A = summed_matrix(a)
     constrain(A, fixed, diag)
     if anywhere(V.mesh.comm, fixed.any()):
-        require_seen(a, fixed)
+        require_seen(a.nonlocal_terms, fixed)
     warn_of_thin_collar(a, fixed)
     return A
 
@@ -87,11 +87,9 @@ def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
         A.zeroRowsColumns(rows.astype(PETSc.IntType), diag)
 
 
-def require_seen(a: Form, fixed: np.ndarray) -> None:
+def require_seen(terms: Sequence[NonlocalTerm], fixed: np.ndarray) -> None:
     """Raises if a lattice has left a dof on the boundary to a constraint that is not there."""
-    if anywhere(
-        a.function_space.mesh.comm, any((term.unseen & ~fixed).any() for term in a.nonlocal_terms)
-    ):
+    if anywhere(terms[0].V.mesh.comm, any((term.unseen & ~fixed).any() for term in terms)):
         raise ValueError(
             "The lattice is too coarse for some unconstrained dofs on the mesh's boundary. Pass "
             "free_boundary=True to the form, and samples is chosen to cover those too."
@@ -122,13 +120,18 @@ def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
             leaks = term.reached_from(bonds.leaking_cells) & free
             width = "twice the horizon δ"
         if anywhere(comm, leaks.any()):
-            warn(
-                f"The collar is thinner than {width} = {bonds.kernel.horizon:g}: balls that "
-                "unconstrained dofs depend on leave the body, so the solution is wrong near the "
-                "boundary. Widen the collar, or use boundary='local', which needs none, or pass "
-                "free_boundary=True if this is meant.",
-                CollarWarning,
-            )
+            warn_of_leak(width, bonds.kernel.horizon)
+
+
+def warn_of_leak(width: str, horizon: float) -> None:
+    """Warns that the collar is thinner than a width."""
+    warn(
+        f"The collar is thinner than {width} = {horizon:g}: balls that "
+        "unconstrained dofs depend on leave the body, so the solution is wrong near the "
+        "boundary. Widen the collar, or use boundary='local', which needs none, or pass "
+        "free_boundary=True if this is meant.",
+        CollarWarning,
+    )
 
 
 def apply_lifting(

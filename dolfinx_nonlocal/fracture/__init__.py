@@ -1,1 +1,1 @@
-"""Bonds that break: their states, and their forces."""
+"""Bonds that soften and break, and their forces, without a matrix."""

@@ -1,162 +1,324 @@
-"""All of a rank's bonds on the lattice, and their forces on the nodes."""
+"""The forces of all of a rank's bonds, and their state."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..bonds.model import Model
-from ..lattice.tiles import model_tiling
-from ..runtime.parallel import collective
-from ..runtime.simd import aligned_zeros, width
-from ..search.halo import Halo, dof_halo
+from ..forms.nonlocal_terms import NonlocalTerm
+from ..runtime.parallel import anywhere
 from ..search.walls import Walls
-from .forces import BLOCK, Material, Sums, evaluate
-from .states import BondTile
+from .laws.law import Law
+from .onsets import Onsets
+from .parts import lay_out
+from .tracked import History, Links, Tracked
 
-# By dimension, about how many points a tile holds. Its margin is sampled too, so it is large.
-POINTS = {1: 2**16, 2: 2**16, 3: 2**18}
+_OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 
 
-class Survey(NamedTuple):
-    """What a pass over the bonds has found, on all ranks together."""
+class Snapshot(NamedTuple):
+    """A state of the bonds."""
 
-    energy: float
-    peak: float  # As in `Sums`.
+    elastic: list[np.ndarray]
+    stubs: np.ndarray
+    tracked: tuple[Links, History]
+    dissipated: float
+    final: np.ndarray
+    is_open: np.ndarray
 
 
 class Body:
-    """The forces Pᵀ f(P u), without a matrix.
+    """Bonds with the energy κ/2 Σ w |z|² k r e² + (λ - μ)/2 ∫ θ², where r is the secant f/e.
+
+    θ is a cell's mean of Σ w |z|² √k r e. Elastic bonds are bits on the lattice, and elastic stubs
+    are moduli. Those that leave the elastic range are tracked one by one. All methods that take a
+    displacement, as an array of the owned dofs, are collective.
 
     Args:
-        model: The bonds, with a lattice rule.
-        cracks: Walls that no intact bond crosses.
+        term: The bonds, with a lattice rule.
+        cracks: Walls that no bond crosses.
         unbreakable: Owned cells.
+        band: The width of a crack, as the law takes it.
 
     Attributes:
-        tiles: The bonds.
-        lattice: Where they are.
-        released: The energy that this rank's bonds have dissipated.
+        dissipated: The energy that this rank's bonds have lost.
+        version: Changes whenever the state does, on any rank.
     """
 
-    def __init__(self, model: Model, cracks: list[Walls], unbreakable: np.ndarray | None):
-        self.model, patch, mesh = model, model.patch(), model.V.mesh
-        tiling, self.steps = model_tiling(model, patch)
-        self.lattice = tiling.lattice
-        self._comm, dim, self.released = mesh.comm, model.geometry.cell.dim, 0.0
-        self._u, self._forces = dof_halo(model.V, patch), dof_halo(model.V, patch)
-        cell_map = mesh.topology.index_map(dim)
-        self._cells, self.owned_cells = (
-            Halo(mesh.comm, cell_map, patch.cells, 1),
-            cell_map.size_local,
-        )
-        breakable = None
-        if unbreakable is not None:
-            breakable = self._cells.share(
-                1.0 - np.bincount(unbreakable, minlength=self.owned_cells)
-            )[:, 0]
-        self.tiles: list[BondTile] = []
-        with collective(mesh.comm):
-            for tile in tiling.tiles(POINTS[dim]):
-                self.tiles.append(
-                    BondTile(model, tile, self.steps, self._u, self._cells, cracks, breakable)
-                )
-        size = max((tile.size for tile in self.tiles), default=0)
-        lanes = BLOCK * max((len(tile.stencil.blocks) for tile in self.tiles), default=0)
-        self._field, self._pressure = aligned_zeros(dim, size), aligned_zeros(size)
-        self._at_lanes, self._sums = aligned_zeros(dim, lanes), aligned_zeros(4, lanes)
-        self._volumes = (
-            self.by_cell([np.ones(len(tile.ijk)) for tile in self.tiles])
-            * self.lattice.spacing**dim
-        )
-
-    def by_cell(self, values: list[np.ndarray]) -> np.ndarray:
-        """For each owned cell, the sum of a value at each tile's own points."""
-        cells = [tile.cells[: len(tile.ijk)] for tile in self.tiles]
-        return np.bincount(
-            np.concatenate([np.empty(0, int), *cells]),
-            np.concatenate([np.empty(0), *values]),
-            self.owned_cells,
-        ).astype(float)
-
-    def by_node(self, values: list[np.ndarray]) -> np.ndarray:
-        """For each owned dof, Pᵀ times a value at each tile's own points. Collective."""
-        self._forces.values[:] = 0
-        for tile, own in zip(self.tiles, values, strict=True):
-            self._at_lanes[:, tile.lanes] = own
-            tile.own.spread(self._at_lanes, self._forces.values)
-        return self._forces.collect().copy()
-
-    def forces(self, u: np.ndarray, material: Material, volumetric: float) -> np.ndarray:
-        """The forces on the owned dofs, once the bonds beyond the limit have broken. Collective.
-
-        Args:
-            volumetric: λ - μ. The result is overwritten by the next call.
-        """
-        values, pressures = self._u.share(u), None
-        if volumetric != 0:
-            dilatations = self._pass(values, material, volumetric)[0]
-            pressures = self._cells.share(volumetric / (2 * material.modulus) * dilatations)[:, 0]
-            material = material._replace(limit=math.inf)
-        self._forces.values[:] = 0
-        for tile in self.tiles:
-            if pressures is not None:
-                self._pressure[tile.slots] = pressures.take(tile.cells)
-            self._evaluate(
-                tile, values, material, None if pressures is None else self._pressure, None
-            )
-            tile.own.spread(self._at_lanes, self._forces.values)
-        return self._forces.collect()
-
-    def survey(self, u: np.ndarray, material: Material, volumetric: float) -> Survey:
-        """Breaks the bonds beyond the limit, and measures the others. Collective."""
-        _, energy, peak = self._pass(self._u.share(u), material, volumetric)
-        return Survey(self._comm.allreduce(energy), self._comm.allreduce(peak, MPI.MAX))
-
-    def _pass(
-        self, values: np.ndarray, material: Material, volumetric: float
-    ) -> tuple[np.ndarray, float, float]:
-        """Each owned cell's mean θ over the kernel's second moment, and this rank's `Survey`."""
-        kept, lost, energy, peak = [], [], 0.0, 0.0
-        for tile in self.tiles:
-            dilatation, squares, peaks, released = self._sums[:, : BLOCK * len(tile.stencil.blocks)]
-            released[:] = 0
-            self._evaluate(tile, values, material, None, Sums(dilatation, squares, peaks))
-            energy, peak = (
-                energy + material.modulus / 2 * squares.sum(),
-                max(peak, peaks.max(initial=0)),
-            )
-            kept.append(dilatation.take(tile.lanes))
-            lost.append(released.take(tile.lanes))
-        after, change = self.by_cell(kept), self.by_cell(lost)
-        scales = np.where(self._volumes > 0, self._volumes * self.model.ball.second_moment, 1)
-        self.released += volumetric / 2 * (change * (2 * after + change) / scales).sum()
-        return after / scales, energy + volumetric / 2 * (after**2 / scales).sum(), peak
-
-    def _evaluate(
+    def __init__(
         self,
-        tile: BondTile,
-        values: np.ndarray,
-        material: Material,
-        pressure: np.ndarray | None,
-        sums: Sums | None,
-    ) -> None:
-        # Slots without a point keep what another tile left there, which no intact bond reads.
-        tile.samples.sample(values, self._field)
-        self.released += (
-            material.modulus
-            / 2
-            * evaluate(
-                width(len(self._field)),
-                tile.stencil,
-                material,
-                self._field,
-                tile.coefficient,
-                pressure,
-                self._at_lanes if sums is None else None,
-                sums,
-                self._sums[3].reshape(-1, BLOCK),
-            )
+        term: NonlocalTerm,
+        law: Law,
+        cracks: list[Walls],
+        unbreakable: np.ndarray,
+        band: float,
+    ):
+        self.term = term
+        self.law = law
+        self.comm = term.V.mesh.comm
+        self.parts = parts = lay_out(term, cracks)
+        self.elastic = parts.elastic
+        self.stubs = parts.stubs
+        self.tracked = Tracked(law, parts.layout.model.ball.offsets, term.geometry.cell.size)
+        self.onsets = Onsets(term, parts, law, unbreakable, band)
+        self._dofs = parts.layout.dofs
+        self._cells = parts.layout.cells
+        is_bare = parts.moments <= 1e-9 * parts.moments.max(initial=0)
+        self._inverse_moments = 1 / np.where(is_bare, np.inf, parts.moments)
+        self._final = np.zeros_like(self._dofs.values)  # The last u that was committed.
+        self._is_open = np.zeros(len(self._cells.values), bool)
+        self._is_crushed = False
+        self.pressures: np.ndarray | None = None
+        self.dissipated = 0.0
+        self.version = 0
+
+    def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
+        """Takes in κ and λ - μ, and whether rotations are small."""
+        self.modulus = modulus
+        self.volumetric = volumetric
+        self.is_linear = is_linear
+        self.onsets.set_moduli(modulus, volumetric, is_linear)
+        self._move_onsets()
+
+    def predict(self, u: np.ndarray) -> None:
+        """Sets the onsets of the bonds that have not passed theirs, for a state near this one."""
+        if self.law.reads_dilatation:
+            self.onsets.predict(self._dofs.share(u))
+            self._move_onsets()
+
+    def unlock(self, u: np.ndarray) -> None:
+        """Weakens the bonds that a crack compresses as it opens. It follows `predict`.
+
+        A point inside the band of open cells moves with neither face. A bond from there that runs
+        along the crack may thus be shortened, and would hold the crack shut for ever. Those across
+        it are stretched meanwhile, so they still resist when it closes.
+        """
+        if not self.law.reads_dilatation:
+            return
+        is_open = self.onsets.openings > _OPEN
+        if (is_new := is_open & ~self._is_open).any():
+            self._is_open = self._is_open | is_new
+            self.elastic.let_go_of(is_new)
+            if freed := self.stubs.let_go_of(is_new):
+                self.elastic.freed.append(freed)
+            self._track_freed()
+        links = self.tracked.links
+        history = self.tracked.history
+        strains = self.tracked.measure(links, self._dofs.share(u), self.is_linear)[0]
+        (short,) = np.nonzero((strains < 0) & (history.onset < np.inf))
+        openings = np.maximum(
+            *(self.onsets.openings[end[short]] for end in (links.start, links.end))
         )
+        losses = np.maximum(history.closing[short] - (_OPEN / np.maximum(openings, _OPEN)) ** 2, 0)
+        history.closing[short] -= losses
+        stiffnesses = self.modulus * links.weight[short] * links.coefficient[short]
+        self.dissipated += stiffnesses * losses @ np.minimum(history.strain[short], 0) ** 2 / 2
+
+    def _move_onsets(self) -> None:
+        history = self.tracked.history
+        fresh = np.flatnonzero(history.peak <= history.onset)
+        onsets = self._onsets_of(self.tracked.links, fresh, history.strain[fresh])
+        history.onset[fresh] = history.peak[fresh] = onsets
+
+    def _onsets_of(self, links: Links, which: Any, final_strains: np.ndarray) -> np.ndarray:
+        """No onset moves below a strain that the bond has borne, so no force jumps."""
+        material = self.tracked.material(self.onsets.material, links, which)
+        onsets = self.onsets.of_bonds(material, links.start[which], links.end[which])
+        return np.maximum(onsets, final_strains)
+
+    def forces(self, u: np.ndarray, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs. What yields does so for good only in `commit`."""
+        return self._forces(u, self.is_linear, self.onsets.limits if may_yield else None)
+
+    def stiffness(self, u: np.ndarray) -> np.ndarray:
+        """The forces of a small displacement, with all cracks closed, negated."""
+        return -self._forces(u, True, None, is_closed=True)
+
+    def _forces(
+        self, u: np.ndarray, is_linear: bool, limits: np.ndarray | None, is_closed: bool = False
+    ) -> np.ndarray:
+        forces = self.parts.forces.values
+        forces[:] = 0
+        self._deform(u, is_linear, limits)
+        # The first sum over the lattice is what finds the bonds beyond their limits.
+        if self.volumetric == 0:
+            self.elastic.add_forces(None, forces)
+            self._respond(limits is not None, is_closed)
+            self.pressures = None
+        else:
+            self._find_pressures(limits is not None, is_closed)
+            self.elastic.add_forces(self.pressures, forces)
+        if len(self.stubs.sites):
+            self.stubs.add_forces(self.pressures, forces)
+        if len(self.tracked):
+            self.tracked.spread(self.tensions(), forces)
+        return 2 * self.modulus * self.parts.forces.collect()
+
+    def _deform(self, u: np.ndarray, is_linear: bool, limits: np.ndarray | None) -> None:
+        self.values = self._dofs.share(u)
+        self.elastic.is_linear = is_linear
+        self.elastic.take(self.values, limits)
+        if len(self.stubs.sites):
+            self.stubs.deform(self.values, is_linear)
+            if limits is not None and (freed := self.stubs.let_go(limits)):
+                self.elastic.freed.append(freed)
+
+    def _respond(self, may_yield: bool, is_closed: bool = False) -> None:
+        """Applies the law to the tracked bonds, the newly freed among them."""
+        self._track_freed()
+        if len(tracked := self.tracked):
+            self._is_crushed |= tracked.deform(self.values, self.elastic.is_linear)
+            tracked.respond(self.onsets.material if may_yield else None)
+            if is_closed:
+                tracked.secants[:] = 1
+
+    def _track_freed(self) -> None:
+        for links in self.elastic.freed:
+            ones = np.ones(len(links.offset))
+            strains = 0 * ones
+            if self.law.reads_dilatation:
+                strains = self.tracked.measure(links, self._final, self.is_linear)[0]
+            onsets = self._onsets_of(links, slice(None), strains)
+            self.tracked.append(links, History(onsets, onsets, ones, 0 * ones, ones, strains))
+        self.elastic.freed = []
+
+    def _find_pressures(self, may_yield: bool, is_closed: bool = False) -> None:
+        """(λ - μ) θ/2κ in each cell of the halo."""
+        self._cells.values[:] = 0
+        self.elastic.add_dilatations(self._cells.values)
+        self._respond(may_yield, is_closed)
+        if len(self.stubs.sites):
+            self.stubs.add_dilatations(self._cells.values[:, 0])
+        if len(self.tracked):
+            self._add_at_ends(self.tracked.links, self.tracked.secants * self.tracked.strains)
+        self._dilatations = self._cells.collect().copy()
+        pressures = self.volumetric / (2 * self.modulus) * self._inverse_moments * self._dilatations
+        self.pressures = self._cells.share(pressures)[:, 0].copy()
+
+    def _add_at_ends(self, links: Links, strains: np.ndarray) -> None:
+        sums = self._cells.values[:, 0]
+        halves = links.weight * np.sqrt(links.coefficient) * strains / 2
+        sums += np.bincount(links.start, halves, len(sums))
+        sums += np.bincount(links.end, halves, len(sums))
+
+    def tensions(self) -> np.ndarray:
+        """The energy's derivative by each tracked bond's strain, over 2κ, in the last state."""
+        links = self.tracked.links
+        stresses = links.coefficient * self.tracked.strains
+        if self.pressures is not None:
+            ends = self.pressures.take(links.start) + self.pressures.take(links.end)
+            stresses += np.sqrt(links.coefficient) * ends
+        return links.weight / 2 * self.tracked.secants * stresses
+
+    def commit(self) -> None:
+        """Makes final what has yielded in the last evaluation of the forces. Collective."""
+        if self.law.reads_dilatation:
+            self._final = self.values.copy()
+        self.version += 1
+        if not (len(self.tracked) or self.volumetric):
+            return
+        links, energies, secants = self.tracked.commit(self.onsets.material)
+        self.dissipated += self.modulus * (links.weight * links.coefficient) @ energies
+        if self.volumetric != 0 and anywhere(self.comm, len(energies) > 0):
+            # θ falls by the loss in the secant, times the strain at which that took place.
+            self._cells.values[:] = 0
+            self._add_at_ends(links, np.sign(secants) * np.sqrt(np.abs(2 * energies * secants)))
+            change = self._cells.collect()
+            squares = change * (2 * self._dilatations + change)
+            self.dissipated += self.volumetric / 2 * squares @ self._inverse_moments
+
+    def settle(self, u: np.ndarray) -> None:
+        """Evaluates a state in which nothing yields further, for the questions that follow."""
+        self._deform(u, self.is_linear, None)
+        self.pressures = None
+        if self.volumetric == 0:
+            self._respond(may_yield=False)
+        else:
+            self._find_pressures(may_yield=False)
+
+    def energy(self, u: np.ndarray) -> float:
+        """The elastic energy of this rank's bonds."""
+        self.settle(u)
+        squares = self.elastic.squares() + (self.stubs.squares() if len(self.stubs.sites) else 0)
+        if len(tracked := self.tracked):
+            links = tracked.links
+            squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
+        if self.volumetric == 0:
+            return self.modulus / 2 * squares
+        swelling = self._dilatations**2 @ self._inverse_moments
+        return self.modulus / 2 * squares + self.volumetric / 2 * swelling
+
+    def overstrain(self, u: np.ndarray) -> float:
+        """The largest strain of any bond, over that at which it would yield further."""
+        limits = self.onsets.limits
+        share = 0.999
+        while True:
+            self._deform(u, self.is_linear, None)
+            self._respond(may_yield=False)
+            bound = self.elastic.overstrain(limits)
+            if self.stubs.count:
+                bound = max(bound, self.stubs.overstrain(limits))
+            exact = 0.0
+            if len(self.tracked):
+                history = self.tracked.history
+                exact = (self.tracked.strains / history.peak * (history.secant > 0)).max()
+            bound, exact = (self.comm.allreduce(value, MPI.MAX) for value in (bound, exact))
+            if self.onsets.is_uniform or not exact < bound < math.inf:
+                return float(max(bound, exact))
+            # The limits are only bounds here, so the bonds that may be the first are tracked.
+            self._forces(u, self.is_linear, limits * max(exact * (1 - 1e-9), share * bound))
+            share = 0.8
+
+    def yielding(self, u: np.ndarray, rate: np.ndarray) -> np.ndarray | None:
+        """The gradient of Σ force × rate × strain, over the bonds that a rate takes further.
+
+        It is None if there are no such bonds, or if they carry nothing.
+        """
+        tracked = self.tracked
+        for reach in (1 - 1e-6, 0.97):
+            if reach < 0.99:  # Bonds are tracked only once they have passed their limits.
+                self.forces(u / reach, may_yield=True)
+            links = tracked.links
+            history = tracked.history
+            rates, _ = tracked.measure(links, self._dofs.share(rate), is_linear=True)
+            tracked.deform(self._dofs.share(u), is_linear=True)
+            is_next = (tracked.strains >= 0.97 * history.peak) & (rates > 0)
+            forces = links.weight * links.coefficient * history.secant * history.peak
+            tensions = is_next * forces * rates
+            if anywhere(self.comm, (is_next & (history.secant > 1e-12)).any()):
+                self.parts.forces.values[:] = 0
+                tracked.spread(-tensions, self.parts.forces.values)
+                return self.parts.forces.collect().copy()
+        return None
+
+    def was_crushed(self) -> bool:
+        """Whether a bond was much shortened since the last time that this was asked. Collective."""
+        flags = self._is_crushed or self.elastic.is_crushed or self.stubs.is_crushed
+        self._is_crushed = self.elastic.is_crushed = self.stubs.is_crushed = False
+        return anywhere(self.comm, flags)
+
+    def snapshot(self) -> Snapshot:
+        """The state, for `restore`."""
+        parts = self.elastic.snapshot(), self.stubs.snapshot(), self.tracked.snapshot()
+        return Snapshot(*parts, self.dissipated, self._final, self._is_open)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Goes back to an earlier state."""
+        self.elastic.restore(snapshot.elastic)
+        self.stubs.restore(snapshot.stubs)
+        self.tracked.restore(snapshot.tracked)
+        self.dissipated = snapshot.dissipated
+        self._final = snapshot.final
+        self._is_open = snapshot.is_open
+        self._move_onsets()
+        self.version += 1
+
+    def resume_from(self, u: np.ndarray, dissipated: float) -> None:
+        """Completes a state that was loaded, given the energy that all ranks have lost."""
+        self._final = self._dofs.share(u).copy()
+        self._is_open = np.zeros_like(self._is_open)
+        self.dissipated = dissipated * (self.comm.rank == 0)
+        self._move_onsets()
+        self.version += 1

@@ -10,6 +10,7 @@ from ..search.cells import Geometry
 from ..search.coordinates import TIE_BREAK, padded
 from ..search.walls import Walls, make_walls
 
+_WARP = 0.05  # How far from flat a polygon may be, as typed coordinates leave it.
 _SHAPES = {
     1: "a list with one point",
     2: "a list of two or more points",
@@ -47,13 +48,8 @@ def crack_walls(cracks: Iterable[ArrayLike], geometry: Geometry) -> list[Walls]:
         if len(pieces) == 0:
             raise ValueError(f"The crack {crack!r} has no extent. Give it distinct points.")
         corners = padded(pieces)
-        result.append(
-            make_walls(
-                corners,
-                corners[:, 0] - np.array(TIE_BREAK) * (np.abs(corners).max() or 1),
-                np.zeros(len(corners)),
-            )
-        )
+        inside = corners[:, 0] - np.array(TIE_BREAK) * (np.abs(corners).max() or 1)
+        result.append(make_walls(corners, inside, np.zeros(len(corners))))
     return result
 
 
@@ -67,7 +63,7 @@ def _triangles(points: np.ndarray) -> np.ndarray:
     if np.linalg.norm(normal) <= 1e-12 * size**2:
         return np.empty((0, 3, 3))
     normal /= np.linalg.norm(normal)
-    if np.abs(centred @ normal).max() > 1e-6 * size:
+    if np.abs(centred @ normal).max() > _WARP * size:
         raise ValueError(f"The crack {points.tolist()} is not flat. Split it into flat polygons.")
 
     def turn(a: int, b: int, c: int) -> float:

@@ -109,6 +109,15 @@ class ElasticBonds:
         sums = np.bincount(cells, np.concatenate([np.empty(0), *values]), self._layout.cells.owned)
         return sums.astype(float)
 
+    def let_go_of(self, is_chosen: np.ndarray) -> None:
+        """Lets go of all bonds with an end in some cells of the halo."""
+        for index, tile in enumerate(self.tiles):
+            slots = np.flatnonzero(is_chosen.take(tile.stencil.cells))
+            if len(slots := slots[tile.rows[slots] >= 0]):
+                lanes, offsets = tile.take_out(slots)
+                is_listed = offsets < len(tile.stencil.jumps) // 2
+                self.freed.append(self.links(index, lanes[is_listed], offsets[is_listed]))
+
     def _listed(self, index: int, words: np.ndarray) -> Links:
         """The bonds of some words. The rank at the other end lists those of the second half."""
         count = len(self._layout.steps)
@@ -137,6 +146,7 @@ class ElasticBonds:
             start=stencil.cells[slots],
             end=stencil.cells[others],
             weakest=self._weakest(tile, slots, offsets),
+            length=(2 * stencil.offsets[offsets, 3]) ** -0.5,
             weight=stencil.weights[offsets] / stencil.offsets[offsets, 3],
             coefficient=coefficient,
             source=self._first_lanes[index] + lanes,

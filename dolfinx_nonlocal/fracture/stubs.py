@@ -1,7 +1,7 @@
 """The stubs that stand in for lost bonds, and the classical cells, which have stubs alone.
 
-A stub is a bond that has its cell's strain along z. Those of a site that are still elastic add up to
-one tensor of moduli, so they cost no more than a classical cell.
+A stub is a bond that has its cell's strain along z. Those of a site that are still elastic add up
+to one tensor of moduli, so they cost no more than a classical cell.
 """
 
 from typing import NamedTuple
@@ -111,7 +111,14 @@ class Stubs:
         near = near[self.elastic[near].any(axis=1)]
         strains = self.strain[:, near].T @ self.along.T
         is_beyond = (strains > limits[near, None]) | (strains < shortest)
-        which, offsets = np.nonzero(is_beyond & self.elastic[near])
+        return self._take_out(near, is_beyond)
+
+    def let_go_of(self, is_chosen: np.ndarray) -> Links | None:
+        """Takes out all stubs in some cells."""
+        return self._take_out(np.flatnonzero(is_chosen[self.cells[: self.count]]), np.True_)
+
+    def _take_out(self, near: np.ndarray, is_chosen: np.ndarray | np.bool_) -> Links | None:
+        which, offsets = np.nonzero(is_chosen & self.elastic[near])
         if len(which) == 0:
             return None
         self.elastic[near[which], offsets] = False
@@ -129,6 +136,7 @@ class Stubs:
             start=cells,
             end=cells,
             weakest=cells,
+            length=-2 * np.linalg.norm(self._offsets, axis=1)[offsets] / np.abs(basis).sum(axis=1),
             weight=self.weights[sites, offsets],
             coefficient=self.coefficient[sites],
             source=-1 - sites,

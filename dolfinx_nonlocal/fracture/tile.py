@@ -53,7 +53,7 @@ class BondTile:
         self.cells = cells[: tile.own].copy()
 
         # In the order of the slots, which is kind to the caches, and with the own points first.
-        order = np.r_[tile.grid[tile.grid < tile.own], tile.own : len(tile.slots)]
+        order = np.concatenate([tile.grid[tile.grid < tile.own], np.arange(tile.own, len(cells))])
         self.samples = Samples(
             tile.slots.take(order),
             layout.dofs.places[near.dofs].take(tile.points.cell.take(order), axis=0),
@@ -107,6 +107,23 @@ class BondTile:
     def remove(self, points: np.ndarray, which: np.ndarray) -> None:
         """Takes out some bonds of some own points."""
         self.set_flags(points, self.flags(points) & ~which)
+
+    def take_out(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Takes out the bonds from own points that start or end at some slots.
+
+        Returns:
+            The lane and the offset of each.
+        """
+        jumps = self.stencil.jumps
+        starts = np.concatenate([slots[:, None] + 0 * jumps, slots[:, None] - jumps])
+        rows = self.rows[starts.clip(0, len(self.rows) - 1)]
+        which, offsets = np.nonzero((starts >= 0) & (rows >= 0) & (rows < len(self.lanes)))
+        bonds = self.own.places[rows[which, offsets]].astype(np.int64) * len(jumps) + offsets
+        lanes, offsets = np.divmod(np.unique(bonds), len(jumps))
+        words = lanes // BLOCK, offsets
+        bits = (1 << lanes % BLOCK).astype(WORD) & self.stencil.elastic[words]
+        np.bitwise_xor.at(self.stencil.elastic, words, bits)
+        return lanes[bits > 0], offsets[bits > 0]
 
     def counts(self) -> np.ndarray:
         """How many bonds of each own point are elastic."""

@@ -21,6 +21,7 @@ class Links(NamedTuple):
     start: np.ndarray  # The cells at its ends.
     end: np.ndarray
     weakest: np.ndarray  # The cell whose parameters it has.
+    length: np.ndarray  # |z|, or for a stub minus its cell's longest chord along z.
     weight: np.ndarray  # w |z|², times the volume that it stands for.
     coefficient: np.ndarray  # k.
     source: np.ndarray  # The number of its first point, or for a stub -1 less that of its site.
@@ -33,7 +34,12 @@ class History(NamedTuple):
     peak: np.ndarray  # The largest strain so far, and at least the onset.
     secant: np.ndarray  # f/s there.
     lost: np.ndarray  # ∫ f up to there, less what unloading would give back.
+    closing: np.ndarray  # f/s in compression.
     strain: np.ndarray  # In the last state that was made final.
+
+
+def _rows(columns: Any, which: np.ndarray) -> Any:
+    return columns._make(column.take(which, axis=0) for column in columns)
 
 
 class _Table:
@@ -69,14 +75,15 @@ class Tracked:
     def __init__(self, law: Law, offsets: np.ndarray, vertices: int):
         self._law = law
         self._offsets = np.ascontiguousarray(offsets)
-        self._lengths = np.linalg.norm(offsets, axis=1)
         self._widths = width(offsets.shape[1]), width(2 * vertices)
         cells = np.empty(0, np.uint32)
         numbers = np.empty(0)
         dofs = np.empty((0, 2 * vertices), np.uint32)
         sources = np.empty(0, np.int64)
-        links = Links(dofs, dofs * 1.0, cells, cells, cells, cells, numbers, numbers, sources)
-        self._nothing = links, History(*np.empty((5, 0)))
+        links = Links(
+            dofs, dofs * 1.0, cells, cells, cells, cells, numbers, numbers, numbers, sources
+        )
+        self._nothing = links, History(*np.empty((len(History._fields), 0)))
         self.clear()
 
     @property
@@ -122,7 +129,7 @@ class Tracked:
         return of_cells._replace(
             parameters=parameters,
             coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
-            length=self._lengths[links.offset[which]] * (links.source[which] >= 0),
+            length=links.length[which],
         )
 
     def measure(self, links: Links, u: np.ndarray, is_linear: bool) -> tuple[np.ndarray, ...]:
@@ -140,7 +147,7 @@ class Tracked:
     def respond(self, of_cells: Material | None) -> None:
         """Finds f/s. With a material the bonds may yield further, though not yet for good."""
         history = self.history
-        self.secants = np.where(self.strains > 0, history.secant, 1)
+        self.secants = np.where(self.strains > 0, history.secant, history.closing)
         self._loading = np.flatnonzero(self.strains > history.peak if of_cells else ())
         if of_cells and len(loading := self._loading):
             strains = self.strains[loading]
@@ -164,7 +171,7 @@ class Tracked:
         taken = onsets**2 / 2 + self._law.energy(material, onsets, strains)
         lost = taken - secants * strains**2 / 2
         changes = lost - history.lost[loading], history.secant[loading] - secants
-        yielded = Links(*(column[loading] if column.ndim == 1 else None for column in self.links))
+        yielded = _rows(self.links, loading)
         history.peak[loading] = strains
         history.secant[loading] = secants
         history.lost[loading] = lost
@@ -172,7 +179,7 @@ class Tracked:
         self._loading = loading[:0]
         if self._law.is_brittle and len(loading):
             kept = np.flatnonzero(history.secant)
-            self.restore(tuple(rows._make(a[kept] for a in rows) for rows in (self.links, history)))
+            self.restore((_rows(self.links, kept), _rows(history, kept)))
         return yielded, *changes
 
     def spread(self, tensions: np.ndarray, forces: np.ndarray) -> None:

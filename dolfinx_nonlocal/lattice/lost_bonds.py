@@ -203,8 +203,8 @@ def _measure(
 ) -> None:
     """Clips to each cell the lost bonds that may meet it, and sums over those of each offset.
 
-    On a simplex it sums their lengths. On other cells the gradient varies, so it integrates the basis
-    along them, or the products of its derivatives, whichever the sums have room for.
+    On a simplex it sums their lengths. On other cells the gradient varies, so it integrates the
+    basis along them, or the products of its derivatives, whichever the sums have room for.
     """
     widths = frames.widths
     is_simplex = len(widths.vertices) == len(widths.axes) + 1

@@ -3,34 +3,33 @@
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
-from ..forms.load import Load
+from ..forms.constraints import constrained_dofs, constraint_list
 from ..forms.sums import Form
-from ..forms.system import function_on
-from ..fracture.fracture import Fracture, Solid
-from ..fracture.inertia import drift, highest_frequency, kick, lumped_mass
+from ..forms.system import function_on, require_seen
+from ..fracture.fields import stress_function
+from ..fracture.fracture import Fracture
+from ..fracture.solid import Solid
 from ..runtime.checks import is_number, positive
 from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ..runtime.progress import progress_bar
-from . import checkpoint
+from .forces import BondForce, Energies, Force, LoadForce, Motion
+from .guard import Guard
+from .inertia import lumped_mass, stable_step
 from .reactions import reaction
+from .runs import Runs
+from .timeline import Timeline
+from .verlet import State, Verlet
 
 _SAFETY = 0.8  # Of the longest stable step.
-
-
-class Energies(NamedTuple):
-    """Their sum, with the work counted as negative, keeps the value that it had at the start."""
-
-    kinetic: float
-    elastic: float
-    dissipated: float
-    work: float  # Of the loads and the constraints.
+_DRIFT = 0.002  # The share of the energy that new starts of the grid may add or take.
 
 
 class DynamicProblem:
@@ -38,13 +37,13 @@ class DynamicProblem:
 
     Args:
         a: A peridynamic form, or a `Fracture`.
-        L: A linear UFL form.
+        L: A linear UFL form. It may read `u` and `velocity`.
         density: A number, a `Constant` or a ("DG", 0) `Function`. It is read once.
         bcs: The constraints on the displacement.
         u: The displacement, which holds its initial values; zero by default.
         velocity: Likewise.
         time: A `Constant` that holds the start, and that is kept current for loads and constraints.
-        dt: The longest step. By default it is 0.8 of the longest stable one.
+        dt: The step. By default it is 0.8 of the longest stable one.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
@@ -67,197 +66,245 @@ class DynamicProblem:
     ):
         if not (time is None or (isinstance(time, fem.Constant) and time.ufl_shape == ())):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
-        self._solid = a if isinstance(a, Fracture) else Solid(a)
-        self._V = V = self._solid.function_space
-        self._comm, self.bcs, self._clock = V.mesh.comm, constraint_list(V, bcs), time
-        self.u, self.velocity = function_on(V, u, "u"), function_on(V, velocity, "velocity")
+        self._solid = a._solid if isinstance(a, Fracture) else Solid(a)
+        self._V = V = self._solid.V
+        self._comm = V.mesh.comm
+        self._clock = time
+        self.bcs = constraint_list(V, bcs)
+        self.u = function_on(V, u, "u")
+        self.velocity = function_on(V, velocity, "velocity")
         if self.u is self.velocity:
             raise ValueError("u and velocity are the same Function. Give each its own.")
-        self._load = Load(V, L, "L", entity_maps)
-        self._mass = lumped_mass(V, self._solid.term.geometry, density)
-        self._keys = checkpoint.node_keys(V, self._solid.term.geometry)
         self._chosen_dt = None if dt is None else require_same(self._comm, positive("dt", dt), "dt")
-        self._time = require_same(self._comm, 0.0 if time is None else float(time), "time")
-        self._reference = 0.0
-        self._work, self._moduli, self._is_broken = 0.0, (0.0, 0.0), False
-        self._u, self._v = (f.x.array[: len(self._mass)] for f in (self.u, self.velocity))
-        self._inertia = np.zeros(len(self._mass))  # Mass times acceleration, where constrained.
-        self._left_at, self._is_fixed = np.empty(0), np.empty(0, bool)
-        self._begin(is_first=True)
-        self._end()
+        self._mass = lumped_mass(V, self._solid.body.term.body, density)
+        self._runs = Runs(self._solid, "dynamic", self._mass)
+        self._bonds = BondForce(self._solid, is_linear=False)
+        self._load = LoadForce(V, L, entity_maps, (self.u, self.velocity), time)
+        self._forces: list[Force] = [self._bonds, self._load]
+        self._verlet = Verlet(V, self._forces, self._mass, time)
+        self._version = self._solid.body.version
+        self._guard = Guard(self._solid, self._mass)
+        self._start(require_same(self._comm, 0.0 if time is None else float(time), "time"))
 
     @property
     def time(self) -> float:
         """The time that `u` and `velocity` are at."""
-        return self._time
+        return self._timeline.shown.time
 
     @property
     def dt(self) -> float:
-        """The longest step."""
-        return self._dt
+        """The step."""
+        return self._verlet.dt
 
     def advance(self, t: float) -> fem.Function:
-        """Steps to time t, in equal steps no longer than `dt`, and returns `u`.
+        """Steps to time t and returns `u`. The times that are asked for do not change the run.
 
+        It takes in what has changed since the last call: `u`, `velocity`, Constants and Functions.
         Ctrl-C stops it after a whole step, in a state that can be saved or advanced further.
         """
         t = require_same(self._comm, float(t) if is_number(t) else math.nan, "t")
-        if not self._time - 1e-6 * self._dt <= t < math.inf:
-            raise ValueError(f"t must be a time from {self._time:g} on, since no step is undone.")
-        self._begin()
-        start, is_later = self._time, t - self._time > 1e-14 * abs(t)
-        steps = max(math.ceil((t - start) / self._dt - 1e-6), is_later)
-        try:
-            with (
-                np.errstate(all="ignore"),  # A blow-up gets a message of its own.
-                interruptions(self._comm) as check,
-                progress_bar(self._comm.rank, steps, "Stepping", "steps") as advance,
-            ):
-                for step in range(1, steps + 1):
-                    self._step(t if step == steps else start + (t - start) * step / steps)
-                    if step % 16 == 0 or step == steps:
-                        self._require_bounded()
-                    advance(1)
-                    check()
-        finally:
-            self._end()
+        if not self.time - 1e-6 * self.dt <= t < math.inf:
+            raise ValueError(f"t must be a time from {self.time:g} on, since no step is undone.")
+        # A blow-up gets a message of its own.
+        with np.errstate(all="ignore"), interruptions(self._comm) as check:
+            self._take_in()
+            timeline = self._timeline
+            try:
+                if t > self.time:
+                    timeline.check()
+                    steps = timeline.steps_to(t)
+                    with progress_bar(self._comm.rank, steps, "Stepping", "steps") as advance:
+                        for _ in range(steps):
+                            timeline.step()
+                            if timeline.count % 16 == 0:
+                                self._guard.check(timeline.grid, self._verlet)
+                            advance(1)
+                            check()
+                    timeline.show(t)
+                self._guard.check(timeline.shown, self._verlet)
+            finally:
+                self._show()
+            check()
+        self._solid.warn_of_zone(timeline.shown.u)
         return self.u
 
-    def _begin(self, is_first: bool = False) -> None:
-        """Takes in what the user may have changed."""
-        require_finite(self._comm, self._u, "u")
-        require_finite(self._comm, self._v, "velocity")
-        moduli, fixed = self._solid.read_moduli(), constrained_dofs(self._V, self.bcs)
-        is_new = is_first or moduli != self._moduli or not np.array_equal(fixed, self._is_fixed)
-        if anywhere(self._comm, is_new):
-            self._is_fixed, self._fixed = fixed, np.flatnonzero(fixed)
-            self._inverse = np.divide(~fixed, self._mass, out=0 * self._mass, where=self._mass > 0)
-            self._choose_step(moduli)
-        loads, values = self._data_at(self._time)
-        if is_first:
-            self._u[self._fixed] = values
-        if anywhere(self._comm, is_new or not np.array_equal(self._u, self._left_at)):
-            # Bonds first break in a step, so that making a problem changes no state.
-            self._internal = self._solid.forces(self._u).copy()
-            self._note_energy()
-        self._loads, self._acceleration = loads, self._inverse * (self._internal + loads)
-        self._reference = max(self._reference, self._comm.allreduce(self._mass @ self._v**2) / 2)
+    def _current(self) -> Motion:
+        """What the user's functions hold."""
+        require_finite(self._comm, self.u.x.array[: len(self._mass)], "u")
+        require_finite(self._comm, self.velocity.x.array[: len(self._mass)], "velocity")
+        return Motion(*(f.x.array[: len(self._mass)].copy() for f in (self.u, self.velocity)))
 
-    def _end(self) -> None:
-        if self._clock is not None:
-            self._clock.value = self._time
-        self._left_at, self._internal = self._u.copy(), self._internal.copy()
-        self.u.x.scatter_forward()
-        self.velocity.x.scatter_forward()
-        self._solid.publish()
+    def _start(self, time: float) -> None:
+        motion = self._current()
+        for force in self._forces:
+            force.update()
+        self._hold()
+        self._choose_step(motion)
+        targets = self._verlet.targets(time)
+        self._guard.warn_of_jump(targets - motion.u[self._verlet.fixed])
+        motion.u[self._verlet.fixed] = targets
+        self._timeline = Timeline(self._verlet, self._state(time, motion, 0.0))
+        self._guard.begin(self._timeline.shown, self._energy(motion.u))
+        self._show()
 
-    def _choose_step(self, moduli: tuple[float, float]) -> None:
-        frequency = highest_frequency(self._solid, self._inverse, self._keys)
-        if frequency == 0:
+    def _state(self, time: float, motion: Motion, work: float) -> State:
+        """A state that no step has led to."""
+        external = self._verlet.external(motion)
+        if anywhere(self._comm, external[(self._mass == 0) & ~self._load.fixed].any()):
             raise ValueError(
-                "Every dof that has a bond is constrained, so nothing can move freely."
+                "L acts on dofs outside the body, which have no mass. Integrate it over the cells "
+                "that the form was given."
             )
-        if self._chosen_dt is not None and self._chosen_dt > 2 / frequency:
+        # Bonds first yield in `advance`, so that making a problem changes no state.
+        internal = self._verlet.internal(motion, is_final=False)
+        inertia = np.zeros(len(self._verlet.fixed))
+        return State(time, *motion, internal, external, motion.velocity, inertia, work, 0.0)
+
+    def _hold(self) -> None:
+        fixed = constrained_dofs(self._V, self.bcs)
+        require_seen([self._solid.body.term], fixed)
+        self._load.fixed = fixed
+        self._verlet.hold(self.bcs, fixed)
+
+    def _choose_step(self, motion: Motion, saved: float = math.inf) -> None:
+        self._is_unsettled = True  # Until a step has been found, which may fail.
+        limit = stable_step(self._comm, self._forces, motion, self._verlet.inverse, self._runs.keys)
+        if self._chosen_dt is not None and self._chosen_dt > limit:
             raise ValueError(
-                f"dt = {self._chosen_dt:.3g} is too large: steps above {2 / frequency:.3g} are "
-                f"unstable. Use {_SAFETY * 2 / frequency:.2g} or less, or leave dt at None."
+                f"dt = {self._chosen_dt:.3g} is too large: steps above {limit:.3g} are "
+                f"unstable. Use {_SAFETY * limit:.2g} or less, or leave dt at None."
             )
         # Rounded, so that it is the same on any number of ranks.
-        self._dt, self._moduli = self._chosen_dt or float(f"{_SAFETY * 2 / frequency:.3g}"), moduli
+        default = saved if saved <= limit else float(f"{_SAFETY * limit:.3g}")
+        self._verlet.dt = self._chosen_dt or default
+        self._is_unsettled = False
 
-    def _data_at(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """The loads, and the values of the constrained dofs."""
-        if self._clock is not None:
-            self._clock.value = t
-        is_held = anywhere(self._comm, len(self._fixed) > 0)
-        values = constraint_values(self._V, self.bcs)[self._fixed] if is_held else np.empty(0)
-        return self._load.current(self._is_fixed), values
+    def _take_in(self) -> None:
+        """Makes the run go on from the state that was shown, with what the user has changed."""
+        motion = self._current()
+        try:
+            self._follow(motion)
+        finally:  # A load may have put other values there.
+            self._write(motion)
 
-    def _step(self, t: float) -> None:
-        loads, values = self._data_at(t)  # If the user's code raises, nothing has changed yet.
-        dt, u, v, fixed = t - self._time, self._u, self._v, self._fixed
-        rates, before, pulls = (
-            (values - u[fixed]) / dt,
-            v[fixed],
-            self._internal[fixed] + self._loads[fixed],
+    def _follow(self, motion: Motion) -> None:
+        timeline = self._timeline
+        verlet = self._verlet
+        shown = timeline.shown
+        is_moved = anywhere(self._comm, not np.array_equal(motion.u, shown.u))
+        is_pushed = anywhere(self._comm, not np.array_equal(motion.velocity, shown.velocity))
+        is_damaged = self._solid.body.version != self._version  # By another problem.
+        is_stiffer = any([force.update() for force in self._forces])
+        is_freed = not np.array_equal(constrained_dofs(self._V, self.bcs), self._load.fixed)
+        self._is_unsettled |= anywhere(self._comm, is_stiffer or is_freed)
+        is_new = self._is_unsettled
+        dt = verlet.dt
+        if is_new:
+            self._hold()
+            self._choose_step(motion)
+            self._is_unsettled = True
+        verlet.hold(self.bcs, self._load.fixed)
+
+        targets = verlet.targets(shown.time)
+        jump = targets - shown.u[verlet.fixed]
+        loads = verlet.external(Motion(shown.u, shown.seen))
+        is_driven = self._differs(targets, shown.u[verlet.fixed]) | self._differs(
+            loads, shown.external
         )
-        v[fixed] = rates
-        drift(dt, self._acceleration, v, u)
-        work = dt * (v @ (loads if loads is self._loads else (loads + self._loads) / 2))
-        u[fixed] = values
-        # These forces are not copied until `_end`.
-        self._internal, self._loads, self._time = self._solid.forces(u, breaks=True), loads, t
-        kick(dt, self._inverse, self._internal, loads, self._acceleration, v)
-        self._inertia[fixed] = self._mass[fixed] * (rates - before) / dt
-        pulls += self._internal[fixed] + loads[fixed]
-        self._work += work + dt / 2 * (self._inertia[fixed] @ (rates + before) - pulls @ rates)
+        if not (is_new or is_moved or is_pushed or is_driven or is_damaged):
+            return
+        self._guard.warn_of_jump(targets - motion.u[verlet.fixed])
+        motion.u[verlet.fixed] = targets
+        state = self._state(shown.time, motion, shown.work)
+        if not is_moved:  # A constraint that jumps does work against the bonds.
+            pulls = (shown.internal + state.internal)[verlet.fixed] / 2
+            state = state._replace(work=state.work - pulls @ jump)
+        is_same_grid = dt == verlet.dt and not anywhere(self._comm, is_freed)
+        if is_same_grid and len(state.inertia) == len(shown.inertia):
+            state = state._replace(inertia=shown.inertia, step=shown.step)
+        stored = self._energy(state.u) - self._energy(shown.u) if is_moved else 0.0
+        if is_stiffer:  # The energy that new moduli have added.
+            stored += self._comm.allreduce(max((shown.internal - state.internal) @ state.u, 0))
+        self._guard.note_change(shown, state, stored)
 
-    def _require_bounded(self) -> None:
-        """Raises if there is far more kinetic energy than was put in."""
-        kinetic, work = self._comm.allreduce(np.array([self._mass @ self._v**2 / 2, self._work]))
-        if not kinetic <= 10 * (self._reference + abs(work)):
-            self._is_broken = True
-            raise RuntimeError(
-                f"The run has blown up by t = {self._time:g}: its kinetic energy is far above all "
-                f"that was put in. The step {self._dt:.3g} is too long, as happens once large "
-                "strains stiffen the bonds. Start again with a smaller dt, and check that the "
-                "loads and the velocities are in the units of the modulus and the density."
-            )
+        # A new grid starts from the very state, but many of them would be unequal steps.
+        if (
+            is_same_grid
+            and not timeline.is_on_grid
+            and timeline.drift > _DRIFT * self._guard.supplied
+        ):
+            timeline.rejoin(state)
+        else:
+            timeline.drift += abs(self._comm.allreduce(verlet.shadow_energy(timeline.grid, shown)))
+            timeline.restart(state)
+        self._is_unsettled = False
+        self._version = self._solid.body.version
+
+    def _differs(self, now: np.ndarray, then: np.ndarray) -> bool:
+        """By more than round-off, such as another partition brings."""
+        change = 0.0 if now is then else np.nanmax(np.abs(now - then), initial=0)
+        change = self._comm.allreduce(change, MPI.MAX)
+        return change > 0 and change > 1e-13 * self._comm.allreduce(
+            np.nanmax(np.abs(then), initial=0), MPI.MAX
+        )
+
+    def _write(self, motion: Motion) -> None:
+        if self._clock is not None:
+            self._clock.value = self.time
+        for function, values in zip((self.u, self.velocity), motion, strict=True):
+            function.x.array[: len(values)] = values
+            function.x.scatter_forward()
+
+    def _show(self) -> None:
+        shown = self._timeline.shown
+        self._write(Motion(shown.u, shown.velocity))
+        self._solid.publish()
+        self._version = self._solid.body.version
+
+    def _energy(self, u: np.ndarray) -> float:
+        return float(self._comm.allreduce(sum(force.energy(u) for force in self._forces)))
 
     def energies(self) -> Energies:
         """The energies of the whole body, the same on every rank."""
-        own = [self._mass @ self._v**2 / 2, self._solid.body.released, self._work]
-        kinetic, dissipated, work = self._comm.allreduce(np.array(own)).tolist()
-        return Energies(kinetic, float(self._solid.survey(self._u).energy), dissipated, work)
+        count = len(self._mass)
+        own = [self._mass @ self.velocity.x.array[:count] ** 2 / 2, self._timeline.shown.work]
+        kinetic, work = self._comm.allreduce(np.array(own)).tolist()
+        return Energies(kinetic, self._energy(self.u.x.array[:count]), self._solid.dissipated, work)
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
         """The total force that one of the constraints exerts now."""
-        forces = self._inertia - self._solid.forces(self._u) - self._loads
+        shown = self._timeline.shown
+        motion = Motion(self.u.x.array[: len(self._mass)], shown.velocity)
+        forces = -self._verlet.internal(motion, is_final=False) - shown.external
+        forces[self._verlet.fixed] += shown.inertia
         return reaction(self._V, self.bcs, bc, forces)
+
+    def stress(self) -> fem.Function:
+        """The Cauchy stress that the bonds carry now, as a new ("DG", 0) `Function`."""
+        return stress_function(self._bonds.body, self.u.x.array[: len(self._mass)])
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes the state to one file, which replaces any old one only once it is whole."""
-        if self._is_broken:
+        if self._guard.is_broken:
             raise RuntimeError("The run has blown up, so its state is not saved.")
-        numbers = {
-            "time": self._time,
-            "work": self._comm.allreduce(self._work),
-            "dissipated": self._comm.allreduce(self._solid.body.released),
-            "dt": self._dt,
-        }
-        nodal = {"u": self._u, "velocity": self._v, "inertia": self._inertia}
-        checkpoint.save(path, self._signature(), numbers, self._keys, nodal, self._solid.body)
+        self._take_in()
+        numbers, nodal = self._timeline.exported()
+        self._runs.save(path, self._bonds.body, numbers | {"dt": self.dt}, nodal)
 
     def load(self, path: str | os.PathLike) -> None:
         """Takes the state from a file of the same problem, saved on any number of ranks."""
-        self._solid.read_moduli()
-        nodal = {"u": self._u, "velocity": self._v, "inertia": self._inertia}
-        numbers = checkpoint.load(path, self._signature(), self._keys, nodal, self._solid.body)
-        is_first = self._comm.rank == 0
-        self._time, self._dt, self._is_broken = (
-            numbers["time"],
-            self._chosen_dt or numbers["dt"],
-            False,
-        )
-        self._work, self._solid.body.released = (
-            is_first * numbers["work"],
-            is_first * numbers["dissipated"],
-        )
-        self._internal = self._solid.forces(self._u).copy()
-        self._loads = self._data_at(self._time)[0]
-        self._end()
-        self._note_energy()
-
-    def _signature(self) -> dict[str, float]:
-        keys = self._keys.repeat(self._V.dofmap.index_map_bs)
-        mass = self._comm.allreduce(float(self._mass @ (1 + keys % 1000)))
-        return (
-            checkpoint.mesh_signature(self._V, self._keys)
-            | self._solid.signature()
-            | {"density": mass}
-        )
-
-    def _note_energy(self) -> None:
-        """Notes the energy that the body has of itself, to tell a blow-up by."""
-        energies = self.energies()
-        self._reference = abs(sum(energies[:3]) - energies.work)
+        numbers, nodal = self._runs.load(path)
+        for force in self._forces:
+            force.update()
+        motion = Motion(nodal["u"], nodal["velocity"])
+        self._hold()
+        self._verlet.dt = self._chosen_dt or numbers["dt"]
+        self._verlet.jump = 0.0
+        self._timeline.take(numbers, nodal)
+        try:
+            self._choose_step(motion, numbers["dt"])
+            if self.dt != numbers["dt"]:
+                self._timeline.restart(self._timeline.shown)
+        finally:
+            self._guard.begin(self._timeline.shown, self._energy(motion.u))
+            self._show()

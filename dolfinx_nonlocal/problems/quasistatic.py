@@ -1,46 +1,52 @@
 """Cracks that grow through a sequence of equilibria."""
 
-import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+import contextlib
+import os
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constraint_list, constraint_values
-from ..forms.load import Load
-from ..forms.sums import Factor, Form
-from ..forms.system import function_on
+from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
+from ..forms.system import function_on, require_seen
+from ..fracture.fields import stress_function
 from ..fracture.fracture import Fracture
-from ..runtime.parallel import anywhere, require_finite
+from ..runtime.checks import is_number
+from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ..runtime.progress import progress_bar
-from .options import Options, can_factor
+from .balance import Balance, Loading, NoEquilibrium, Path, Point
+from .breaking import BrittleFollower
+from .continuation import SofteningFollower
+from .follower import Follower
+from .forces import BondForce, Energies, Force, LoadForce, Motion
+from .options import Options
+from .preconditioner import Preconditioner
 from .reactions import reaction
-from .solver import Solver
+from .runs import Runs
 
-# Each round breaks the bonds beyond this share of the largest strain. Breaking all that are
-# overstretched would take a whole region where one crack should run.
-_SHARE = 0.8
-_ROUGH, _FINE = 1e-5, 1e-10  # Relative residuals, after a change of load and at the end.
-_CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
-_LOOSE = (
-    "There is no equilibrium: a part that bears a load has come loose, as happens beyond the "
-    "largest force that the body can take. Prescribe displacements instead of forces, or follow "
-    "the failure with DynamicProblem."
-)
+
+class _State(NamedTuple):
+    """An equilibrium, as arrays of the owned dofs."""
+
+    u: np.ndarray
+    applied: np.ndarray  # The loads and the reactions.
+    loads: np.ndarray
+    work: float  # This rank's share of what they have done.
 
 
 class QuasiStaticProblem:
-    """Finds equilibria in which no bond is overstretched, for small rotations.
+    """Finds equilibria of bonds that soften or break, for small rotations.
 
     Args:
         fracture: The bonds.
-        L: A linear UFL form.
+        L: A linear UFL form. If it reads `u`, it sees that of the last equilibrium.
         bcs: The constraints.
         u: The function to solve into; a new one by default.
-        petsc_options: Those for `pc_` choose the preconditioner, which is made from the matrix of
-            the unbroken body. By default it is its factorisation, or in 3D GAMG.
+        petsc_options: Those for `pc_` choose the preconditioner. By default it is a factorisation,
+            or for a large body in 3D GAMG.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
@@ -62,78 +68,253 @@ class QuasiStaticProblem:
                 f"fracture must be a Fracture, not {type(fracture).__name__}. For a body that "
                 "does not break, use LinearProblem."
             )
-        self._fracture, self._V = fracture, fracture.function_space
-        self._comm, self.bcs = self._V.mesh.comm, constraint_list(self._V, bcs)
-        self._load, self.u = Load(self._V, L, "L", entity_maps), function_on(self._V, u, "u")
-        options = (
-            {"pc_type": "lu"} if self._V.mesh.topology.dim < 3 and can_factor(self._comm) else {}
-        )
-        # Conjugate gradients do not mind the preconditioner's scale.
-        unbroken = Form([((Factor(1.0),), fracture.term)])
-        self._solver = Solver(unbroken, Options(options | dict(petsc_options or {}), None), False)
-        self._forces: np.ndarray | None = None
+        self._solid = fracture._solid
+        self._V = V = self._solid.V
+        self._comm = V.mesh.comm
+        self.bcs = constraint_list(V, bcs)
+        self.u = function_on(V, u, "u")
+        self._bonds = BondForce(self._solid, is_linear=True)
+        self._forces: list[Force] = [self._bonds]
+        self._load = LoadForce(V, L, entity_maps)
+        self._options = Options(petsc_options, None)
+        self._runs = Runs(self._solid, "quasi-static")
+        zeros = np.zeros(len(self._load.fixed))
+        self._state = _State(zeros, zeros, zeros, work=0.0)
+        self._is_solved = self._is_set_up = False
+        self._balance: Balance  # These two are made once the constraints are read.
+        self._follower: Follower
+        self._largest = 0.0  # Of the applied forces.
+        self._peak = 0.0, 0.0  # The last trace's largest force, and a checksum of its path.
 
     def solve(self) -> fem.Function:
-        """Breaks bonds until the current load overstretches none, and returns `u`.
+        """Finds the equilibrium for the current loads and constraints, and returns `u`.
 
-        A solve that fails or is interrupted leaves the bonds and `u` as they were.
+        Softening bonds are taken there from the last equilibrium, in steps. A solve that fails or
+        is interrupted leaves the bonds and `u` as they were.
         """
-        fracture, body = self._fracture, self._fracture.body
-        fracture.read_moduli()
-        self._solver.update(self.bcs)
-        self._solver.require_regular(hint="")
-        fixed = self._solver.fixed
-        loads, critical = self._load.current(fixed), fracture.critical_stretch
-        u = np.where(fixed, constraint_values(self._V, self.bcs), self.u.x.array[: len(fixed)])
-        require_finite(self._comm, u, "u")
-        intact, released = [tile.stencil.intact.copy() for tile in body.tiles], body.released
-        try:
-            with progress_bar(self._comm.rank, None, "Breaking", "rounds") as advance:
-                self._scale, tolerance, cut = 0.0, _ROUGH, 0.0
-                while True:
-                    self._equilibrate(u, loads, tolerance, cut)
-                    peak = fracture.survey(u, is_linear=True).peak
-                    if peak <= critical and tolerance == _FINE:
-                        break
-                    tolerance, cut = (_FINE, 0.0) if peak <= critical else (_ROUGH, _CUT)
-                    fracture.survey(u, is_linear=True, limit=max(critical, _SHARE * peak))
-                    advance(1)
-        except BaseException:
-            for tile, before in zip(body.tiles, intact, strict=True):
-                tile.stencil.intact[:] = before
-            body.released = released
-            raise
-        self._forces = -fracture.forces(u, is_linear=True) - loads
-        self.u.x.array[: len(u)] = u
-        self.u.x.scatter_forward()
-        fracture.publish()
+        with self._undone_by_errors():
+            self._set_up()
+            self._reach(self._loading())
+        self._show()
         return self.u
 
-    def _equilibrate(self, u: np.ndarray, loads: np.ndarray, tolerance: float, cut: float) -> None:
-        """Conjugate gradients, in place. A fragment that bears no load is no obstacle to them."""
-        fracture, total = self._fracture, self._comm.allreduce
-        bonds = fracture.body.by_node([tile.counts() for tile in fracture.body.tiles])
-        free = ~self._solver.fixed & (bonds > 0)  # A node with no bond left stays where it is.
-        if anywhere(self._comm, loads[~self._solver.fixed & ~free].any()):
-            raise RuntimeError(_LOOSE)
-        forces = fracture.forces(u, is_linear=True)
-        residual, direction, last = (forces + loads) * free, 0 * u, 1.0
-        self._scale = max(self._scale, total(forces @ forces + loads @ loads))
-        goal = max(tolerance**2 * self._scale, cut**2 * total(residual @ residual))
-        for iteration in itertools.count():
-            if total(residual @ residual) <= goal:
-                return
-            z = self._solver.precondition(residual) * free
-            size = total(residual @ z)
-            direction, last = z + size / last * direction, size
-            pull = fracture.forces(direction, is_linear=True) * free
-            stiffness = -total(direction @ pull)
-            # The unbroken body's stiffness along the direction is at least `size`.
-            if not stiffness > 1e-12 * size * fracture.material(True).modulus or iteration > 5000:
-                raise RuntimeError(_LOOSE)
-            u += size / stiffness * direction
-            residual += size / stiffness * pull
+    def trace(self, factor: fem.Constant, *, until: float = 0.05) -> Iterator[float]:
+        """Follows the load curve from the factor 0, through its peaks and snap-backs.
+
+        For each equilibrium it sets the factor, `u` and the damage, and yields the factor. After
+        an error or Ctrl-C they are those of the last one, and a new trace goes on from there.
+
+        Args:
+            factor: A scalar `Constant`, on which the loads and the constraints depend linearly.
+            until: It ends when the force has fallen to this share of its peak.
+        """
+        if not (isinstance(factor, fem.Constant) and factor.ufl_shape == ()):
+            raise TypeError(
+                "factor must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0)."
+            )
+        until = require_same(self._comm, float(until) if is_number(until) else -1.0, "until")
+        if not 0 < until <= 1:
+            raise ValueError("until is a share of the peak force. Give one above 0, and at most 1.")
+        return self._trace(factor, until)
+
+    def _trace(self, factor: fem.Constant, until: float) -> Iterator[float]:
+        points: Iterator[Point] | None = None
+        with progress_bar(self._comm.rank, None, "Tracing", "steps") as advance:
+            while True:
+                with self._undone_by_errors(factor):
+                    if points is None:
+                        path, points = self._begin_trace(factor)
+                    point = self._next(points)
+                    if point is None:
+                        return
+                    self._record(point.u, path.at(point.factor))
+                    factor.value = point.factor
+                    self._require_on(path, point.factor)
+                force = self._force(path, point.factor)
+                self._peak = max(self._peak[0], force), self._peak[1]
+                self._show()
+                advance(1)
+                seen = self._state, self._solid.body.version
+                yield point.factor
+                if force <= until * self._peak[0]:
+                    return
+                # Whatever the user has changed meanwhile, the trace starts again with it.
+                self._set_up()
+                is_same = self._state is seen[0] and self._solid.body.version == seen[1]
+                if not (is_same and self._is_traced and self._is_on(path, float(factor))):
+                    points = None
+
+    def _begin_trace(self, factor: fem.Constant) -> tuple[Path, Iterator[Point]]:
+        self._set_up()
+        loadings = []
+        for factor.value in (1.0, 0.0):
+            loadings.append(self._loading())
+        unit, base = loadings
+        path = Path(base, Loading(unit.loads - base.loads, unit.held - base.held))
+        sizes = [self._balance.dot(part, part) for part in path.rate]
+        if not any(sizes):
+            raise ValueError(
+                "Neither L nor a constraint depends on the factor. Use that very Constant in them."
+            )
+        self._reach(base)
+        if not np.isclose(sum(sizes), self._peak[1], rtol=1e-9, atol=0):
+            self._peak = 0.0, sum(sizes)
+        self._is_traced = True
+        return path, self._follower.trace(self._state.u, path)
+
+    def _next(self, points: Iterator[Point]) -> Point | None:
+        """The next equilibrium, or None once the body has come apart."""
+        try:
+            point = next(points, None)
+        except NoEquilibrium:
+            if self._peak[0] == 0:
+                raise
+            return None
+        if point is None and self._peak[0] == 0:
+            raise RuntimeError(
+                "No factor stretches a bond that can break, so the load curve has no peak. Check "
+                "the load's sign, the zone and the unbreakable cells."
+            )
+        return point
+
+    def _force(self, path: Path, factor: float) -> float:
+        """The force that goes with the factor: that of the constraints if they move."""
+        if self._balance.dot(path.rate.held, path.rate.held) == 0:
+            return factor
+        return self._balance.dot(self._state.applied, path.rate.held)
+
+    def _is_on(self, path: Path, factor: float) -> bool:
+        """Whether the loads and the constraints are now those of the path."""
+        dot = self._balance.dot
+        for now, base, rate in zip(self._loading(), *path, strict=True):
+            miss = now - base - factor * rate
+            if dot(miss, miss) > 1e-12 * (dot(base, base) + factor**2 * dot(rate, rate)):
+                return False
+        return True
+
+    def _require_on(self, path: Path, factor: float) -> None:
+        if not self._is_on(path, factor):
+            raise ValueError(
+                "The loads and the constraints must depend linearly on the factor, and not on u. "
+                "For any other loading, call solve() in a loop."
+            )
+
+    @contextlib.contextmanager
+    def _undone_by_errors(self, factor: fem.Constant | None = None) -> Iterator[None]:
+        """Leaves all as it was if the block raises. It holds Ctrl-C back for the solvers."""
+        body = self._bonds.body
+        before = body.snapshot()
+        state = self._state
+        value = None if factor is None else float(factor)
+        try:
+            with interruptions(self._comm) as self._check, np.errstate(all="ignore"):
+                yield
+                self._check()
+        except BaseException as error:
+            body.restore(before)
+            self._state = state
+            self._is_set_up = False
+            if factor is not None:
+                factor.value = value
+            if isinstance(error, NoEquilibrium):
+                raise RuntimeError(str(error)) from None
+            raise
+
+    def _set_up(self) -> None:
+        """Takes in the moduli, and which dofs are constrained."""
+        is_stiffer = any([force.update() for force in self._forces])
+        fixed = constrained_dofs(self._V, self.bcs)
+        is_freed = anywhere(self._comm, not np.array_equal(fixed, self._load.fixed))
+        body = self._bonds.body
+        if self._is_set_up and not (is_stiffer or is_freed):
+            return
+        self._is_set_up = self._is_traced = False
+        require_seen([body.term], fixed)
+        self._solid.warn_of_thin_collar(fixed)
+        self._load.fixed = fixed
+        preconditioner = Preconditioner(body, fixed, self._options)
+        self._balance = Balance(self._comm, self._forces, fixed, preconditioner)
+        problem = weakref.proxy(self)
+        self._balance.check = lambda: problem._check()
+        follower = BrittleFollower if body.law.is_brittle else SofteningFollower
+        self._follower = follower(body, self._balance, preconditioner)
+        self._is_set_up = True
+
+    def _loading(self) -> Loading:
+        loads = self._load.nodal(Motion(self._state.u, self._state.u))
+        return Loading(np.nan_to_num(loads), constraint_values(self._V, self.bcs))
+
+    def _reach(self, loading: Loading) -> None:
+        """Goes from the last equilibrium to that of a loading."""
+        state = self._state
+        fixed = self._load.fixed
+        require_finite(self._comm, self.u.x.array[: len(fixed)], "u")
+        # What holds the last state now: a constraint that has been let go acts as a load.
+        pulls = -self._balance.forces(state.u)
+        # A part that the constraints move rigidly leaves no force to compare the residual with.
+        dragged = self._balance.norm(self._balance.forces(loading.held))
+        self._largest = max(self._largest, 1e-6 * dragged)
+        old = Loading(np.where(fixed, state.loads, pulls), state.u * fixed)
+        path = Path(old, Loading(loading.loads - old.loads, loading.held - old.held))
+        with progress_bar(self._comm.rank, None, "Solving", "steps") as advance:
+            for point in self._follower.solve(state.u, path):
+                self._record(point.u, loading if point.factor == 1 else path.at(point.factor))
+                advance(1)
+
+    def _record(self, u: np.ndarray, loading: Loading) -> None:
+        old = self._state
+        applied = -self._balance.internal
+        norm = self._balance.norm
+        self._largest = max(self._largest, norm(np.where(self._load.fixed, applied, loading.loads)))
+        if not norm((applied - loading.loads) * ~self._load.fixed) <= 0.05 * self._largest:
+            raise NoEquilibrium  # A loose part can make u so large that round-off hides the rest.
+        work = old.work + (old.applied + applied) @ (u - old.u) / 2
+        self._state = _State(u, applied, loading.loads, work)
+
+    def _show(self) -> None:
+        u = self._state.u
+        self._is_solved = True
+        self.u.x.array[: len(u)] = u
+        self.u.x.scatter_forward()
+        self._solid.publish()
+        self._solid.warn_of_zone(u)
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
-        """The total force that one of the constraints exerted in the last solve."""
-        return reaction(self._V, self.bcs, bc, self._forces)
+        """The total force that one of the constraints exerts in the last equilibrium."""
+        forces = self._state.applied - self._state.loads if self._is_solved else None
+        return reaction(self._V, self.bcs, bc, forces)
+
+    def energies(self) -> Energies:
+        """The energies of the last equilibrium, the same on every rank.
+
+        The work is summed over the equilibria. What a crack sets free as it jumps is missing from
+        the others.
+        """
+        state = self._state
+        own = [sum(force.energy(state.u) for force in self._forces), state.work]
+        elastic, work = self._comm.allreduce(np.array(own)).tolist()
+        return Energies(0.0, elastic, self._solid.dissipated, work)
+
+    def stress(self) -> fem.Function:
+        """The stress that the bonds carry now, as a new ("DG", 0) `Function`."""
+        return stress_function(self._bonds.body, self.u.x.array[: len(self._state.u)])
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Writes the last equilibrium to one file, which replaces an old one only once whole."""
+        *vectors, work = self._state
+        numbers = {"work": work, "peak": self._peak[0], "path": self._peak[1]}
+        nodal = dict(zip(_State._fields, vectors, strict=False))
+        self._runs.save(path, self._bonds.body, numbers | {"solved": self._is_solved}, nodal)
+
+    def load(self, path: str | os.PathLike) -> None:
+        """Takes the state from a file of the same problem, saved on any number of ranks.
+
+        It sets `u` and the bonds, and leaves the user's Constants as they are.
+        """
+        numbers, nodal = self._runs.load(path)
+        self._state = _State(**nodal, work=numbers["work"])
+        self._peak = numbers["peak"], numbers["path"]
+        self._is_set_up = False
+        self._bonds.update()
+        self._show()
+        self._is_solved = bool(numbers["solved"])

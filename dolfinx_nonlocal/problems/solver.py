@@ -82,7 +82,7 @@ class Solver:
         self._state = None
         self._proven = False
         A = summed_matrix(a, dilatation=not products)
-        require_seen(a, self.fixed)
+        require_seen(a.nonlocal_terms, self.fixed)
         warn_of_thin_collar(a, self.fixed)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
         typical = A.getDiagonal().norm(PETSc.NormType.N1) / A.getSize()[0]
@@ -221,21 +221,6 @@ class Solver:
                     raise self.failure(f"a relative residual of {residual / lifted:.2g}")
                 x += self._run(rows[0], 0 * x)
         return x - self._loose.drift(x) if floats else x
-
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """The preconditioner alone, applied to an array of the owned dofs."""
-        if not self._proven:
-            with self.options():
-                self.ksp.setUp()
-                self.ksp.getPC().setUpOnBlocks()
-            self._proven = True
-        x, result = self.P.createVecs()
-        x.array[:] = residual
-        self.ksp.getPC().apply(x, result)
-        values = result.array_r.copy()
-        x.destroy()
-        result.destroy()
-        return values
 
     def _run(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
         x, right = self.A.createVecs()

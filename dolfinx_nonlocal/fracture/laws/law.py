@@ -22,7 +22,7 @@ class Material(NamedTuple):
 
     parameters: Mapping[str, Values]  # The law's own, from the weakest cell that a bond meets.
     coefficient: Values  # The form's factor on its stiffness.
-    length: Values  # |z|, or 0 for a stub, which has the strain of its cell.
+    length: Values  # |z|. A stub, which has its cell's strain, has minus the cell's chord.
     modulus: float  # κ.
     volumetric: float  # λ - μ.
     is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.

@@ -14,8 +14,6 @@ from .brittle import MEAN_COSINE, crack_reach
 from .curves import softening_curve
 from .law import Law, Material, Values
 
-_STUB = 0.87  # The length, in bands, over which a stub takes a crack's opening.
-
 
 class _Moduli(NamedTuple):
     bonds: Values  # κ.
@@ -97,7 +95,7 @@ def _cap_and_tail(material: Material) -> tuple[Values, Values]:
     band = material.ball.band
     cosine = 1 / (material.ball.dim * MEAN_COSINE[material.ball.dim])  # Weighted by force.
     opening = (material.parameters["energy"] - _first_energy(material)) * cosine / sigma
-    length = np.where(
-        material.length > 0, material.length + band / (2 * cosine), _STUB * band / cosine
-    )
+    # A stub takes the whole opening within the band, or within its cell if that is a sliver.
+    of_stubs = np.minimum(band, -1.5 * material.length) / cosine
+    length = np.where(material.length > 0, material.length + band / (2 * cosine), of_stubs)
     return sigma / _moduli(material).bonds, opening / length

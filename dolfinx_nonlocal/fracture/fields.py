@@ -1,0 +1,124 @@
+"""What the user sees of a body: damage and stress, cell by cell."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..runtime.entities import cell_function, cell_means, set_cells
+from .body import Body
+
+
+def kept_volumes(body: Body) -> tuple[np.ndarray, np.ndarray]:
+    """For each owned cell, the volume of its bonds and of its stubs, times their secants.
+
+    A bond counts with half at each end. Collective.
+    """
+    halo = body.parts.layout.cells
+    stubs = body.stubs
+    links = body.tracked.links
+    halves = stubs.volumes(links) * body.tracked.history.secant / 2
+    tracked = [_at_ends(body, halves * kind) for kind in (links.source >= 0, links.source < 0)]
+    bonds = body.elastic.by_cell([tile.counts() for tile in body.elastic.tiles])
+    at_sites = np.bincount(stubs.cells[: stubs.count], stubs.kept(stubs.elastic), halo.owned)
+    return _half_point(body) * bonds + tracked[0], at_sites + tracked[1]
+
+
+def _half_point(body: Body) -> float:
+    return body.parts.lattice.spacing**body.term.geometry.cell.dim / 2
+
+
+def damage(body: Body) -> np.ndarray:
+    """The share of its stiffness that each nonlocal cell has lost. Collective."""
+    stubs = body.stubs
+    whole = _half_point(body) * body.elastic.by_cell([tile.bonds for tile in body.elastic.tiles])
+    whole += np.bincount(stubs.cells[: stubs.count], stubs.kept(), len(whole))
+    lost = whole - sum(kept_volumes(body))
+    lost[lost < 1e-12 * whole] = 0
+    lost[body.parts.volumes == 0] = whole[body.parts.volumes == 0] = 0
+    cells = body.term.geometry.cells
+    # A cell between the lattice's points takes the damage of those around it.
+    return np.minimum(cell_means(body.term.V.mesh, cells, lost[cells], whole[cells]), 1)
+
+
+def tractions(body: Body, u: np.ndarray) -> np.ndarray:
+    """For each owned cell, the mean f of its tracked bonds, with most weight on the longest."""
+    links = body.tracked.links
+    strains = body.tracked.measure(links, body.parts.layout.dofs.share(u), is_linear=True)[0]
+    history = body.tracked.history
+    forces = history.secant * np.minimum(strains, history.peak)
+    weights = links.weight * np.maximum(strains, 0) ** 2
+    sums, sizes = (_at_ends(body, share) for share in (weights * forces, weights))
+    return sums / np.maximum(sizes, 1e-300)
+
+
+def _at_ends(body: Body, values: np.ndarray) -> np.ndarray:
+    """For each owned cell, the sum of a value over the tracked bonds' ends in it. Collective."""
+    halo = body.parts.layout.cells
+    links = body.tracked.links
+    count = len(halo.values)
+    halo.values[:, 0] = np.bincount(links.start, values, count) + np.bincount(
+        links.end, values, count
+    )
+    return halo.collect().copy()
+
+
+def stress_function(body: Body, u: np.ndarray) -> fem.Function:
+    """The Cauchy stress, as a new function. Collective."""
+    dim = body.term.geometry.cell.dim
+    stress = cell_function(body.term.V.mesh, "stress", (dim, dim))
+    set_cells(stress, body.term.body.cells, _stress(body, u))
+    return stress
+
+
+def _stress(body: Body, u: np.ndarray) -> np.ndarray:
+    """In each of the body's cells, its bonds' forces times their arms."""
+    cells = body.term.body.cells
+    is_whole = np.ones(len(cells), bool)
+    is_whole[~body.term.is_classical] = damage(body) == 0
+    body.settle(u)
+    virials = body.elastic.virials(body.pressures) + _of_tracked(body)
+    if len(body.stubs.sites):
+        np.add.at(virials, body.stubs.cells, body.stubs.virials(body.pressures))
+    means = cell_means(body.term.V.mesh, cells, virials[cells], body.parts.volumes[cells])
+    if body.is_linear:
+        return body.modulus * means
+    # What a broken cell gains in volume is the crack's, not the material's.
+    swelling = np.where(is_whole, np.maximum(jacobians(body, u), 1e-3), 1)
+    return body.modulus * means / swelling[:, None, None]
+
+
+def _of_tracked(body: Body) -> np.ndarray:
+    halo = body.parts.layout.cells
+    tracked = body.tracked
+    links = tracked.links
+    dim = body.term.geometry.cell.dim
+    virials = np.zeros((halo.owned, dim, dim))
+    halves = np.zeros((len(tracked), dim, dim))
+    if len(tracked):
+        tensions = body.tensions()
+        is_stub = links.source < 0
+        shares = body.stubs.shown_shares()
+        tensions[is_stub] *= shares[-1 - links.source[is_stub], links.offset[is_stub]]
+        arms = body.parts.layout.model.ball.offsets[links.offset]
+        if not body.is_linear:
+            arms = arms + np.einsum("bv,bva->ba", links.basis, body.values[links.dofs])
+        halves = np.einsum("b,bi,bj->bij", tensions, tracked.slopes, arms)
+    for i, j in np.ndindex(dim, dim):
+        virials[:, i, j] = _at_ends(body, halves[:, i, j])
+    return virials
+
+
+def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
+    """The volume of each of the body's cells, over what it was. Collective."""
+    gradient = body.onsets.middles.gradient(body.parts.layout.dofs.share(u))
+    return np.linalg.det(gradient.transpose(2, 0, 1) + np.eye(len(gradient)))
+
+
+def classical_overstrain(body: Body, u: np.ndarray) -> np.ndarray:
+    """At each site beyond the zone, the largest strain over the onset. Collective."""
+    stubs = body.stubs
+    stubs.deform(body.parts.layout.dofs.share(u), body.is_linear)
+    strain = stubs.strain[:, stubs.count :]
+    largest = np.linalg.eigvalsh(stubs.sites.whole(strain).T)[:, -1]
+    cells = stubs.cells[stubs.count :]
+    onsets = body.law.onset(body.onsets.material.of(cells), stubs.sites.is_diagonal @ strain)
+    return largest / onsets * ~body.onsets.is_tough[cells]

@@ -1,0 +1,124 @@
+"""Where each bond leaves its elastic range."""
+
+import functools
+
+import numpy as np
+from dolfinx import fem
+
+from ..forms.nonlocal_terms import NonlocalTerm
+from ..runtime.entities import Blur, cell_values
+from ..search.cells import middle_gradients
+from .laws.law import Ball, Law, Material
+from .parts import Parts, least_nearby
+from .sites import Sites
+
+
+class Onsets:
+    """Asks the law, for cells and for bonds. Its arrays run over the halo of cells.
+
+    Args:
+        unbreakable: Owned cells.
+        band: As in `Ball`.
+
+    Attributes:
+        material: That of each cell.
+        limits: For each cell, a strain up to which all of its bonds are elastic.
+        openings: Each cell's own dilatation over its limit, as `predict` has left it.
+        is_uniform: Whether a bond's onset is just the larger limit of its ends.
+    """
+
+    def __init__(
+        self, term: NonlocalTerm, parts: Parts, law: Law, unbreakable: np.ndarray, band: float
+    ):
+        self._term = term
+        self._parts = parts
+        self._law = law
+        self._halo = parts.layout.cells
+        ball = parts.layout.model.ball
+        lengths = np.linalg.norm(ball.offsets, axis=1)
+        shares = ball.weights * ball.gamma * lengths**2
+        parameters = {name: self._on_cells(value) for name, value in law.parameters.items()}
+        k = term.settings.coefficient
+        self.material = Material(
+            parameters=parameters,
+            coefficient=1.0 if k is None else self._on_cells(k),
+            length=0.0,
+            modulus=1.0,
+            volumetric=0.0,
+            is_linear=False,
+            ball=Ball(ball.offsets.shape[1], lengths, shares, band),
+        )
+        varying = [values for values in parameters.values() if isinstance(values, np.ndarray)]
+        if varying:
+            parts.elastic.ranks = np.argsort(np.lexsort(varying[::-1]))
+        self.is_uniform = not varying and k is None
+        self._weakest = self.material._replace(
+            parameters={name: self._least(values) for name, values in parameters.items()},
+            coefficient=-self._least(-self.material.coefficient),
+        )
+        self.is_tough = self._shared(np.bincount(unbreakable, minlength=self._halo.owned)) > 0
+        self._dilatations: np.ndarray | float = 0.0
+
+    def _shared(self, owned: np.ndarray) -> np.ndarray:
+        return self._halo.share(owned)[:, 0].copy()
+
+    def _on_cells(self, value: fem.Function | float) -> np.ndarray | float:
+        if not isinstance(value, fem.Function):
+            return value
+        cells = self._term.body.cells
+        owned = np.ones(self._halo.owned)  # What lies outside the body may hold anything.
+        owned[cells] = cell_values(value, cells)
+        return self._shared(owned)
+
+    def _least(self, values: np.ndarray | float) -> np.ndarray | float:
+        return least_nearby(self._parts, values) if isinstance(values, np.ndarray) else values
+
+    @functools.cached_property
+    def middles(self) -> Sites:
+        """The middle of each of the body's cells."""
+        body = self._term.body
+        return Sites(
+            self._parts.nodes[self._term.V.dofmap.list[body.cells]], middle_gradients(body)
+        )
+
+    @functools.cached_property
+    def _blur(self) -> Blur:
+        return Blur(self._term.V.mesh, self._term.body.cells, self._term.body.volumes)
+
+    def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
+        """Takes in κ, λ - μ and the kind of strain."""
+        changes = {"modulus": modulus, "volumetric": volumetric, "is_linear": is_linear}
+        self.material = self.material._replace(**changes)  # type: ignore[arg-type]
+        self._weakest = self._weakest._replace(**changes)  # type: ignore[arg-type]
+        self._find_limits()
+
+    def predict(self, u: np.ndarray) -> None:
+        """Takes in the dilatation of a displacement, averaged over about δ/2. Collective."""
+        ball = self.material.ball
+        gradient = self.middles.gradient(u)
+        dilatations = np.trace(gradient)
+        if not self.material.is_linear:
+            dilatations += np.einsum("ias,ias->s", gradient, gradient) / 2
+        # Each round trip adds about a third of a squared cell to the variance along an axis.
+        variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
+        times = max(1, round(3 * variance / ball.band**2))
+        owned = np.zeros(self._halo.owned)
+        owned[self._term.body.cells] = self._blur(dilatations, times)
+        self._dilatations = self._shared(owned)
+        self._find_limits()
+        owned[self._term.body.cells] = dilatations
+        self.openings = self._shared(owned) / self.limits
+
+    def _find_limits(self) -> None:
+        onsets = self._law.onset(self._weakest, self._dilatations)
+        self.limits = np.where(self.is_tough, np.inf, onsets)
+
+    def of_bonds(self, material: Material, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """That of some bonds between these cells: the later of those at their two ends."""
+        if isinstance(self._dilatations, float):
+            onsets = self._law.onset(material, 0.0)
+        else:
+            onsets = np.maximum(
+                *(self._law.onset(material, self._dilatations[c]) for c in (start, end))
+            )
+        return np.where(self.is_tough[start] | self.is_tough[end], np.inf, onsets)

@@ -1,0 +1,275 @@
+"""A peridynamic form as a body of bonds, kept in step with what the user changes."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..assembly.grading import quantile
+from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.sums import Form
+from ..forms.system import warn_of_leak
+from ..runtime.checks import warn
+from ..runtime.entities import cell_function, cell_values, node_sums, owned_cells, set_cells
+from ..runtime.parallel import anywhere, collective, require_same
+from ..runtime.watch import Watch
+from ..search.cells import Geometry
+from . import fields
+from .body import Body
+from .cracks import crack_walls
+from .laws.law import Law
+from .laws.softening import HorizonTooLarge
+
+# A regular cell's mean width over its edge.
+_WIDTHS = {
+    "interval": 1.0,
+    "triangle": 3 / np.pi,
+    "quadrilateral": 4 / np.pi,
+    "tetrahedron": 0.912,
+    "hexahedron": 1.5,
+}
+_NOTICEABLE = 0.02  # Damage.
+
+
+class Moduli(NamedTuple):
+    """The form's factors."""
+
+    bonds: float  # κ.
+    volumetric: float  # λ - μ.
+
+
+class Resolution(NamedTuple):
+    """What is chosen for the user, and what a saved run therefore has to bring along."""
+
+    inner: int
+    samples: int
+    band: float  # The width of a crack.
+
+
+class Solid:
+    """The machinery behind a `Fracture`, or behind a form that does not break.
+
+    Attributes:
+        form: The form that it was made from.
+        body: Its bonds. Loading a run may put another in its place.
+        damage: As `publish` has left it.
+        dissipated: Likewise, on all ranks together.
+    """
+
+    def __init__(
+        self,
+        a: Form,
+        law: Law | None = None,
+        cracks: Iterable[ArrayLike] = (),
+        unbreakable: ArrayLike | None = None,
+    ):
+        self.form = a
+        self.given = given_term(a)
+        self.V = self.given.V
+        self.comm = self.V.mesh.comm
+        self.law = law or Law()
+        self.can_break = law is not None
+        self.given.model()  # The mesh may have moved since.
+        self._walls = crack_walls(cracks, self.given.geometry)
+        require_same(self.comm, [own.corners.tolist() for own in self._walls], "cracks")
+        cells = np.empty(0, int) if unbreakable is None else unbreakable
+        self.unbreakable = owned_cells(self.V.mesh, cells, "unbreakable")
+        self._made_from = Watch(self.comm)
+        self._made_from.note(self._inputs())
+        self._warned: set[str] = set()
+
+        term = self._lattice_term()
+        is_dg = self.V.ufl_element().discontinuous
+        self.adopt(self._body(term, 0.0 if is_dg else _band(term.geometry, self.V)))
+        for index in np.flatnonzero(self.comm.allreduce(self.body.parts.notches.crossed) == 0):
+            raise ValueError(
+                f"The crack at index {index} cuts no bond. Check that it lies in the body, in "
+                "the mesh's units, and in the zone if there is one."
+            )
+        self.use(self.read_moduli(), is_linear=False)
+        self.damage = cell_function(self.V.mesh, "damage")
+        self.publish()
+
+    def _lattice_term(self) -> NonlocalTerm:
+        if self.given.settings.quadrature.outer == "lattice":
+            return self.given
+        inner = self.given.settings.quadrature.inner
+        if not self.can_break or self.V.ufl_element().discontinuous or inner is not None:
+            return self._term(self.given.quadrature.inner)
+        term = self._term(None, is_coarse=True)
+        if anywhere(self.comm, term.unseen.any()):
+            return self._term(None, is_coarse=True, free_boundary=True)
+        return term
+
+    def _term(self, inner: int | None, samples: int | None = None, **changes: bool) -> NonlocalTerm:
+        settings = self.given.settings
+        quadrature = dataclasses.replace(
+            settings.quadrature, outer="lattice", inner=inner, samples=samples
+        )
+        settings = settings._replace(quadrature=quadrature, **changes)  # type: ignore[arg-type]
+        with warnings.catch_warnings(action="ignore"):  # The form has given them all.
+            return NonlocalTerm(self.V, self.given.kernel, settings)
+
+    def _body(self, term: NonlocalTerm, band: float) -> Body:
+        return Body(term, self.law, self._walls, self.unbreakable, band)
+
+    def body_with(self, resolution: Resolution) -> Body:
+        """The body, or a new one if it has another resolution. Collective."""
+        own = self.resolution
+        if resolution[:2] == own[:2] and np.isclose(resolution.band, own.band, atol=0):
+            return self.body
+        return self._body(self._term(resolution.inner, resolution.samples), resolution.band)
+
+    def adopt(self, body: Body) -> None:
+        """Makes this the body."""
+        self.body = body
+        self._in_use: tuple[Moduli, bool] | None = None
+        self._published = -1
+
+    @property
+    def resolution(self) -> Resolution:
+        """That of the body."""
+        quadrature = self.body.term.quadrature
+        assert quadrature.inner is not None and quadrature.samples is not None
+        band = self.body.onsets.material.ball.band
+        return Resolution(int(quadrature.inner), int(quadrature.samples), band)
+
+    def _inputs(self) -> list[np.ndarray]:
+        values = [self.given.settings.coefficient, *self.law.parameters.values()]
+        functions = [value.x.array for value in values if isinstance(value, fem.Function)]
+        return [self.V.mesh.geometry.x, *functions]
+
+    def read_moduli(self) -> Moduli:
+        """The form's current ones. Collective."""
+        if self._made_from.differs(self._inputs()):
+            raise ValueError(
+                "The mesh, the coefficient or a Function of the Fracture has changed since the "
+                "bonds were laid out. Undo that, or start again with a new Fracture and problem."
+            )
+        bonds, volumetric = [*self.form.weights(), 0.0][:2]
+        if bonds <= 0:
+            raise ValueError("The form's stiffness must be positive. Check the factors on it.")
+        return Moduli(bonds, volumetric if abs(volumetric) >= 1e-14 * bonds else 0.0)
+
+    def use(self, moduli: Moduli, is_linear: bool) -> Body:
+        """The body, set to a problem's moduli and kind of strain. Several may share it."""
+        if self._in_use != (moduli, is_linear):
+            self._in_use = None
+            self.body.set_moduli(*moduli, is_linear)
+            self._check_law()
+            self._in_use = moduli, is_linear
+        return self.body
+
+    def _check_law(self) -> None:
+        onsets = self.body.onsets
+        cells = self.body.term.geometry.cells
+        material = onsets.material.of(cells[~onsets.is_tough[cells]])
+        excess = 0.0
+        with collective(self.comm):
+            try:
+                self.law.check(material)
+            except HorizonTooLarge as error:
+                excess = error.args[0]
+        if excess := self.comm.allreduce(excess, MPI.MAX):
+            horizon = self.given.kernel.horizon
+            raise ValueError(
+                f"The horizon {horizon:.3g} is too large for this strength: the bonds across a "
+                "crack would take more than its energy before they soften. The largest that works "
+                f"is {0.99 * horizon / excess:.3g}, with cells that are smaller in proportion. "
+                "Refine where it breaks, with zone=, or leave strength out for a brittle crack."
+            )
+
+    def publish(self) -> None:
+        """Brings what the user reads up to date, and warns of a zone that is too small."""
+        body = self.body
+        if self._published == body.version:
+            return
+        self._published = body.version
+        self.dissipated = self.comm.allreduce(float(body.dissipated))
+        if self.can_break:
+            set_cells(self.damage, body.term.geometry.cells, fields.damage(body))
+
+    def warn_once(self, topic: str, is_so: bool | np.bool_, message: str) -> None:
+        """Warns if something holds on any rank, unless it has before. Collective."""
+        if topic not in self._warned and anywhere(self.comm, is_so):
+            self._warned.add(topic)
+            warn(message)
+
+    def warn_of_thin_collar(self, fixed: np.ndarray) -> None:
+        """Warns if there are constraints, and yet the balls of free dofs leave the mesh."""
+        if self.given.settings.free_boundary or not anywhere(self.comm, fixed.any()):
+            return
+        tiles = self.body.elastic.tiles
+        leaks = [tile.cells[tile.bonds < len(tile.stencil.jumps)] for tile in tiles]
+        cells = np.concatenate([np.empty(0, int), *leaks])
+        if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
+            warn_of_leak("the horizon δ", self.given.kernel.horizon)
+
+    def warn_of_zone(self, u: np.ndarray) -> None:
+        """Warns if a crack needs more room than the zone gives it. Collective."""
+        body = self.body
+        term = body.term
+        if term.settings.zone is None or not self.can_break:
+            return
+        classical = term.body.cells[term.is_classical]
+        is_beyond = node_sums(self.V, classical, np.ones(len(classical))) > 0
+        at_edge = is_beyond[self.V.dofmap.list[term.geometry.cells]].any(axis=1)
+        damage = cell_values(self.damage, term.geometry.cells[at_edge])
+        self.warn_once(
+            "edge",
+            (damage > _NOTICEABLE).any(),
+            "Damage has reached the edge of the zone, beyond which nothing can break. Widen the "
+            "zone, since the part may be weaker than it seems.",
+        )
+        self.warn_once(
+            "beyond",
+            (fields.classical_overstrain(body, u) > 1).any(),
+            "The strength is passed outside the zone, where nothing can break, so the part may be "
+            "weaker than it seems. Widen the zone. If the cause is a point load or support, give "
+            "the cells there as unbreakable.",
+        )
+
+
+def _band(geometry: Geometry, V: fem.FunctionSpace) -> float:
+    """The width of the band of cells that a plane cuts: that of the median cell by number.
+
+    On a graded mesh, most cells are where the crack is meant to run.
+    """
+    comm = V.mesh.comm
+    edges = np.zeros(len(geometry.cells))
+    for i, j in geometry.cell.edges:
+        ends = geometry.nodes[geometry.vertices[:, i]] - geometry.nodes[geometry.vertices[:, j]]
+        edges += np.linalg.norm(ends, axis=1) / len(geometry.cell.edges)
+    unit = comm.allreduce(edges.sum()) / comm.allreduce(len(edges)) / 64
+    median = unit * quantile(comm, edges / unit, 0.5 + 1e-9, np.ones(len(edges)))
+    return float(median * _WIDTHS[geometry.cell.type.name])
+
+
+def given_term(a: Form) -> NonlocalTerm:
+    """The form's bonds, if a lattice can honour it."""
+    term = a.terms[0] if isinstance(a, Form) else None
+    if not (isinstance(term, NonlocalTerm) and term.tensor):
+        raise TypeError("a must be a form from peridynamics(), or a multiple of one.")
+    if not all(isinstance(other, DilatationTerm) for other in a.terms[1:]):
+        raise ValueError(
+            "Fracture and dynamics take one peridynamic form, and no sum. Give several materials "
+            "as a ('DG', 0) coefficient, and the mass as density=."
+        )
+    quadrature = term.settings.quadrature
+    if quadrature.outer not in (None, "lattice") or quadrature.extension < 1:
+        raise ValueError(
+            f"Fracture and dynamics work on the lattice, but the form has {quadrature}. Leave out "
+            "outer and extension, or use outer='lattice'."
+        )
+    if term.settings.has_function:
+        raise ValueError(
+            "Fracture and dynamics keep no number for each bond, so they cannot take a coefficient "
+            "k(x, y). Use a ('DG', 0) Function for materials, and cracks= for notches."
+        )
+    return term

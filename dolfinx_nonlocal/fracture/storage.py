@@ -1,0 +1,69 @@
+"""The state of a body's bonds as arrays that mean the same on any partition."""
+
+import numpy as np
+
+from ..runtime.labels import common_keys, hashed, mixed
+from .body import Body
+from .tracked import History, Links
+
+Arrays = dict[str, np.ndarray]
+
+
+def _site_keys(body: Body, corner_keys: np.ndarray) -> np.ndarray:
+    """A key for each site with stubs, given one for each corner of each owned cell."""
+    stubs = body.stubs
+    corners = corner_keys[stubs.cells[: stubs.count : stubs.each]]
+    return mixed(corners.sum(axis=1) if stubs.each == 1 else corners.ravel())
+
+
+def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
+    """This rank's part of the state."""
+    tiles = body.elastic.tiles
+    damaged = [(tile, np.flatnonzero(tile.counts() < tile.bonds)) for tile in tiles]
+    points = [np.empty((0, 3), np.int32), *(tile.ijk[own] for tile, own in damaged)]
+    flags = [np.empty((0, len(body.parts.layout.steps)), bool)]
+    flags += [tile.flags(own) for tile, own in damaged]
+    sites = _site_keys(body, corner_keys)
+    sources = np.concatenate([body.elastic.source_keys(), sites[::-1]])
+    links = body.tracked.links
+    return {
+        "points": np.concatenate(points),
+        "intact": np.packbits(np.concatenate(flags), axis=1),
+        "sites": sites,
+        "stubs": np.packbits(body.stubs.elastic, axis=1),
+        "tracked": sources[links.source],
+        "offset": links.offset,
+        "history": np.column_stack(body.tracked.history),
+    }
+
+
+def clear(body: Body) -> None:
+    """Makes all bonds elastic, as they were before any crack."""
+    body.elastic.restore([tile.whole for tile in body.elastic.tiles])
+    body.stubs.restore(None)
+    body.tracked.clear()
+
+
+def take(body: Body, corner_keys: np.ndarray, part: Arrays) -> None:
+    """Takes in what is this rank's of any rank's part. Format version 1 has bits alone."""
+    count = len(body.parts.layout.steps)
+    saved = hashed(part["points"])
+    for tile in body.elastic.tiles:
+        own, theirs = common_keys(tile.keys(), saved)
+        tile.set_flags(own, np.unpackbits(part["intact"][theirs], axis=1, count=count).view(bool))
+    if "tracked" not in part:
+        return
+
+    def track(links: Links, rows: np.ndarray) -> None:
+        body.tracked.append(links, History(*part["history"][rows].T))
+
+    for index, tile in enumerate(body.elastic.tiles):
+        rows, points = common_keys(part["tracked"], tile.keys())
+        track(body.elastic.links(index, tile.lanes[points], part["offset"][rows]), rows)
+    sites = _site_keys(body, corner_keys)
+    own, theirs = common_keys(sites, part["sites"])
+    elastic = body.stubs.snapshot()
+    elastic[own] = np.unpackbits(part["stubs"][theirs], axis=1, count=count // 2)
+    body.stubs.restore(elastic)
+    rows, own = common_keys(part["tracked"], sites)
+    track(body.stubs.links(own, part["offset"][rows]), rows)

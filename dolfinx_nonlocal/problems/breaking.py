@@ -1,0 +1,72 @@
+"""Equilibria of brittle bonds. Between two breakings the body is linear."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .balance import Loading, Path, Point
+from .follower import FINE, Follower
+
+# Each round breaks the bonds beyond this share of the largest strain. Breaking all that are
+# overstretched would take a whole region where one crack should run.
+_SHARE = 0.8
+_TRACED_SHARE = 0.9  # Of the critical strain, where the load is lowered as the crack grows.
+_ROUGH = 1e-5  # The relative residual between two rounds.
+_CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
+
+
+class BrittleFollower(Follower):
+    """Solves and breaks in turn."""
+
+    def solve(self, start: np.ndarray, path: Path) -> Iterator[Point]:
+        """Breaks bonds until the final loading overstretches none."""
+        loading = path.at(1.0)
+        self._balance.begin(loading)
+        u = start
+        tolerance = _ROUGH
+        cut = first = 0.0
+        while True:
+            u = self._linear(u, loading, tolerance, cut)
+            peak = self._body.overstrain(u)
+            if peak <= 1 and tolerance == FINE:
+                break
+            tolerance, cut = (FINE, 0.0) if peak <= 1 else (_ROUGH, _CUT)
+            if peak > 1:
+                first = first or peak
+                share = np.clip(_SHARE * (4 * first / peak) ** 0.5, 0.3, _SHARE)  # If it runs away.
+                self._break(u / max(1, share * peak))
+        yield Point(u, 1.0)
+
+    def trace(self, start: np.ndarray, path: Path) -> Iterator[Point]:
+        """Each state in which the next bond is about to break."""
+        balance = self._balance
+        base = start
+        unit = 0 * start
+        while True:
+            balance.begin(path.base)
+            base = self._linear(base, path.base, 1e-7)
+            if (peak := self._body.overstrain(base)) > 1:
+                self._break(base / max(1, _SHARE * peak))
+                continue
+            balance.begin(path.rate)
+            unit = self._linear(unit, path.rate, 1e-7)
+            if (factor := self._onset(base, unit)) == math.inf:
+                return
+            u = base + factor * unit
+            balance.internal = balance.forces(u)
+            yield Point(u, factor)
+            self._break(u / _TRACED_SHARE)
+
+    def _linear(
+        self, start: np.ndarray, loading: Loading, tolerance: float, cut: float = 0.0
+    ) -> np.ndarray:
+        self._prepare(start, loading.loads)
+        u = self._balance.linear(start, loading, tolerance, cut)
+        digits = -math.log10(cut or tolerance)
+        self._wasted += max(self._balance.iterations - 4 * digits, 0)
+        return u
+
+    def _break(self, u: np.ndarray) -> None:
+        self._balance.forces(u, may_yield=True)
+        self._body.commit()

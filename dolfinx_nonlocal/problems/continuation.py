@@ -1,0 +1,167 @@
+"""Equilibria of softening bonds, through peaks and snap-backs.
+
+Where the load factor stalls or falls, a step prescribes the stretch of the bonds that are
+softening, which grows all the way, and solves for the factor.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .balance import NoEquilibrium, Path, Point
+from .follower import FINE, Follower
+
+_TOLERANCE = 1e-4  # Of a step, in the norm of the energy.
+_LAST_TOLERANCE = 1e-7  # Of the state that a solve ends with.
+_USUAL = 8  # The iterations of a step with a fresh preconditioner.
+# What a step may change: the displacement, the force as a share of its peak, and the peak itself.
+_MOVE = 0.15
+_DROP = 0.06
+_OVERSHOOT = 0.005
+_FIRST_GROWTH = 0.002  # Of the prescribed stretch.
+_MOST_GROWTH = 0.5
+
+
+class SofteningFollower(Follower):
+    """Chooses its steps so that they draw the load curve smoothly."""
+
+    _growth = _FIRST_GROWTH
+
+    def solve(self, start: np.ndarray, path: Path) -> Iterator[Point]:
+        """The states on the straight way from one loading to another."""
+        dot = self._balance.dot
+        is_held_still = dot(path.rate.held, path.rate.held) == 0
+        wanted = path.at(1.0).loads * ~self._balance.fixed
+        largest = 0.0
+        for point in self._follow(Point(start, 0.0), path, end=1.0):
+            yield point
+            borne = dot(path.at(point.factor).loads, wanted)
+            largest = max(largest, borne)
+            if point.factor < 1 and (is_held_still or point.factor < -1) and borne < 0.3 * largest:
+                raise NoEquilibrium
+
+    def trace(self, start: np.ndarray, path: Path) -> Iterator[Point]:
+        """The states from an equilibrium at the factor 0 on."""
+        return self._follow(Point(start, 0.0), path, math.inf)
+
+    def _follow(self, point: Point, path: Path, end: float) -> Iterator[Point]:
+        self._peak = self._force = 0.0
+        for _ in range(100):  # Each time from a state in which nothing yields.
+            self._prepare(point.u, path.at(1.0).loads)
+            further = self._elastic(point, path, end if end < math.inf else point.factor + 1)
+            rate = Point((further.u - point.u) / (further.factor - point.factor), 1.0)
+            share = self._onset(point.u, rate.u, end - point.factor)
+            if share == math.inf:
+                return
+            if share >= end - point.factor:
+                yield self._settled(further)
+                return
+            if share > 1e-6 * abs(point.factor) or point.factor == 0:
+                guess = Point(point.u + share * rate.u, point.factor + share)
+                point = self._settled(self._elastic(guess, path, guess.factor))
+                self._growth = _FIRST_GROWTH if share > 0.01 * abs(point.factor) else self._growth
+                yield point
+            while (control := self._body.yielding(point.u, rate.u)) is not None:
+                found = self._step(point, rate, control, path, end)
+                if found is None:
+                    point = self._forced(point, rate, control, path)
+                    break
+                rate = Point(found.u - point.u, found.factor - point.factor)
+                yield (point := found)
+                if point.factor >= end:
+                    return
+        raise RuntimeError(
+            "The load curve could not be followed further. Go on with DynamicProblem, or hold the "
+            "parts that have come loose."
+        )
+
+    def _elastic(self, start: Point, path: Path, factor: float) -> Point:
+        """The equilibrium at a factor, if nothing yields."""
+        found = self._balance.nonlinear(Point(start.u, factor), path, FINE, may_yield=False)
+        if found is None:
+            raise NoEquilibrium
+        return found
+
+    def _settled(self, point: Point) -> Point:
+        self._body.predict(point.u)
+        self._balance.internal = self._balance.forces(point.u)
+        return self._accepted(point)
+
+    def _accepted(self, point: Point) -> Point:
+        balance = self._balance
+        self._body.commit()
+        balance.scale = max(balance.scale, abs(balance.dot(balance.internal, point.u)))
+        self._force = balance.norm(balance.internal)
+        self._peak = max(self._peak, self._force)
+        return point
+
+    def _guess(self, point: Point, rate: Point, control: np.ndarray) -> Point:
+        """Goes on along a rate, and sets the bonds up for the state that this gives."""
+        dot = self._balance.dot
+        share = self._growth * dot(control, point.u) / dot(control, rate.u)
+        guess = Point(point.u + share * rate.u, point.factor + share * rate.factor)
+        self._body.predict(guess.u)
+        self._body.unlock(guess.u)
+        return guess
+
+    def _step(
+        self, point: Point, rate: Point, control: np.ndarray, path: Path, end: float
+    ) -> Point | None:
+        """The next equilibrium, or None if even short steps find none."""
+        balance = self._balance
+        body = self._body
+        before = body.snapshot()
+        for attempt in range(8):
+            is_driven = attempt < 2 and self._is_driven(point, rate)
+            guess = self._guess(point, rate, point.u if is_driven else control)
+            self._prepare(guess.u, path.at(point.factor).loads)
+            found = balance.nonlinear(guess, path, _TOLERANCE, None if is_driven else control)
+            self._wasted += max(balance.iterations - _USUAL, 0)
+            excess = math.inf if found is None else self._excess(point, found)
+            if found is not None and (excess < 2 or attempt > 5):
+                found = found if found.factor < end else self._ending(point, found, path, end)
+                if found is not None:
+                    self._growth = np.clip(self._growth / max(excess, 0.3), 1e-4, _MOST_GROWTH)
+                    return self._accepted(found)
+            body.restore(before)
+            self._growth /= min(max(excess, 2), 4)
+            # Most likely the strain has gathered in some of the bonds, so those are to be held.
+            seen = Point(balance.reached.u - point.u, balance.reached.factor - point.factor)
+            if (
+                not (is_driven and attempt == 0)
+                and (focused := body.yielding(point.u, seen.u)) is not None
+            ):
+                rate = seen
+                control = focused
+        return None
+
+    def _is_driven(self, point: Point, rate: Point) -> bool:
+        """Whether the factor keeps pace with the body, so that it can be prescribed.
+
+        That is safest, and it passes over the tiny snap-backs of single cells.
+        """
+        balance = self._balance
+        moved = balance.dot(rate.u, point.u) / balance.dot(point.u, point.u)
+        return moved > 0 and rate.factor > 0.6 * abs(point.factor) * moved
+
+    def _ending(self, point: Point, beyond: Point, path: Path, end: float) -> Point | None:
+        """The equilibrium at the last factor, which lies between two."""
+        share = (end - point.factor) / (beyond.factor - point.factor)
+        guess = Point(point.u + share * (beyond.u - point.u), end)
+        return self._balance.nonlinear(guess, path, _LAST_TOLERANCE)
+
+    def _excess(self, old: Point, new: Point) -> float:
+        """A step's length, over what it should be."""
+        balance = self._balance
+        force = balance.norm(balance.internal)
+        drop = (self._force - force) / max(self._peak, force)
+        move = balance.norm(new.u - old.u) / balance.norm(old.u)
+        return max(move / _MOVE, drop / (_OVERSHOOT if self._force == self._peak else _DROP))
+
+    def _forced(self, point: Point, rate: Point, control: np.ndarray, path: Path) -> Point:
+        """Takes the damage of a short step as it comes, and unloads to load again from there."""
+        self._growth = 0.02
+        self._balance.forces(self._guess(point, rate, control).u, may_yield=True)
+        self._body.commit()
+        return self._elastic(Point(point.u, 0.0), path, min(point.factor, 0.0))

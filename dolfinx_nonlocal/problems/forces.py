@@ -1,0 +1,190 @@
+"""The forces that a problem holds a list of."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..forms.load import Load
+from ..fracture.body import Body
+from ..fracture.solid import Solid
+from ..runtime.watch import Watch
+
+# Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
+Spectrum = Callable[[Callable[[np.ndarray], np.ndarray]], float]
+
+
+class Motion(NamedTuple):
+    """What a force may depend on, besides the time. Both are arrays of the owned dofs."""
+
+    u: np.ndarray
+    velocity: np.ndarray
+
+
+class Force(Protocol):
+    """Nodal forces. All methods are collective.
+
+    Attributes:
+        is_stored: Whether it has an energy. Otherwise a problem counts its work.
+    """
+
+    is_stored: bool
+
+    def update(self) -> bool:
+        """Takes in what the user has changed, and says whether its stiffness may have."""
+
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs, in an array that nobody changes afterwards."""
+
+    def commit(self) -> None:
+        """Makes final what has yielded in the last evaluation."""
+
+    def energy(self, u: np.ndarray) -> float:
+        """This rank's share of what it stores."""
+
+    def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
+        """Its largest stiffness and its largest damping, each over the mass."""
+
+
+def total(forces: Sequence[Force], motion: Motion, may_yield: bool = False) -> np.ndarray:
+    """The sum of one or more forces."""
+    first, *others = (force.nodal(motion, may_yield) for force in forces)
+    return sum(others, first)
+
+
+class BondForce:
+    """That of a solid's bonds, stubs and classical cells.
+
+    Args:
+        is_linear: Whether rotations are small. Otherwise each state sets its own onsets.
+    """
+
+    is_stored = True
+
+    def __init__(self, solid: Solid, is_linear: bool):
+        self._solid = solid
+        self._is_linear = is_linear
+        self._moduli = solid.read_moduli()
+        self._seen = solid.body
+
+    @property
+    def body(self) -> Body:
+        """The solid's, set up for this force."""
+        return self._solid.use(self._moduli, self._is_linear)
+
+    def update(self) -> bool:
+        """Takes in the moduli, and a lattice that was loaded."""
+        moduli = self._solid.read_moduli()
+        self._solid.use(moduli, self._is_linear)
+        is_new = moduli != self._moduli or self._solid.body is not self._seen
+        self._moduli = moduli
+        self._seen = self._solid.body
+        return is_new
+
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs."""
+        if may_yield and not self._is_linear:
+            self.body.predict(motion.u)
+            self.body.unlock(motion.u)
+        return self.body.forces(motion.u, may_yield)
+
+    def commit(self) -> None:
+        """Makes the damage final."""
+        self.body.commit()
+
+    def energy(self, u: np.ndarray) -> float:
+        """The elastic energy."""
+        return self.body.energy(u)
+
+    def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
+        """Those of small vibrations."""
+        return spectrum(self.body.stiffness), 0.0
+
+
+class LoadForce:
+    """That of a linear UFL form.
+
+    Args:
+        own: The problem's displacement and velocity, if the form is to see their current values.
+        clock: The Constant that holds the time.
+
+    Attributes:
+        fixed: The owned dofs at which it need not be finite.
+        reads_velocity: Whether it depends on that.
+    """
+
+    is_stored = False
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        L: ufl.Form | None,
+        entity_maps: Sequence[Any] | None,
+        own: Sequence[fem.Function] = (),
+        clock: fem.Constant | None = None,
+    ):
+        self._load = Load(V, L, "L", entity_maps)
+        read = () if L is None else (*L.coefficients(), *L.constants())
+        self._own = {i: f for i, f in enumerate(own) if any(f is other for other in read)}
+        self._others = [x for x in read if not any(x is other for other in (*own, clock))]
+        self._watch = Watch(V.mesh.comm)
+        self._comm = V.mesh.comm
+        self._size = (
+            float(np.ptp(V.mesh.geometry.x, axis=0).max()) if len(V.mesh.geometry.x) else 0.0
+        )
+        self.fixed = np.zeros(V.dofmap.index_map.size_local * V.dofmap.index_map_bs, bool)
+        self.reads_velocity = 1 in self._own
+
+    def update(self) -> bool:
+        """Whether it reads the motion, and one of its other inputs has changed."""
+        if not self._own:
+            return False
+        inputs = [x.x.array if isinstance(x, fem.Function) else x.value for x in self._others]
+        is_new = self._watch.differs(inputs)
+        self._watch.note(inputs)
+        return is_new
+
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs. It writes the motion into the functions that it reads."""
+        for index, function in self._own.items():
+            function.x.array[: len(motion.u)] = motion[index]
+            function.x.scatter_forward()
+        return self._load.current(self.fixed)
+
+    def commit(self) -> None:
+        """It has no history."""
+
+    def energy(self, u: np.ndarray) -> float:
+        """It stores none."""
+        return 0.0
+
+    def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
+        """Those of its dependence on the motion, as of a spring or a dashpot."""
+        here = self.nodal(motion)
+        rates = [0.0, 0.0]
+        for index in self._own:
+            largest = np.abs(motion[index]).max(initial=0)
+            size = 1e-7 * self._comm.allreduce(max(largest, self._size), MPI.MAX)
+
+            def response(change: np.ndarray, index: int = index, size: float = size) -> np.ndarray:
+                share = size / self._comm.allreduce(np.abs(change).max(initial=0), MPI.MAX)
+                moved = list(motion)
+                moved[index] = moved[index] + share * change
+                return (here - self.nodal(Motion(*moved))) / share
+
+            rates[index] = spectrum(response)
+        self.nodal(motion)
+        return rates[0], rates[1]
+
+
+class Energies(NamedTuple):
+    """Their sum, with the work counted as negative, keeps the value that it had at the start."""
+
+    kinetic: float
+    elastic: float
+    dissipated: float
+    work: float  # Of the loads and the constraints.

@@ -1,0 +1,156 @@
+"""An approximate inverse of a cracked body's stiffness."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from ..assembly.rigid import near_null_space, node_coordinates
+from ..forms.classical import classical_form, rank_one_form
+from ..forms.system import constrain
+from ..forms.terms import LocalTerm
+from ..fracture import fields
+from ..fracture.body import Body
+from ..runtime.entities import cell_function, node_sums, set_cells
+from ..runtime.memory import petsc_comm
+from .motions import LooseMotions
+from .options import Options, can_factor
+
+_SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
+_DIRECT = 20_000  # In 3D, the most unknowns that are factorised.
+
+
+class Preconditioner:
+    """The inverse of the classical matrix, with the cracks' cells softened, plus a diagonal.
+
+    Bonds answer a long wave as the classical body does, and a short one as springs to the ground,
+    so the sum of those two compliances is close to theirs. On DG, and where bonds alone hold a part
+    across a gap, it is the inverse of the unbroken bonds' own matrix.
+
+    Args:
+        fixed: Whether each owned dof is constrained.
+    """
+
+    def __init__(self, body: Body, fixed: np.ndarray, options: Options):
+        self._body = body
+        self._options = options
+        term = body.term
+        V = term.V
+        self._comm = V.mesh.comm
+        self._held = fixed | ~term.dofs_of(term.body.cells)
+        dim = term.body.cell.dim
+        self._secants = np.ones(len(term.body.cells))
+        self._openings = np.zeros((len(term.body.cells), dim, dim))
+        self._relief = cell_function(V.mesh, shape=(dim, dim))
+        self._weight = cell_function(V.mesh)
+        set_cells(self._weight, term.body.cells, term.coefficients(term.body))
+        self._is_classical = not V.ufl_element().discontinuous
+        if self._is_classical:
+            # Cells lock near ν = 1/2, where bonds do not.
+            self._volumetric = min(body.volumetric / body.modulus, 1.0)
+            volumetric = fem.Constant(V.mesh, self._volumetric)
+            form = classical_form(V, term.body.axes, self._weight, True, volumetric)
+            form -= rank_one_form(V, term.body.axes, self._relief)
+            self._form = fem.form(form)
+            loose = self._begin(LocalTerm(V, form).matrix())
+            self._is_classical = not (loose.found and term.settings.boundary is None)
+        if not self._is_classical:
+            loose = self._begin(term.matrix().duplicate(copy=True))
+        if loose.found:
+            raise RuntimeError(
+                f"The system is singular: {loose.describe()}. Check that constraints or bonds hold "
+                "every part in place."
+            )
+        self._solver = self._create_solver()
+        self._x, self._result = self._matrix.createVecs()
+        self._is_ready = False
+
+    def _begin(self, matrix: PETSc.Mat) -> LooseMotions:
+        self._matrix = matrix
+        self._diagonal = matrix.getDiagonal().norm(PETSc.NormType.N1) / matrix.getSize()[0]
+        constrain(matrix, self._held, self._diagonal)
+        return LooseMotions(self._body.term.V, self._body.term.body, matrix, self._held)
+
+    def _create_solver(self) -> PETSc.KSP:
+        term = self._body.term
+        solver = PETSc.KSP().create(petsc_comm(self._comm))
+        solver.setOperators(self._matrix)
+        solver.setType("preonly")
+        is_small = term.body.cell.dim < 3 or self._matrix.getSize()[0] <= _DIRECT
+        solver.getPC().setType("lu" if is_small and can_factor(self._comm) else "gamg")
+        if term.body.cell.dim > 1:
+            x = node_coordinates(term.V, term.body)
+            self._matrix.setNearNullSpace(near_null_space(self._matrix, x))
+        with self._options.lent(symmetric=True):
+            solver.getPC().setFromOptions()
+        return solver
+
+    def weigh(self) -> np.ndarray:
+        """Takes in which bonds are left, and says whether each owned dof has one. Collective."""
+        body = self._body
+        term = body.term
+        V = term.V
+        cells = term.body.cells
+        ball = body.parts.layout.model.ball
+        bonds, stubs = (volumes[cells] for volumes in fields.kept_volumes(body))
+        stubs += term.is_classical * term.body.volumes * len(ball.offsets) / 2
+        k = term.coefficients(term.body) / term.body.cell.size
+        owned = V.dofmap.index_map.size_local
+        bonds, stubs = (node_sums(V, cells, k * volumes)[:owned] for volumes in (bonds, stubs))
+        # The stiffness against a wave as short as the mesh allows.
+        springs = 2 * np.mean(ball.weights * ball.gamma) / term.body.cell.dim * (bonds + stubs)
+        share = bonds / np.maximum(bonds + 10 * stubs, 1e-300)
+        compliance = 0.7 * share / np.maximum(springs, 1e-300) * self._is_classical
+        self._compliance = compliance.repeat(V.dofmap.index_map_bs)
+        return (springs > 1e-12 * springs.max(initial=0)).repeat(V.dofmap.index_map_bs)
+
+    def soften(self, u: np.ndarray) -> None:
+        """Takes in the cells that cracks have opened in this state. Collective."""
+        if not self._is_classical:
+            return
+        body = self._body
+        term = body.term
+        cells = term.body.cells
+        damage = np.zeros(len(cells))
+        damage[~term.is_classical] = fields.damage(body)
+        middles = body.onsets.middles
+        strain = middles.strain(middles.gradient(body.parts.layout.dofs.share(u)), is_linear=True)
+        opening = np.maximum(middles.principal_bounds(strain)[1], 1e-300)
+        elastic = np.minimum(body.onsets.limits[cells] / opening, 1)
+        is_open = (elastic < 1) & (damage > 0)
+        # Along its opening a cell has the secant of the traction that its bonds still carry.
+        secants = np.maximum(elastic**2, fields.tractions(body, u)[cells] / opening)
+        self._secants = np.where(is_open, secants, np.where(damage > 0, self._secants, 1))
+        strains = middles.whole(strain[:, is_open] / opening[is_open]).T
+        self._openings[is_open] = strains
+        # Against any other strain, the bonds along the crack and those that it closes still act.
+        along = np.clip(self._secants, _SOFTEST, 1 - damage / 2)
+        across = np.clip(0.5 * (1 - damage) + 0.005 * (damage < 1), along, 1 - damage / 2)
+        k = term.coefficients(term.body)
+        dim = term.body.cell.dim
+        traces = np.trace(self._openings, axis1=1, axis2=2)[:, None, None] * np.eye(dim)
+        stresses = (2 * self._openings + traces) / (dim + 2) + self._volumetric * traces
+        energies = np.maximum((stresses * self._openings).sum(axis=(1, 2)), 1e-300)
+        set_cells(self._weight, cells, k * across)
+        set_cells(
+            self._relief, cells, stresses * np.sqrt(k * (across - along) / energies)[:, None, None]
+        )
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._form)
+        self._matrix.assemble()
+        constrain(self._matrix, self._held, self._diagonal)
+        self._is_ready = False
+
+    def __call__(self, forces: np.ndarray) -> np.ndarray:
+        """The displacement for forces that are zero on the constrained dofs. Collective."""
+        pc = self._solver.getPC()
+        if not self._is_ready:
+            with self._options.lent(symmetric=True, is_serial=self._comm.size == 1):
+                self._solver.setUp()
+                pc.setUpOnBlocks()
+            self._is_ready = True
+        self._x.array[:] = forces
+        pc.apply(self._x, self._result)
+        modulus = self._body.modulus
+        moment = self._body.parts.layout.model.ball.second_moment if self._is_classical else 1
+        return self._result.array_r / (modulus * moment) + self._compliance / modulus * forces

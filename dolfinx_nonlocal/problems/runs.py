@@ -1,0 +1,217 @@
+"""Saves a problem's state with its bonds, and loads it into the same problem only."""
+
+import math
+import os
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..fracture import storage
+from ..fracture.body import Body
+from ..fracture.solid import Resolution, Solid
+from ..runtime.entities import cell_values
+from ..runtime.labels import common_keys, hashed, mixed
+from ..runtime.parallel import anywhere
+from ..search.cells import Geometry
+from . import checkpoint
+from .checkpoint import Arrays
+
+# What a problem of format version 1 has, without saying so.
+_VERSION_1 = {"kind of problem": 1.0, "boundary": 0.0, "varying or softening law": 0.0}
+
+
+class Runs:
+    """The files of one problem. All its methods are collective.
+
+    Args:
+        kind: "dynamic" or "quasi-static".
+        mass: That of each owned dof, if it has one.
+
+    Attributes:
+        keys: A number for each owned node that follows from its place and its cells, or 0 if none.
+    """
+
+    def __init__(self, solid: Solid, kind: str, mass: np.ndarray | None = None):
+        self._solid = solid
+        self._comm = solid.comm
+        self._kind = kind
+        self._mass = mass
+        V = solid.V
+        body = solid.body.term.body
+        sums = la.vector(V.dofmap.index_map, dtype=np.int64)
+        shares = (_corner_keys(body) >> np.uint64(9)).astype(np.int64)
+        np.add.at(sums.array, V.dofmap.list[body.cells], shares)
+        sums.scatter_reverse(la.InsertMode.add)
+        self.keys = sums.array[: V.dofmap.index_map.size_local].copy()
+
+    def _corners(self, body: Body) -> np.ndarray:
+        """A key for each corner of each owned cell."""
+        geometry = body.term.body
+        keys = np.zeros((body.parts.layout.cells.owned, geometry.cell.size), np.uint64)
+        keys[geometry.cells] = _corner_keys(geometry)
+        return keys
+
+    def save(self, path: str | os.PathLike, body: Body, numbers: dict, nodal: Arrays) -> None:
+        """Writes the bonds, some numbers and some vectors. Numbers of work are each rank's own."""
+        bs = self._solid.V.dofmap.index_map_bs
+        is_used = self.keys != 0
+        part = {name: vector.reshape(-1, bs)[is_used] for name, vector in nodal.items()}
+        part |= {"keys": self.keys[is_used]} | storage.exported(body, self._corners(body))
+        shares = {name: value for name, value in numbers.items() if name.endswith("work")}
+        shares["dissipated"] = body.dissipated
+        state = numbers | {name: self._comm.allreduce(value) for name, value in shares.items()}
+        header = {
+            "state": {name: float(value) for name, value in state.items()},
+            "vectors": list(nodal),
+            "resolution": self._solid.resolution._asdict(),
+            "problem": self._of_inputs() | self._of_bonds(body),
+        }
+        checkpoint.write(self._comm, path, header, body.parts.layout.steps, part)
+
+    def load(self, path: str | os.PathLike) -> tuple[dict[str, float], Arrays]:
+        """Sets the bonds and returns what `save` was given, or raises and changes nothing."""
+        solid = self._solid
+        moduli = solid.read_moduli()
+        header, steps = checkpoint.read_header(self._comm, path)
+        saved = _VERSION_1 | header["problem"]
+        _require_same(path, saved, self._of_inputs())
+        body = solid.body_with(self._resolution(path, header, steps))
+        if body is not solid.body:
+            body.set_moduli(*moduli, is_linear=True)
+        _require_same(path, saved, self._of_bonds(body))
+        before = body.snapshot()
+        try:
+            nodal = self._read(path, header, body)
+        except BaseException:
+            body.restore(before)
+            raise
+        body.resume_from(nodal.get("grid/u", nodal["u"]), header["state"]["dissipated"])
+        solid.adopt(body)
+        is_first = self._comm.rank == 0
+        state = header["state"].items()
+        return {name: x * is_first if name.endswith("work") else x for name, x in state}, nodal
+
+    def _resolution(self, path: str | os.PathLike, header: dict, steps: np.ndarray) -> Resolution:
+        """The file's, which takes the place of today's defaults, but not of the user's choice."""
+        if "resolution" in header:
+            resolution = Resolution(**header["resolution"])
+        else:
+            problem = header["problem"]
+            samples = 2 * int(np.abs(steps[:, 0]).min())
+            inner = round(problem["horizon"] / (samples * problem["lattice spacing"]))
+            resolution = Resolution(inner, samples, band=0.0)
+        given = self._solid.given.settings.quadrature
+        chosen = {name: getattr(given, name) for name in ("inner", "samples")}
+        _require_same(
+            path, resolution._asdict(), {k: x for k, x in chosen.items() if x is not None}
+        )
+        return resolution
+
+    def _read(self, path: str | os.PathLike, header: dict, body: Body) -> Arrays:
+        shape = len(self.keys), self._solid.V.dofmap.index_map_bs
+        names = header.get("vectors", ["u", "velocity", "inertia"])
+        nodal = {name: np.zeros(shape) for name in names}
+        is_found = self.keys == 0
+        corners = self._corners(body)
+        storage.clear(body)
+        for part in checkpoint.read_parts(self._comm, path, header):
+            with checkpoint.reading(self._comm, path):
+                own, theirs = common_keys(self.keys, part["keys"])
+                is_found[own] = True
+                for name, vector in nodal.items():
+                    vector[own] = part[name][theirs]
+                storage.take(body, corners, part)
+        differences = {
+            "mesh": not is_found.all(),
+            "place of the cracks": body.parts.notches.is_bridged(),
+        }
+        for name, is_different in differences.items():
+            if anywhere(self._comm, is_different):
+                raise _foreign(path, [name])
+        return {name: vector.ravel() for name, vector in nodal.items()}
+
+    def _of_inputs(self) -> dict[str, float]:
+        """Numbers that tell this problem from others, whatever its lattice."""
+        solid = self._solid
+        law = solid.law
+        term = solid.given
+        body = term.body
+        moduli = solid.read_moduli()
+        k = term.coefficients(body)
+        is_tough = np.isin(body.cells, solid.unbreakable)
+        # A weight for each cell that no symmetry of the mesh keeps.
+        weights = 1 + (_corner_keys(body).sum(axis=1) % np.uint64(2**20)) / 2**20
+        # That of format version 1, which depends on the sum of the coordinates alone.
+        distances = (body.nodes[body.vertices[:, 0]] - body.lower).sum(axis=1)
+        places = body.volumes * (1 + distances / (term.kernel.horizon * (1 + 1e-6)))
+        own = {
+            "coefficient": places @ k,
+            "unbreakable cells": places @ is_tough,
+            "place of the coefficient": weights @ k,
+            "place of the unbreakable cells": weights @ is_tough,
+            "zone": weights @ term.is_classical,
+        }
+        for name, value in law.parameters.items():
+            is_cellwise = isinstance(value, fem.Function)
+            own[name] = (weights * (cell_values(value, body.cells) if is_cellwise else value)).sum()
+        if self._mass is not None:
+            own["density"] = self._mass @ (1 + self.keys.repeat(solid.V.dofmap.index_map_bs) % 1000)
+        is_plain = not any(isinstance(value, fem.Function) for value in law.parameters.values())
+        letters = np.frombuffer(type(law).__name__.encode(), np.uint8)
+        numbers = {
+            "kind of problem": self._kind == "dynamic",
+            "number of nodes": solid.V.dofmap.index_map.size_global,
+            "mesh": self._comm.allreduce(int((self.keys % 2**24).sum())) % 2**24,
+            "horizon": term.kernel.horizon,
+            "boundary": term.settings.boundary == "local",
+            "modulus": moduli.bonds,
+            "Poisson's ratio": moduli.volumetric / moduli.bonds,
+            "law": hashed(letters[None])[0] % np.uint64(2**24),
+            "varying or softening law": not (is_plain and (law.is_brittle or not solid.can_break)),
+        }
+        numbers |= law.signature() | {key: self._comm.allreduce(x) for key, x in own.items()}
+        return {key: float(value) for key, value in numbers.items()}
+
+    def _of_bonds(self, body: Body) -> dict[str, float]:
+        """Those that depend on the lattice."""
+        ball = body.parts.layout.model.ball
+        notches = body.parts.notches
+        own = {
+            "number of bonds": sum(int(tile.bonds.sum()) for tile in body.elastic.tiles),
+            "cracks": int(notches.crossed.sum()),
+            "place of the cracks": notches.checksum,
+        }
+        numbers = {
+            "lattice spacing": body.parts.lattice.spacing,
+            "number of offsets": len(ball.offsets),
+            "kernel": ball.weights @ ball.gamma,
+        }
+        moduli = self._solid.read_moduli()
+        material = body.onsets.material._replace(
+            coefficient=1.0, modulus=moduli.bonds, volumetric=moduli.volumetric, is_linear=True
+        )
+        if np.ndim(stretch := body.law.onset(material, 0.0)) == 0:
+            numbers["critical stretch"] = min(stretch, 1e300)
+        numbers |= {name: self._comm.allreduce(value) for name, value in own.items()}
+        return {name: float(value) for name, value in numbers.items()}
+
+
+def _corner_keys(geometry: Geometry) -> np.ndarray:
+    x = geometry.nodes - geometry.lower
+    corners = hashed(np.rint(x / geometry.extents.max() * 2**32).astype(np.int64))[
+        geometry.vertices
+    ]
+    return mixed(corners + mixed(corners.sum(axis=1, keepdims=True)))
+
+
+def _require_same(path: str | os.PathLike, saved: dict[str, float], own: dict[str, float]) -> None:
+    names = [name for name in own if name in saved]
+    if different := [n for n in names if not math.isclose(own[n], saved[n], rel_tol=1e-9)]:
+        raise _foreign(path, different)
+
+
+def _foreign(path: str | os.PathLike, names: list[str]) -> ValueError:
+    return ValueError(
+        f"'{path}' is from another problem, which differs in: {', '.join(names)}. Set the problem "
+        "up as it was when the file was saved."
+    )

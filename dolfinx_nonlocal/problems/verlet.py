@@ -1,0 +1,136 @@
+"""Velocity Verlet with a lumped mass, for a list of forces."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..forms.constraints import constraint_values
+from ..runtime.compiler import compiled
+from ..runtime.parallel import anywhere
+from .forces import Force, Motion, total
+
+
+class State(NamedTuple):
+    """The owned dofs at one time. Its arrays are never changed."""
+
+    time: float
+    u: np.ndarray
+    velocity: np.ndarray  # That of a constrained dof is its mean over the last step.
+    internal: np.ndarray  # The forces that have an energy.
+    external: np.ndarray  # The others.
+    seen: np.ndarray  # The velocity that those were found for.
+    inertia: np.ndarray  # The mass times the acceleration, of the constrained dofs alone.
+    work: float  # This rank's share of what the external forces and the constraints have done.
+    step: float  # The length of the step that led here.
+
+
+class Verlet:
+    """Steps from one state to another, forth or back.
+
+    Args:
+        clock: The Constant that holds the time.
+
+    Attributes:
+        fixed: The constrained dofs.
+        inverse: One over the mass, and 0 for those.
+        dt: The length of a whole step.
+        jump: The furthest that a constraint has strayed from its course in a step, on this rank.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, forces: Sequence[Force], mass: np.ndarray, clock: fem.Constant
+    ):
+        self._V = V
+        self._stored = [force for force in forces if force.is_stored]
+        self._external = [force for force in forces if not force.is_stored]
+        self._keeps_seen = any(getattr(force, "reads_velocity", False) for force in forces)
+        self._mass = mass
+        self._clock = clock
+        self.dt = self.jump = 0.0
+        self.hold([], np.zeros(len(mass), bool))
+
+    def hold(self, bcs: Sequence[fem.DirichletBC], is_fixed: np.ndarray) -> None:
+        """Takes in the constraints and their dofs. Collective."""
+        self._bcs = bcs
+        self.fixed = np.flatnonzero(is_fixed)
+        self._is_held = anywhere(self._V.mesh.comm, is_fixed.any())
+        self.inverse = np.divide(~is_fixed, self._mass, out=0 * self._mass, where=self._mass > 0)
+
+    def targets(self, time: float) -> np.ndarray:
+        """Sets the clock, and returns the values of the constrained dofs."""
+        if self._clock is not None:
+            self._clock.value = time
+        return constraint_values(self._V, self._bcs)[self.fixed] if self._is_held else np.empty(0)
+
+    def external(self, motion: Motion) -> np.ndarray:
+        """The forces without an energy, at the clock's time."""
+        return total(self._external, motion)
+
+    def internal(self, motion: Motion, is_final: bool) -> np.ndarray:
+        """The others. Bonds yield only in a state that is final."""
+        internal = total(self._stored, motion, may_yield=is_final)
+        for force in self._stored if is_final else ():
+            force.commit()
+        return internal
+
+    def step(self, old: State, time: float, is_final: bool) -> State:
+        """The state at another time. If the user's code raises, nothing has changed."""
+        dt = time - old.time
+        fixed = self.fixed
+        targets = self.targets(time)
+        u = np.empty_like(old.u)
+        velocity = np.empty_like(old.u)
+        _drift(dt, self.inverse, old, u, velocity)
+        before = old.velocity[fixed]
+        rates = (targets - old.u[fixed]) / dt
+        u[fixed] = targets
+        velocity[fixed] = rates
+
+        external = self.external(Motion(u, velocity))
+        internal = self.internal(Motion(u, velocity), is_final)
+        seen = velocity.copy() if self._keeps_seen else velocity
+        work = _kick(dt, self.inverse, old.external, external, internal, velocity)
+
+        gain = self._mass[fixed] * (rates - before)
+        pulls = old.internal[fixed] + old.external[fixed] + internal[fixed] + external[fixed]
+        work += gain @ (rates + before) / 2 - dt * pulls @ rates / 2
+        # The two rates are those at the middles of their steps. Round-off swamps two tiny steps.
+        span = (dt + old.step) / 2
+        inertia = gain / span if old.step == 0 or span > 1e-3 * self.dt else old.inertia
+        self.jump = max(self.jump, np.abs(dt * (rates - before)).max(initial=0))
+        return State(time, u, velocity, internal, external, seen, inertia, old.work + work, dt)
+
+    def shadow_energy(self, grid: State, shown: State) -> float:
+        """This rank's share of what a run gains if it starts whole steps from a partial one.
+
+        Steps of length dt conserve the energy less dt²/8 of the squared acceleration.
+        """
+        squares = [self.inverse @ (state.internal + state.external) ** 2 for state in (grid, shown)]
+        return (self.dt**2 - (shown.time - grid.time) ** 2) / 8 * (squares[0] - squares[1])
+
+
+@compiled
+def _drift(dt: float, inverse: np.ndarray, old: State, u: np.ndarray, v: np.ndarray) -> None:
+    """The first half of a step."""
+    for i in range(len(u)):
+        v[i] = old.velocity[i] + dt / 2 * inverse[i] * (old.internal[i] + old.external[i])
+        u[i] = old.u[i] + dt * v[i]
+
+
+@compiled
+def _kick(
+    dt: float,
+    inverse: np.ndarray,
+    before: np.ndarray,
+    external: np.ndarray,
+    internal: np.ndarray,
+    v: np.ndarray,
+) -> float:
+    """The second half. Returns the work of the external forces, from those before and now."""
+    power = 0.0
+    for i in range(len(v)):
+        power += v[i] * (before[i] + external[i])
+        v[i] += dt / 2 * inverse[i] * (internal[i] + external[i])
+    return dt / 2 * power
