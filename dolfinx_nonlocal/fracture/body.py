@@ -10,9 +10,11 @@ import numpy as np
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere
 from ..search.walls import Walls
+from . import patch
 from .laws.law import Law
 from .onsets import Onsets
 from .parts import lay_out
+from .swelling import NodalSwelling, Swelling
 from .tracked import History, Links, Tracked
 
 _OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
@@ -65,8 +67,10 @@ class Body:
         self.onsets = Onsets(term, parts, law, unbreakable, band)
         self._dofs = parts.layout.dofs
         self._cells = parts.layout.cells
-        is_bare = parts.moments <= 1e-9 * parts.moments.max(initial=0)
-        self._inverse_moments = 1 / np.where(is_bare, np.inf, parts.moments)
+        self._swelling = Swelling(parts.moments)
+        if term.settings.boundary == "local":
+            patch.correct(term, parts)
+            self._swelling = NodalSwelling(term, parts)
         self._final = np.zeros_like(self._dofs.values)  # The last u that was committed.
         self._is_open = np.zeros(len(self._cells.values), bool)
         self._is_crushed = False
@@ -97,6 +101,10 @@ class Body:
         """
         if not self.law.reads_dilatation:
             return
+        values = self._dofs.share(u)
+        if self.stubs.count:
+            self.stubs.deform(values, self.is_linear)
+            self.stubs.drop_corrections(self.onsets.limits)
         is_open = self.onsets.openings > _OPEN
         if (is_new := is_open & ~self._is_open).any():
             self._is_open = self._is_open | is_new
@@ -106,7 +114,7 @@ class Body:
             self._track_freed()
         links = self.tracked.links
         history = self.tracked.history
-        strains = self.tracked.measure(links, self._dofs.share(u), self.is_linear)[0]
+        strains = self.tracked.measure(links, values, self.is_linear)[0]
         (short,) = np.nonzero((strains < 0) & (history.onset < np.inf))
         openings = np.maximum(
             *(self.onsets.openings[end[short]] for end in (links.start, links.end))
@@ -151,7 +159,8 @@ class Body:
             self._find_pressures(limits is not None, is_closed)
             self.elastic.add_forces(self.pressures, forces)
         if len(self.stubs.sites):
-            self.stubs.add_forces(self.pressures, forces)
+            nodal = None if self.pressures is None else self._swelling.at_stubs()
+            self.stubs.add_forces(self.pressures, nodal, forces)
         if len(self.tracked):
             self.tracked.spread(self.tensions(), forces)
         return 2 * self.modulus * self.parts.forces.collect()
@@ -193,9 +202,12 @@ class Body:
             self.stubs.add_dilatations(self._cells.values[:, 0])
         if len(self.tracked):
             self._add_at_ends(self.tracked.links, self.tracked.secants * self.tracked.strains)
-        self._dilatations = self._cells.collect().copy()
-        pressures = self.volumetric / (2 * self.modulus) * self._inverse_moments * self._dilatations
-        self.pressures = self._cells.share(pressures)[:, 0].copy()
+        transferred = self.stubs.transferred() if self.stubs.count else None
+        self._dilatations = self._swelling.sums(self._cells.collect(), transferred)
+        pressures = (
+            self.volumetric / (2 * self.modulus) * self._swelling.inverse * self._dilatations
+        )
+        self.pressures = self._cells.share(self._swelling.in_cells(pressures))[:, 0].copy()
 
     def _add_at_ends(self, links: Links, strains: np.ndarray) -> None:
         sums = self._cells.values[:, 0]
@@ -217,6 +229,8 @@ class Body:
         if self.law.reads_dilatation:
             self._final = self.values.copy()
         self.version += 1
+        if self.stubs.count and not self.law.reads_dilatation:  # Otherwise `unlock` does it.
+            self.stubs.drop_corrections(self.onsets.limits)
         if not (len(self.tracked) or self.volumetric):
             return
         links, energies, secants = self.tracked.commit(self.onsets.material)
@@ -225,9 +239,9 @@ class Body:
             # θ falls by the loss in the secant, times the strain at which that took place.
             self._cells.values[:] = 0
             self._add_at_ends(links, np.sign(secants) * np.sqrt(np.abs(2 * energies * secants)))
-            change = self._cells.collect()
+            change = self._swelling.sums(self._cells.collect())
             squares = change * (2 * self._dilatations + change)
-            self.dissipated += self.volumetric / 2 * squares @ self._inverse_moments
+            self.dissipated += self.volumetric / 2 * squares @ self._swelling.inverse
 
     def settle(self, u: np.ndarray) -> None:
         """Evaluates a state in which nothing yields further, for the questions that follow."""
@@ -247,7 +261,7 @@ class Body:
             squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
         if self.volumetric == 0:
             return self.modulus / 2 * squares
-        swelling = self._dilatations**2 @ self._inverse_moments
+        swelling = self._dilatations**2 @ self._swelling.inverse
         return self.modulus / 2 * squares + self.volumetric / 2 * swelling
 
     def overstrain(self, u: np.ndarray) -> float:
@@ -314,6 +328,12 @@ class Body:
         self._is_open = snapshot.is_open
         self._move_onsets()
         self.version += 1
+
+    def clear(self) -> None:
+        """Makes all bonds elastic, as they were before any crack."""
+        self.elastic.restore([tile.whole for tile in self.elastic.tiles])
+        self.stubs.restore(None)
+        self.tracked.clear()
 
     def resume_from(self, u: np.ndarray, dissipated: float) -> None:
         """Completes a state that was loaded, given the energy that all ranks have lost."""

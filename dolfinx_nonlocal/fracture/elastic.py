@@ -78,6 +78,14 @@ class ElasticBonds:
         for index in self._sweep(Forces, pressures):
             self.tiles[index].own.spread(self._sums, forces)
 
+    def add_plain_forces(self, u: np.ndarray, forces: np.ndarray) -> None:
+        """Adds the nodal forces of a small displacement over 2κ, as if the coefficient were 1."""
+        for tile in self.tiles:
+            tile.samples.sample(u, self._field)
+            stencil = tile.stencil._replace(coefficient=None)
+            sum_bonds(Forces(None), stencil, self._field, True, self._no_limits, self._sums)
+            tile.own.spread(self._sums, forces)
+
     def add_dilatations(self, dilatations: np.ndarray) -> None:
         """Adds Σ w |z|² √k e to each cell's row."""
         for index in self._sweep(Moments, None):

@@ -22,6 +22,7 @@ class Notches:
     row of cells does. A DG cell keeps those on the side of its middle.
 
     Attributes:
+        is_void: Whether each cell of the halo has lost all its bonds.
         crossed: How many bonds from this rank's points cross each crack.
         checksum: A number that tells where they are, once it is summed over the ranks.
     """
@@ -40,7 +41,7 @@ class Notches:
         is_void = np.zeros(layout.cells.owned)
         if walls and not self._is_dg:
             is_void[geometry.cells] = self._split_cells(geometry)
-        self._is_void = layout.cells.share(is_void)[:, 0] > 0
+        self.is_void = layout.cells.share(is_void)[:, 0] > 0
 
     def _split_cells(self, geometry: Geometry) -> np.ndarray:
         """Whether a crack parts each cell's vertices, over most of its section. Collective."""
@@ -106,7 +107,7 @@ class Notches:
 
     def void_cells(self, tile: Tile) -> np.ndarray:
         """Whether each of a tile's cells has lost all its bonds."""
-        return self._is_void[self._layout.cells.places[tile.near.cells]]
+        return self.is_void[self._layout.cells.places[tile.near.cells]]
 
     def cells_near(self, tile: Tile) -> np.ndarray:
         """The source cells that a cut bond may pass through."""

@@ -30,18 +30,11 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
         "points": np.concatenate(points),
         "intact": np.packbits(np.concatenate(flags), axis=1),
         "sites": sites,
-        "stubs": np.packbits(body.stubs.elastic, axis=1),
+        "stubs": np.packbits(body.stubs.snapshot(), axis=1),
         "tracked": sources[links.source],
         "offset": links.offset,
         "history": np.column_stack(body.tracked.history),
     }
-
-
-def clear(body: Body) -> None:
-    """Makes all bonds elastic, as they were before any crack."""
-    body.elastic.restore([tile.whole for tile in body.elastic.tiles])
-    body.stubs.restore(None)
-    body.tracked.clear()
 
 
 def take(body: Body, corner_keys: np.ndarray, part: Arrays) -> None:
@@ -63,7 +56,7 @@ def take(body: Body, corner_keys: np.ndarray, part: Arrays) -> None:
     sites = _site_keys(body, corner_keys)
     own, theirs = common_keys(sites, part["sites"])
     elastic = body.stubs.snapshot()
-    elastic[own] = np.unpackbits(part["stubs"][theirs], axis=1, count=count // 2)
+    elastic[own] = np.unpackbits(part["stubs"][theirs], axis=1, count=count // 2 + 1)
     body.stubs.restore(elastic)
     rows, own = common_keys(part["tracked"], sites)
     track(body.stubs.links(own, part["offset"][rows]), rows)

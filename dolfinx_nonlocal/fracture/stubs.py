@@ -38,6 +38,8 @@ class Stubs:
         elastic: Whether each still counts here.
         moduli: Σ weight k t t for each site, where t·strain is a stub's strain.
         traces: Σ weight √k t.
+        transfers: What a site's strain adds to θ at each of its nodes.
+        is_corrected: Whether these three hold a site's corrections, as they do until it yields.
         strain: As `deform` has left it.
     """
 
@@ -87,13 +89,49 @@ class Stubs:
             self._products @ self._moments, volumes * k
         )
         self.traces[:, self.count :] = np.outer(self._moments @ self.along, volumes * np.sqrt(k))
+        self.is_corrected = np.ones(self.count, bool)
+        self._extra_moduli = np.zeros((len(i), len(i), self.count))
+        self.transfers = np.zeros((len(i), self.count, cell.size))
+        self._transfer_factors = np.zeros(self.count)
         self._add_up(np.arange(self.count))
         self.is_crushed = False
 
+    def correct(self, moduli: np.ndarray) -> None:
+        """Sets what is added to the moduli, for k = 1."""
+        self._extra_moduli = moduli
+        self._add_up(np.arange(self.count))
+
+    def extra_traces(self, sites: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """What that adds to the traces: a pressure acts as a uniform swelling does."""
+        return self._extra_moduli[..., sites][self.sites.is_diagonal].sum(axis=0)
+
+    def uneven_traces(self) -> np.ndarray:
+        """For each site, the part of its cell's θ that a shear gives it."""
+        _, volumes, ends = self._losses
+        excess = ((volumes - ends / 2) * self._moments @ self.along).T
+        excess = excess.repeat(self.each, axis=1) / self.each + self.extra_traces()
+        return excess - np.outer(
+            self.sites.is_diagonal, excess[self.sites.is_diagonal].mean(axis=0)
+        )
+
+    def drop_corrections(self, limits: np.ndarray) -> None:
+        """Takes them from the sites that are about to yield, so that they hold no crack shut."""
+        least, largest = self.sites.principal_bounds(self.strain[:, : self.count])
+        is_beyond = largest > limits[self.cells[: self.count]]
+        is_beyond |= (least < SHORTEST) & (self._gradient is not None)
+        if len(sites := np.flatnonzero(is_beyond & self.is_corrected)):
+            self.is_corrected[sites] = False
+            self._add_up(sites)
+
     def _add_up(self, sites: np.ndarray) -> None:
         weights = (self.weights[sites] * self.elastic[sites]).T
-        self.moduli[..., sites] = np.tensordot(self._products, weights, 1) * self.coefficient[sites]
-        self.traces[:, sites] = self.along.T @ weights * np.sqrt(self.coefficient[sites])
+        k = self.coefficient[sites]
+        is_corrected = self.is_corrected[sites]
+        moduli = np.tensordot(self._products, weights, 1)
+        self.moduli[..., sites] = k * (moduli + is_corrected * self._extra_moduli[..., sites])
+        traces = self.along.T @ weights + is_corrected * self.extra_traces(sites)
+        self.traces[:, sites] = np.sqrt(k) * traces
+        self._transfer_factors[sites] = np.sqrt(k) * is_corrected
 
     def deform(self, u: np.ndarray, is_linear: bool) -> None:
         """Takes in a displacement."""
@@ -152,6 +190,11 @@ class Stubs:
         sums = np.einsum("ms,ms->s", self.traces, self.strain)
         dilatations += np.bincount(self.cells, sums, len(dilatations))
 
+    def transferred(self) -> np.ndarray:
+        """What each site with stubs adds to θ's sum at each of its nodes."""
+        strain = self.strain[:, : self.count] * self._transfer_factors
+        return np.einsum("msv,ms->sv", self.transfers, strain)
+
     def squares(self) -> float:
         """Σ weight k e²."""
         return float((np.einsum("mns,ns->ms", self.moduli, self.strain) * self.strain).sum())
@@ -160,9 +203,15 @@ class Stubs:
         conjugate = np.einsum("mns,ns->ms", self.moduli, self.strain) / 2
         return conjugate if pressures is None else conjugate + pressures[self.cells] * self.traces
 
-    def add_forces(self, pressures: np.ndarray | None, forces: np.ndarray) -> None:
-        """Adds the nodal forces over 2κ, given each cell's pressure over 2κ."""
-        self.sites.spread(self._conjugate(pressures), self._gradient, forces)
+    def add_forces(
+        self, pressures: np.ndarray | None, nodal: np.ndarray | None, forces: np.ndarray
+    ) -> None:
+        """Adds the nodal forces over 2κ, given the pressures over 2κ in cells and at nodes."""
+        conjugate = self._conjugate(pressures)
+        if nodal is not None:
+            shifts = np.einsum("msv,sv->ms", self.transfers, nodal)
+            conjugate[:, : self.count] += self._transfer_factors * shifts
+        self.sites.spread(conjugate, self._gradient, forces)
 
     def shown_shares(self) -> np.ndarray:
         """What each stub counts for in the stress: the ends of bonds that its cell has lost."""
@@ -194,12 +243,15 @@ class Stubs:
         return links.weight / self._moments[links.offset]
 
     def snapshot(self) -> np.ndarray:
-        """What `restore` takes."""
-        return self.elastic.copy()
+        """What `restore` takes: a row of flags for each site."""
+        return np.column_stack([self.elastic, self.is_corrected])
 
-    def restore(self, elastic: np.ndarray | None) -> None:
+    def restore(self, flags: np.ndarray | None) -> None:
         """Goes back to an earlier state, or to the first."""
-        elastic = self._whole if elastic is None else elastic
-        changed = np.flatnonzero((elastic != self.elastic).any(axis=1))
-        self.elastic[changed] = elastic[changed]
+        flags = (
+            np.column_stack([self._whole, np.ones(self.count, bool)]) if flags is None else flags
+        )
+        changed = np.flatnonzero((flags != self.snapshot()).any(axis=1))
+        self.elastic[changed] = flags[changed, :-1]
+        self.is_corrected[changed] = flags[changed, -1]
         self._add_up(changed)

@@ -113,7 +113,7 @@ class Runs:
         nodal = {name: np.zeros(shape) for name in names}
         is_found = self.keys == 0
         corners = self._corners(body)
-        storage.clear(body)
+        body.clear()
         for part in checkpoint.read_parts(self._comm, path, header):
             with checkpoint.reading(self._comm, path):
                 own, theirs = common_keys(self.keys, part["keys"])
