@@ -162,7 +162,7 @@ class Body:
             nodal = None if self.pressures is None else self._swelling.at_stubs()
             self.stubs.add_forces(self.pressures, nodal, forces)
         if len(self.tracked):
-            self.tracked.spread(self.tensions(), forces)
+            self.tracked.spread(self.tracked.tensions(self.pressures), forces)
         return 2 * self.modulus * self.parts.forces.collect()
 
     def _deform(self, u: np.ndarray, is_linear: bool, limits: np.ndarray | None) -> None:
@@ -201,28 +201,14 @@ class Body:
         if len(self.stubs.sites):
             self.stubs.add_dilatations(self._cells.values[:, 0])
         if len(self.tracked):
-            self._add_at_ends(self.tracked.links, self.tracked.secants * self.tracked.strains)
+            forces = self.tracked.secants * self.tracked.strains
+            self.tracked.add_at_ends(self.tracked.links, forces, self._cells.values)
         transferred = self.stubs.transferred() if self.stubs.count else None
         self._dilatations = self._swelling.sums(self._cells.collect(), transferred)
         pressures = (
             self.volumetric / (2 * self.modulus) * self._swelling.inverse * self._dilatations
         )
         self.pressures = self._cells.share(self._swelling.in_cells(pressures))[:, 0].copy()
-
-    def _add_at_ends(self, links: Links, strains: np.ndarray) -> None:
-        sums = self._cells.values[:, 0]
-        halves = links.weight * np.sqrt(links.coefficient) * strains / 2
-        sums += np.bincount(links.start, halves, len(sums))
-        sums += np.bincount(links.end, halves, len(sums))
-
-    def tensions(self) -> np.ndarray:
-        """The energy's derivative by each tracked bond's strain, over 2κ, in the last state."""
-        links = self.tracked.links
-        stresses = links.coefficient * self.tracked.strains
-        if self.pressures is not None:
-            ends = self.pressures.take(links.start) + self.pressures.take(links.end)
-            stresses += np.sqrt(links.coefficient) * ends
-        return links.weight / 2 * self.tracked.secants * stresses
 
     def commit(self) -> None:
         """Makes final what has yielded in the last evaluation of the forces. Collective."""
@@ -238,7 +224,8 @@ class Body:
         if self.volumetric != 0 and anywhere(self.comm, len(energies) > 0):
             # θ falls by the loss in the secant, times the strain at which that took place.
             self._cells.values[:] = 0
-            self._add_at_ends(links, np.sign(secants) * np.sqrt(np.abs(2 * energies * secants)))
+            falls = np.sign(secants) * np.sqrt(np.abs(2 * energies * secants))
+            self.tracked.add_at_ends(links, falls, self._cells.values)
             change = self._swelling.sums(self._cells.collect())
             squares = change * (2 * self._dilatations + change)
             self.dissipated += self.volumetric / 2 * squares @ self._swelling.inverse
@@ -273,7 +260,7 @@ class Body:
             self._respond(may_yield=False)
             bound = self.elastic.overstrain(limits)
             if self.stubs.count:
-                bound = max(bound, self.stubs.overstrain(limits))
+                bound = self.stubs.overstrain(limits, bound)
             exact = 0.0
             if len(self.tracked):
                 history = self.tracked.history

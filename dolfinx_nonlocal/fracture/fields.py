@@ -94,7 +94,7 @@ def _of_tracked(body: Body) -> np.ndarray:
     virials = np.zeros((halo.owned, dim, dim))
     halves = np.zeros((len(tracked), dim, dim))
     if len(tracked):
-        tensions = body.tensions()
+        tensions = tracked.tensions(body.pressures)
         is_stub = links.source < 0
         shares = body.stubs.shown_shares()
         tensions[is_stub] *= shares[-1 - links.source[is_stub], links.offset[is_stub]]

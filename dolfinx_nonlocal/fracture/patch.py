@@ -35,7 +35,7 @@ def correct(term: NonlocalTerm, parts: Parts) -> None:
 
 def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     """The least moduli whose nodal forces make up for what the bonds miss."""
-    weights = parts.stubs.totals[: len(sites)]
+    weights = parts.stubs.totals[: len(sites)] * _plumpness(parts, sites)
 
     def moduli_of(multipliers: np.ndarray) -> np.ndarray:
         gradients = (sites.gradient(parts.layout.dofs.share(row)) for row in multipliers)
@@ -47,6 +47,12 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
 
     diagonal = _diagonal(term, parts, sites, weights).repeat(term.body.cell.dim)
     return moduli_of(_solved(term.V.mesh.comm, forces_of, diagonal, _imbalances(term, parts)))
+
+
+def _plumpness(parts: Parts, sites: Sites) -> np.ndarray:
+    """1, except in slivers, which a correction of the usual size would make unstable."""
+    steepness = (sites.gradients**2).sum(axis=(1, 2)) * parts.lattice.spacing**2
+    return np.minimum(3 / steepness, 1)
 
 
 def _nodal(parts: Parts, sites: Sites, conjugate: np.ndarray) -> np.ndarray:
@@ -92,6 +98,7 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     nodes = term.V.dofmap.list[cells]
     owned = term.V.dofmap.index_map.size_local
     weights = np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells]
+    weights *= _plumpness(parts, sites)
     products = weights[:, None, None] * sites.gradients @ sites.gradients.mT
     potential = la.vector(term.V.dofmap.index_map)
 

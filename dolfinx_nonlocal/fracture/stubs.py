@@ -180,10 +180,13 @@ class Stubs:
             source=-1 - sites,
         )
 
-    def overstrain(self, limits: np.ndarray) -> float:
-        """The largest strain of a stub over its limit."""
-        strains = self.strain[:, : self.count].T @ self.along.T * self.elastic
-        return float((strains.max(axis=1) / limits[self.cells[: self.count]]).max(initial=0))
+    def overstrain(self, limits: np.ndarray, least: float) -> float:
+        """The largest strain of a stub over its limit, if that is above a least value."""
+        limits = limits[self.cells[: self.count]]
+        bounds = self.sites.principal_bounds(self.strain[:, : self.count])[1] / limits
+        near = np.flatnonzero(bounds > least)
+        strains = self.strain[:, near].T @ self.along.T * self.elastic[near]
+        return float((strains.max(axis=1) / limits[near]).max(initial=least))
 
     def add_dilatations(self, dilatations: np.ndarray) -> None:
         """Adds Σ weight √k e to each cell's entry."""

@@ -10,6 +10,7 @@ from .laws.law import Law, Material
 from .strain import SHORTEST, continued
 
 _ONE = width(1)
+_CHUNK = 2**14  # The bonds that the law takes at once, so that its arrays stay in the cache.
 
 
 class Links(NamedTuple):
@@ -148,13 +149,16 @@ class Tracked:
         """Finds f/s. With a material the bonds may yield further, though not yet for good."""
         history = self.history
         self.secants = np.where(self.strains > 0, history.secant, history.closing)
-        self._loading = np.flatnonzero(self.strains > history.peak if of_cells else ())
-        if of_cells and len(loading := self._loading):
+        if of_cells is None:
+            self._loading = self._loading[:0]
+            return
+        self._loading = np.flatnonzero(self.strains > history.peak)
+        for first in range(0, len(self._loading), _CHUNK):
+            loading = self._loading[first : first + _CHUNK]
             strains = self.strains[loading]
             material = self.material(of_cells, self.links, loading)
-            self.secants[loading] = (
-                self._law.force(material, history.onset[loading], strains) / strains
-            )
+            forces = self._law.force(material, history.onset[loading], strains)
+            self.secants[loading] = forces / strains
 
     def commit(self, of_cells: Material) -> tuple[Links, np.ndarray, np.ndarray]:
         """Makes the last response final.
@@ -182,9 +186,43 @@ class Tracked:
             self.restore((_rows(self.links, kept), _rows(history, kept)))
         return yielded, *changes
 
+    def add_at_ends(self, links: Links, strains: np.ndarray, sums: np.ndarray) -> None:
+        """Adds half of weight √k strain to the cell at each end of some bonds."""
+        _add_at_ends(links, strains, sums)
+
+    def tensions(self, pressures: np.ndarray | None) -> np.ndarray:
+        """The energy's derivative by each bond's strain, over 2κ, given the cells' pressures."""
+        tensions = np.empty(len(self))
+        _tensions(self.links, self.strains, self.secants, pressures, tensions)
+        return tensions
+
     def spread(self, tensions: np.ndarray, forces: np.ndarray) -> None:
         """Subtracts the gradient of Σ tension × strain from the nodal forces."""
         _spread(self._widths, self.links, tensions, self.slopes, forces)
+
+
+@compiled
+def _add_at_ends(links: Links, strains: np.ndarray, sums: np.ndarray) -> None:
+    for bond in range(len(strains)):
+        half = links.weight[bond] * np.sqrt(links.coefficient[bond]) * strains[bond] / 2
+        sums[links.start[bond], 0] += half
+        sums[links.end[bond], 0] += half
+
+
+@compiled
+def _tensions(
+    links: Links,
+    strains: np.ndarray,
+    secants: np.ndarray,
+    pressures: np.ndarray | None,
+    tensions: np.ndarray,
+) -> None:
+    for bond in range(len(strains)):
+        k = links.coefficient[bond]
+        stress = k * strains[bond]
+        if pressures is not None:
+            stress += np.sqrt(k) * (pressures[links.start[bond]] + pressures[links.end[bond]])
+        tensions[bond] = links.weight[bond] / 2 * secants[bond] * stress
 
 
 @compiled

@@ -178,9 +178,9 @@ class Balance:
         memory = _Memory(self._comm, len(u))
         for self.iterations in range(_ITERATIONS if may_yield else 5 * _ITERATIONS):
             energy = max(abs(self.dot(self.internal, u)), 1e-4 * self.scale)
-            # Nodes that hang on softened bonds alone may creep for long, with hardly any force.
-            slack = min(max(self.iterations / 25, 1) ** 2, 30)
-            if self.dot(residual, z) <= (slack * tolerance) ** 2 * energy:
+            # Round-off may keep it from its goal, and so may nodes that creep on softened bonds.
+            goal = min(tolerance * 2 ** max(self.iterations / 12 - 2, 0), max(10 * tolerance, 1e-6))
+            if self.dot(residual, z) <= goal**2 * energy:
                 return Point(u, factor)
             self.check()
             direction = memory.solve(residual, z)
@@ -194,7 +194,11 @@ class Balance:
                 z = z + change * drive
             work = self.dot(direction, residual)
             if not 0 < work < np.inf:
-                return None
+                if not memory.forget():
+                    return None
+                residual = residual_at(u, factor)
+                z = self._solved(residual)
+                continue
             longest = math.sqrt(energy / work) if energy and may_yield else math.inf
             at_factor = functools.partial(residual_at, factor=factor)
             length, after = self._search(at_factor, u, direction, work, longest)
@@ -243,6 +247,11 @@ class _Memory:
         self._steps, self._changes, self._solved = np.empty((3, _MEMORY, size))
         self._products = np.zeros((_MEMORY, _MEMORY))  # The upper triangle of s·y.
         self._count = 0
+
+    def forget(self) -> bool:
+        """Drops all steps, and says whether there were any."""
+        count, self._count = self._count, 0
+        return count > 0
 
     def add(self, step: np.ndarray, change: np.ndarray, solved: np.ndarray) -> None:
         """Takes in a step, its y, and the preconditioner times that."""

@@ -11,7 +11,8 @@ from .follower import FINE, Follower
 # Each round breaks the bonds beyond this share of the largest strain. Breaking all that are
 # overstretched would take a whole region where one crack should run.
 _SHARE = 0.8
-_TRACED_SHARE = 0.9  # Of the critical strain, where the load is lowered as the crack grows.
+_TRACED_SHARE = 0.85  # Of the critical strain, where the load is lowered as the crack grows.
+_CHANGE = 0.05  # Of the compliance, between two states of a trace.
 _ROUGH = 1e-5  # The relative residual between two rounds.
 _CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
 
@@ -39,24 +40,39 @@ class BrittleFollower(Follower):
         yield Point(u, 1.0)
 
     def trace(self, start: np.ndarray, path: Path) -> Iterator[Point]:
-        """Each state in which the next bond is about to break."""
+        """States in which the next bond is about to break: each new peak, and enough others."""
         balance = self._balance
         base = start
-        unit = 0 * start
+        unit = shown = 0 * start
+        highest = cut = 0.0
+        has_base = any(map(balance.norm, path.base))
         while True:
-            balance.begin(path.base)
-            base = self._linear(base, path.base, 1e-7)
-            if (peak := self._body.overstrain(base)) > 1:
-                self._break(base / max(1, _SHARE * peak))
-                continue
+            if has_base:
+                balance.begin(path.base)
+                base = self._linear(base, path.base, _ROUGH, cut)
+                if (peak := self._body.overstrain(base)) > 1:
+                    self._break(base / max(1, _SHARE * peak))
+                    continue
             balance.begin(path.rate)
-            unit = self._linear(unit, path.rate, 1e-7)
-            if (factor := self._onset(base, unit)) == math.inf:
+            unit = self._linear(unit, path.rate, _ROUGH, cut)
+            factor = (
+                self._onset(base, unit) if has_base else 1 / np.float64(self._body.overstrain(unit))
+            )
+            if factor == math.inf:
                 return
             u = base + factor * unit
-            balance.internal = balance.forces(u)
-            yield Point(u, factor)
-            self._break(u / _TRACED_SHARE)
+            if cut and (
+                factor > highest or balance.norm(unit - shown) > _CHANGE * balance.norm(shown)
+            ):
+                cut = 0.0
+                continue
+            if not cut:
+                shown = unit
+                highest = max(highest, factor)
+                balance.internal = balance.forces(u)
+                yield Point(u, float(factor))
+            self._break(base + factor / _TRACED_SHARE * unit)
+            cut = _CUT
 
     def _linear(
         self, start: np.ndarray, loading: Loading, tolerance: float, cut: float = 0.0

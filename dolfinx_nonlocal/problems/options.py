@@ -37,6 +37,10 @@ class Options:
         self.prefix = prefix or ""
         self._chosen = {name.lstrip("-"): value for name, value in dict(chosen or {}).items()}
 
+    def over(self, defaults: Mapping[str, Any]) -> "Options":
+        """These options, with some more for what they leave open."""
+        return Options({**defaults, **self._chosen}, self.prefix)
+
     @contextmanager
     def lent(self, symmetric: bool, is_serial: bool = False) -> Iterator[None]:
         """Lends them to the database. Parts of a solver read theirs only in a solve."""

@@ -33,7 +33,6 @@ class Preconditioner:
 
     def __init__(self, body: Body, fixed: np.ndarray, options: Options):
         self._body = body
-        self._options = options
         term = body.term
         V = term.V
         self._comm = V.mesh.comm
@@ -56,6 +55,8 @@ class Preconditioner:
             self._is_classical = not (loose.found and term.settings.boundary is None)
         if not self._is_classical:
             loose = self._begin(term.matrix().duplicate(copy=True))
+        # The classical matrix is sparse enough for GAMG's fast coarsening.
+        self._options = options.over({"pc_gamg_aggressive_coarsening": int(self._is_classical)})
         if loose.found:
             raise RuntimeError(
                 f"The system is singular: {loose.describe()}. Check that constraints or bonds hold "
