@@ -19,40 +19,38 @@ from dolfinx import fem, mesh
 import dolfinx_nonlocal as nl
 
 HERE = Path(__file__).absolute().parent
-RULES = {"inner=3": nl.Quadrature("lattice", 3), "default": None}
 
 
-def glass(quadrature: nl.Quadrature | None) -> tuple[nl.DynamicProblem, float]:
+def glass(strength: float | None = None) -> tuple[nl.DynamicProblem, float]:
     """The plate of demo_branching.py, and the time that it runs for."""
     domain = nl.mesh_domain(MPI.COMM_WORLD, HERE.parent / "demos/glass.geo", None, 1e-3 / 3)
     V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
-    a = nl.peridynamics(
-        V, nl.RationalKernel(1e-3), 72e9, plane="stress", boundary="cut", quadrature=quadrature
-    )
+    a = nl.peridynamics(V, nl.RationalKernel(1e-3), 72e9, plane="stress", boundary="cut")
     edges = mesh.locate_entities(domain.mesh, 2, lambda x: abs(x[1]) > 0.019)
     pull = 2e6 * ufl.dot(ufl.FacetNormal(domain.mesh), ufl.TestFunction(V))
     L = pull * domain.ds(domain.groups["pulled"])
-    return nl.DynamicProblem(nl.Fracture(a, 3.8, unbreakable=edges), L, density=2440), 43e-6
+    bonds = nl.Fracture(a, 3.8, strength=strength, unbreakable=edges)
+    return nl.DynamicProblem(bonds, L, density=2440), 43e-6
 
 
-def stretched(msh: mesh.Mesh, quadrature: nl.Quadrature | None) -> nl.DynamicProblem:
+def stretched(msh: mesh.Mesh) -> nl.DynamicProblem:
     """A body with h = 1 mm that is slowly stretched. Every bond is tested, and none breaks."""
     dim = msh.topology.dim
     V = fem.functionspace(msh, ("Lagrange", 1, (dim,)))
     plane = "stress" if dim == 2 else None
-    a = nl.peridynamics(V, nl.RationalKernel(3e-3), 72e9, plane=plane, quadrature=quadrature)
+    a = nl.peridynamics(V, nl.RationalKernel(3e-3), 72e9, plane=plane)
     velocity = fem.Function(V)
     velocity.interpolate(lambda x: 10 * x[:dim] * np.eye(dim)[:, :1])
     return nl.DynamicProblem(nl.Fracture(a, critical_stretch=0.01), density=2440, velocity=velocity)
 
 
-def block(quadrature: nl.Quadrature | None) -> tuple[nl.DynamicProblem, float]:
+def block() -> tuple[nl.DynamicProblem, float]:
     gmsh.initialize(["gmsh", "-v", "1"])
     gmsh.model.occ.addBox(0, 0, 0, 0.03, 0.03, 0.03)
     gmsh.model.occ.synchronize()
     msh = nl.mesh_domain(MPI.COMM_WORLD, gmsh.model, None, 1e-3).mesh
     gmsh.finalize()
-    return stretched(msh, quadrature), 3e-6
+    return stretched(msh), 3e-6
 
 
 def lammps(executable: str, case: str) -> float:
@@ -64,31 +62,28 @@ def lammps(executable: str, case: str) -> float:
 
 def beside(executable: str | None) -> None:
     """The best of three runs each, taken in turns, since a machine's speed drifts."""
-    print_header("Case", "Rule", "Steps", "s", "LAMMPS, s", "Times faster")
-    for case in (glass, block):
-        theirs, ours, steps = [], {name: [] for name in RULES}, {}
+    print_header("Case", "Steps", "s", "LAMMPS, s", "Times faster")
+    softening = functools.partial(glass, strength=12e6)
+    for name, case in {"glass": glass, "glass, softening": softening, "block": block}.items():
+        theirs = []
+        ours = []
         for _ in range(3):
-            theirs.append(lammps(executable, case.__name__) if executable else np.nan)
-            for name, quadrature in RULES.items():
-                problem, end = case(quadrature)
-                problem.advance(1e-12)  # Loads the compiled loops.
-                ours[name].append(seconds(functools.partial(problem.advance, end)))
-                steps[name] = int(np.ceil(end / problem.dt))
-        for name, times in ours.items():
-            ratio = min(theirs) / min(times)
-            print_row(case.__name__, name, steps[name], min(times), min(theirs), ratio)
+            theirs.append(lammps(executable, name) if executable and name.isalpha() else np.nan)
+            problem, end = case()
+            problem.advance(1e-12)  # Loads the compiled loops.
+            ours.append(seconds(functools.partial(problem.advance, end)))
+        steps = int(np.ceil(end / problem.dt))
+        print_row(name, steps, min(ours), min(theirs), min(theirs) / min(ours))
 
 
 def square(n: int) -> None:
     comm = MPI.COMM_WORLD
-    problem = stretched(
-        mesh.create_rectangle(comm, [(0, 0), (n / 1e3, n / 1e3)], (n, n)), RULES["inner=3"]
-    )
+    problem = stretched(mesh.create_rectangle(comm, [(0, 0), (n / 1e3, n / 1e3)], (n, n)))
     step = min(
         seconds(lambda: problem.advance(problem.time + 19.9 * problem.dt), comm) for _ in range(3)
     )
-    tiles = problem._solid.body.tiles
-    stored = sum(array.nbytes for tile in tiles for array in tile.stencil if np.ndim(array))
+    tiles = problem._solid.body.elastic.tiles
+    stored = sum(tile.stencil.elastic.nbytes for tile in tiles)
     bonds = sum(tile.counts().sum() for tile in tiles)
     print_row((n + 1) ** 2, comm.size, 1e9 * step / 20 / (n + 1) ** 2, float(stored / bonds))
 

@@ -12,7 +12,7 @@ with tempfile.TemporaryDirectory() as folder:
     import dolfinx_nonlocal as nl
     from dolfinx_nonlocal.assembly import integrate, stencil
     from dolfinx_nonlocal.bonds import clip_triangles, exact
-    from dolfinx_nonlocal.fracture import forces
+    from dolfinx_nonlocal.fracture import loop as bond_loop
     from dolfinx_nonlocal.search import locate
 
     V = fem.functionspace(make_domain("triangle", 4).mesh, ("Lagrange", 1))
@@ -28,7 +28,7 @@ for loop in (
     exact._find_overlaps,
     clip_triangles._node_weights,
     stencil._add_rows,
-    forces.evaluate,
+    bond_loop.sum_bonds,
 ):
     code = loop.inspect_asm(loop.signatures[0])
     counts = [

@@ -46,6 +46,7 @@ class Body:
 
     Attributes:
         dissipated: The energy that this rank's bonds have lost.
+        age: How many states have been made final since the last prediction.
         version: Changes whenever the state does, on any rank.
     """
 
@@ -76,6 +77,7 @@ class Body:
         self._is_crushed = False
         self.pressures: np.ndarray | None = None
         self.dissipated = 0.0
+        self.age = math.inf
         self.version = 0
 
     def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
@@ -85,10 +87,14 @@ class Body:
         self.is_linear = is_linear
         self.onsets.set_moduli(modulus, volumetric, is_linear)
         self._move_onsets()
+        # Brittle bonds that are all alike need no list, since each takes the same energy.
+        is_plain = self.law.is_brittle and self.onsets.is_uniform and volumetric == 0
+        self.elastic.dropped = 0.0 if is_plain else None
 
     def predict(self, u: np.ndarray) -> None:
         """Sets the onsets of the bonds that have not passed theirs, for a state near this one."""
         if self.law.reads_dilatation:
+            self.age = 0
             self.onsets.predict(self._dofs.share(u))
             self._move_onsets()
 
@@ -214,9 +220,15 @@ class Body:
         """Makes final what has yielded in the last evaluation of the forces. Collective."""
         if self.law.reads_dilatation:
             self._final = self.values.copy()
+        self.age += 1
         self.version += 1
         if self.stubs.count and not self.law.reads_dilatation:  # Otherwise `unlock` does it.
             self.stubs.drop_corrections(self.onsets.limits)
+        if self.elastic.dropped:
+            self.dissipated += (
+                self.modulus / 2 * self.elastic.dropped * self.onsets.limits.min() ** 2
+            )
+            self.elastic.dropped = 0.0
         if not (len(self.tracked) or self.volumetric):
             return
         links, energies, secants = self.tracked.commit(self.onsets.material)
@@ -322,10 +334,12 @@ class Body:
         self.stubs.restore(None)
         self.tracked.clear()
 
-    def resume_from(self, u: np.ndarray, dissipated: float) -> None:
-        """Completes a state that was loaded, given the energy that all ranks have lost."""
+    def resume_from(self, u: np.ndarray, dilatations: np.ndarray, dissipated: float) -> None:
+        """Completes a state that was loaded, given the onsets' θ and all ranks' lost energy."""
         self._final = self._dofs.share(u).copy()
         self._is_open = np.zeros_like(self._is_open)
+        if self.law.reads_dilatation:
+            self.onsets.take(dilatations)
         self.dissipated = dissipated * (self.comm.rank == 0)
         self._move_onsets()
         self.version += 1

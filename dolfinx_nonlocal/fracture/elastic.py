@@ -21,6 +21,7 @@ class ElasticBonds:
         is_linear: Whether rotations are small.
         ranks: The order of the cells from the weakest on, unless all are alike.
         freed: The bonds that have been let go, until somebody takes them.
+        dropped: Unless this is None, it gets their Σ w |z|², and they are not listed.
         is_crushed: Whether a bond was much shortened, since somebody last reset this.
     """
 
@@ -44,6 +45,7 @@ class ElasticBonds:
         self.is_linear = False
         self.ranks: np.ndarray | None = None
         self.freed: list[Links] = []
+        self.dropped: float | None = None
         self.is_crushed = False
 
     def take(self, u: np.ndarray, limits: np.ndarray | None = None) -> None:
@@ -68,8 +70,12 @@ class ElasticBonds:
                 term, tile.stencil, self._field, self.is_linear, self._limits, self._sums
             )
             self.is_crushed |= is_crushed
-            if count:
-                self.freed.append(self._listed(index, self._limits.words[:count]))
+            words = self._limits.words[:count]
+            if count and self.dropped is None:
+                self.freed.append(self._listed(index, words))
+            elif count:
+                moments = tile.stencil.weights / (2 * tile.stencil.offsets[:, 3])
+                self.dropped += moments[words[:, 0] % len(moments)] @ np.bitwise_count(words[:, 1])
             yield index
         self._limits = self._no_limits
 
@@ -185,6 +191,7 @@ class ElasticBonds:
     def restore(self, snapshot: list[np.ndarray]) -> None:
         """Goes back to an earlier state."""
         self.freed = []
+        self.dropped = self.dropped and 0.0
         self._field[:] = 0  # A run that blew up has left NaN in slots without a point.
         for tile, words in zip(self.tiles, snapshot, strict=True):
             tile.stencil.elastic[:] = words

@@ -23,6 +23,7 @@ class Onsets:
     Attributes:
         material: That of each cell.
         limits: For each cell, a strain up to which all of its bonds are elastic.
+        dilatations: Each cell's averaged θ, or 0 until there is one.
         openings: Each cell's own dilatation over its limit, as `predict` has left it.
         is_uniform: Whether a bond's onset is just the larger limit of its ends.
     """
@@ -57,7 +58,7 @@ class Onsets:
             coefficient=-self._least(-self.material.coefficient),
         )
         self.is_tough = self._shared(np.bincount(unbreakable, minlength=self._halo.owned)) > 0
-        self._dilatations: np.ndarray | float = 0.0
+        self.dilatations: np.ndarray | float = 0.0
 
     def _shared(self, owned: np.ndarray) -> np.ndarray:
         return self._halo.share(owned)[:, 0].copy()
@@ -104,21 +105,25 @@ class Onsets:
         times = max(1, round(3 * variance / ball.band**2))
         owned = np.zeros(self._halo.owned)
         owned[self._term.body.cells] = self._blur(dilatations, times)
-        self._dilatations = self._shared(owned)
-        self._find_limits()
+        self.take(owned)
         owned[self._term.body.cells] = dilatations
         self.openings = self._shared(owned) / self.limits
 
+    def take(self, dilatations: np.ndarray) -> None:
+        """Takes in the averaged dilatation of each owned cell. Collective."""
+        self.dilatations = self._shared(dilatations)
+        self._find_limits()
+
     def _find_limits(self) -> None:
-        onsets = self._law.onset(self._weakest, self._dilatations)
+        onsets = self._law.onset(self._weakest, self.dilatations)
         self.limits = np.where(self.is_tough, np.inf, onsets)
 
     def of_bonds(self, material: Material, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """That of some bonds between these cells: the later of those at their two ends."""
-        if isinstance(self._dilatations, float):
+        if isinstance(self.dilatations, float):
             onsets = self._law.onset(material, 0.0)
         else:
             onsets = np.maximum(
-                *(self._law.onset(material, self._dilatations[c]) for c in (start, end))
+                *(self._law.onset(material, self.dilatations[c]) for c in (start, end))
             )
         return np.where(self.is_tough[start] | self.is_tough[end], np.inf, onsets)

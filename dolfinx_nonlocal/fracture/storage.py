@@ -26,6 +26,7 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
     sites = _site_keys(body, corner_keys)
     sources = np.concatenate([body.elastic.source_keys(), sites[::-1]])
     links = body.tracked.links
+    cells = body.term.body.cells[: None if np.ndim(body.onsets.dilatations) else 0]
     return {
         "points": np.concatenate(points),
         "intact": np.packbits(np.concatenate(flags), axis=1),
@@ -33,11 +34,13 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
         "stubs": np.packbits(body.stubs.snapshot(), axis=1),
         "tracked": sources[links.source],
         "offset": links.offset,
+        "cells": corner_keys[cells].sum(axis=1),
+        "dilatation": np.atleast_1d(body.onsets.dilatations)[cells],
         "history": np.column_stack(body.tracked.history),
     }
 
 
-def take(body: Body, corner_keys: np.ndarray, part: Arrays) -> None:
+def take(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
     """Takes in what is this rank's of any rank's part. Format version 1 has bits alone."""
     count = len(body.parts.layout.steps)
     saved = hashed(part["points"])
@@ -46,6 +49,9 @@ def take(body: Body, corner_keys: np.ndarray, part: Arrays) -> None:
         tile.set_flags(own, np.unpackbits(part["intact"][theirs], axis=1, count=count).view(bool))
     if "tracked" not in part:
         return
+
+    own, theirs = common_keys(corner_keys.sum(axis=1), part["cells"])
+    dilatations[own] = part["dilatation"][theirs]
 
     def track(links: Links, rows: np.ndarray) -> None:
         body.tracked.append(links, History(*part["history"][rows].T))

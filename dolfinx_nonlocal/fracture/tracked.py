@@ -164,7 +164,8 @@ class Tracked:
         """Makes the last response final.
 
         Returns:
-            The bonds that have yielded, the energy that each has lost, and its loss in f/s.
+            The bonds that have yielded, without their nodes; the energy that each has lost;
+            and its loss in f/s.
         """
         history = self.history
         loading = self._loading
@@ -175,7 +176,8 @@ class Tracked:
         taken = onsets**2 / 2 + self._law.energy(material, onsets, strains)
         lost = taken - secants * strains**2 / 2
         changes = lost - history.lost[loading], history.secant[loading] - secants
-        yielded = _rows(self.links, loading)
+        links = self.links
+        yielded = _rows(links._replace(dofs=links.dofs[:, :0], basis=links.basis[:, :0]), loading)
         history.peak[loading] = strains
         history.secant[loading] = secants
         history.lost[loading] = lost

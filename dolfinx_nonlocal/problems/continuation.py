@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..fracture.body import Snapshot
 from .balance import NoEquilibrium, Path, Point
 from .follower import FINE, Follower
 
@@ -122,6 +123,7 @@ class SofteningFollower(Follower):
             if found is not None and (excess < 2 or attempt > 5):
                 found = found if found.factor < end else self._ending(point, found, path, end)
                 if found is not None:
+                    self._prune(before, guess, found)
                     self._growth = np.clip(self._growth / max(excess, 0.3), 1e-4, _MOST_GROWTH)
                     return self._accepted(found)
             body.restore(before)
@@ -135,6 +137,16 @@ class SofteningFollower(Follower):
                 rate = seen
                 control = focused
         return None
+
+    def _prune(self, before: Snapshot, guess: Point, found: Point) -> None:
+        """Stops tracking the bonds that only a stray iterate has stretched, if they are many."""
+        body = self._body
+        idle = np.count_nonzero(body.tracked.secants[len(before.tracked[0].offset) :] == 1)
+        if body.comm.allreduce(idle) > 0.1 * body.comm.allreduce(len(body.tracked)):
+            body.restore(before)
+            body.predict(guess.u)
+            body.unlock(guess.u)
+            self._balance.forces(found.u, may_yield=True)
 
     def _is_driven(self, point: Point, rate: Point) -> bool:
         """Whether the factor keeps pace with the body, so that it can be prescribed.
@@ -157,6 +169,7 @@ class SofteningFollower(Follower):
         force = balance.norm(balance.internal)
         drop = (self._force - force) / max(self._peak, force)
         move = balance.norm(new.u - old.u) / balance.norm(old.u)
+        move /= 1 + (1 - force / max(self._peak, force)) ** 2  # The tail is smooth.
         return max(move / _MOVE, drop / (_OVERSHOOT if self._force == self._peak else _DROP))
 
     def _forced(self, point: Point, rate: Point, control: np.ndarray, path: Path) -> Point:

@@ -111,6 +111,8 @@ class DynamicProblem:
             timeline = self._timeline
             try:
                 if t > self.time:
+                    if not timeline.is_checked:
+                        self._bonds.body.age = math.inf
                     timeline.check()
                     steps = timeline.steps_to(t)
                     with progress_bar(self._comm.rank, steps, "Stepping", "steps") as advance:

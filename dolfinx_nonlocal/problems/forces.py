@@ -16,6 +16,7 @@ from ..runtime.watch import Watch
 
 # Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
 Spectrum = Callable[[Callable[[np.ndarray], np.ndarray]], float]
+_PERIOD = 4  # The steps between two updates of the onsets, in which a wave travels about δ.
 
 
 class Motion(NamedTuple):
@@ -60,7 +61,7 @@ class BondForce:
     """That of a solid's bonds, stubs and classical cells.
 
     Args:
-        is_linear: Whether rotations are small. Otherwise each state sets its own onsets.
+        is_linear: Whether rotations are small. Otherwise it keeps the onsets up to date by itself.
     """
 
     is_stored = True
@@ -87,7 +88,7 @@ class BondForce:
 
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs."""
-        if may_yield and not self._is_linear:
+        if may_yield and not self._is_linear and self.body.age >= _PERIOD:
             self.body.predict(motion.u)
             self.body.unlock(motion.u)
         return self.body.forces(motion.u, may_yield)

@@ -253,7 +253,7 @@ class QuasiStaticProblem:
         pulls = -self._balance.forces(state.u)
         # A part that the constraints move rigidly leaves no force to compare the residual with.
         dragged = self._balance.norm(self._balance.forces(loading.held))
-        self._largest = max(self._largest, 1e-6 * dragged)
+        self._largest = max(self._largest, 1e-6 * dragged, self._balance.norm(pulls))
         old = Loading(np.where(fixed, state.loads, pulls), state.u * fixed)
         path = Path(old, Loading(loading.loads - old.loads, loading.held - old.held))
         with progress_bar(self._comm.rank, None, "Solving", "steps") as advance:

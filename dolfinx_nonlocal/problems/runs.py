@@ -59,6 +59,7 @@ class Runs:
         part |= {"keys": self.keys[is_used]} | storage.exported(body, self._corners(body))
         shares = {name: value for name, value in numbers.items() if name.endswith("work")}
         shares["dissipated"] = body.dissipated
+        numbers = numbers | {"age": min(body.age, 1e9)}
         state = numbers | {name: self._comm.allreduce(value) for name, value in shares.items()}
         header = {
             "state": {name: float(value) for name, value in state.items()},
@@ -80,12 +81,16 @@ class Runs:
             body.set_moduli(*moduli, is_linear=True)
         _require_same(path, saved, self._of_bonds(body))
         before = body.snapshot()
+        dilatations = np.zeros(body.parts.layout.cells.owned)
         try:
-            nodal = self._read(path, header, body)
+            nodal = self._read(path, header, body, dilatations)
         except BaseException:
             body.restore(before)
             raise
-        body.resume_from(nodal.get("grid/u", nodal["u"]), header["state"]["dissipated"])
+        body.resume_from(
+            nodal.get("grid/u", nodal["u"]), dilatations, header["state"]["dissipated"]
+        )
+        body.age = header["state"].get("age", math.inf)
         solid.adopt(body)
         is_first = self._comm.rank == 0
         state = header["state"].items()
@@ -107,7 +112,9 @@ class Runs:
         )
         return resolution
 
-    def _read(self, path: str | os.PathLike, header: dict, body: Body) -> Arrays:
+    def _read(
+        self, path: str | os.PathLike, header: dict, body: Body, dilatations: np.ndarray
+    ) -> Arrays:
         shape = len(self.keys), self._solid.V.dofmap.index_map_bs
         names = header.get("vectors", ["u", "velocity", "inertia"])
         nodal = {name: np.zeros(shape) for name in names}
@@ -120,7 +127,7 @@ class Runs:
                 is_found[own] = True
                 for name, vector in nodal.items():
                     vector[own] = part[name][theirs]
-                storage.take(body, corners, part)
+                storage.take(body, corners, part, dilatations)
         differences = {
             "mesh": not is_found.all(),
             "place of the cracks": body.parts.notches.is_bridged(),

@@ -91,7 +91,9 @@ class Verlet:
         external = self.external(Motion(u, velocity))
         internal = self.internal(Motion(u, velocity), is_final)
         seen = velocity.copy() if self._keeps_seen else velocity
-        work = _kick(dt, self.inverse, old.external, external, internal, velocity)
+        mean = external if external is old.external else (external + old.external) / 2
+        work = dt * (velocity @ mean)
+        _kick(dt, self.inverse, internal, external, velocity)
 
         gain = self._mass[fixed] * (rates - before)
         pulls = old.internal[fixed] + old.external[fixed] + internal[fixed] + external[fixed]
@@ -121,16 +123,8 @@ def _drift(dt: float, inverse: np.ndarray, old: State, u: np.ndarray, v: np.ndar
 
 @compiled
 def _kick(
-    dt: float,
-    inverse: np.ndarray,
-    before: np.ndarray,
-    external: np.ndarray,
-    internal: np.ndarray,
-    v: np.ndarray,
-) -> float:
-    """The second half. Returns the work of the external forces, from those before and now."""
-    power = 0.0
+    dt: float, inverse: np.ndarray, internal: np.ndarray, external: np.ndarray, v: np.ndarray
+) -> None:
+    """The second half."""
     for i in range(len(v)):
-        power += v[i] * (before[i] + external[i])
         v[i] += dt / 2 * inverse[i] * (internal[i] + external[i])
-    return dt / 2 * power

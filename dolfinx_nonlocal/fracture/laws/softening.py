@@ -43,13 +43,17 @@ class Softening(Law):
         self._curve = softening_curve(softening)
 
     def onset(self, material: Material, dilatation: Values) -> Values:
-        """s₀ = (σ - λθ)/2μ, and at least c."""
+        """s₀ = (σ - λθ)/2μ, between bounds."""
         sigma = material.parameters["strength"]
         kappa, mu, lame, _ = _moduli(material)
-        if material.volumetric < -material.modulus / (material.ball.dim + 2):
+        dim = material.ball.dim
+        swollen = sigma / (2 * mu + dim * lame)  # The onset under an even pull from all sides.
+        if material.volumetric < -material.modulus / (dim + 2):
             # With λ < 0, an open crack's θ must not shield the bonds beside it.
-            dilatation = np.minimum(dilatation, sigma / (lame + 2 * mu / material.ball.dim))
-        return np.maximum((sigma - lame * dilatation) / (2 * mu), sigma / kappa)
+            dilatation = np.minimum(dilatation, dim * swollen)
+        cap = sigma / kappa
+        # Below c/2 the force would rise faster than that of an elastic bond.
+        return np.maximum((sigma - lame * dilatation) / (2 * mu), np.clip(swollen, cap / 2, cap))
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
         """f."""
@@ -97,5 +101,7 @@ def _cap_and_tail(material: Material) -> tuple[Values, Values]:
     opening = (material.parameters["energy"] - _first_energy(material)) * cosine / sigma
     # A stub takes the whole opening within the band, or within its cell if that is a sliver.
     of_stubs = np.minimum(band, -1.5 * material.length) / cosine
-    length = np.where(material.length > 0, material.length + band / (2 * cosine), of_stubs)
+    length = np.where(
+        material.length > 0, material.length + material.ball.widening / cosine, of_stubs
+    )
     return sigma / _moduli(material).bonds, opening / length
