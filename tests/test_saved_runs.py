@@ -84,7 +84,10 @@ def test_a_file_of_format_version_1_goes_on_with_its_own_lattice_stretch_and_cut
         assert summary(resumed, bonds) == pytest.approx(expected, rel=1e-8)
 
 
-VERSION_2 = {}
+VERSION_2 = {
+    "notched": [2.831007383e-06, 5.116750165e-07, 1.09294338e-06, 0.321448183, 2.063677422e-06],
+    "softening": [2.327594758e-06, 7.931816483e-07, 1.092702232e-06, 0.3678163249, 1.943116908e-06],
+}
 SOFTENING = {"form": {"boundary": "local"}, "energy": 3e-6, "strength": 1e-3}
 
 

@@ -10,14 +10,12 @@ import numpy as np
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere
 from ..search.walls import Walls
-from . import patch
+from . import locking, patch
 from .laws.law import Law
 from .onsets import Onsets
 from .parts import lay_out
 from .swelling import NodalSwelling, Swelling
 from .tracked import History, Links, Tracked
-
-_OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 
 
 class Snapshot(NamedTuple):
@@ -99,36 +97,24 @@ class Body:
             self._move_onsets()
 
     def unlock(self, u: np.ndarray) -> None:
-        """Weakens the bonds that a crack compresses as it opens. It follows `predict`.
-
-        A point inside the band of open cells moves with neither face. A bond from there that runs
-        along the crack may thus be shortened, and would hold the crack shut for ever. Those across
-        it are stretched meanwhile, so they still resist when it closes.
-        """
+        """Takes out what would hold the cracks of this state shut. It follows `predict`."""
         if not self.law.reads_dilatation:
             return
         values = self._dofs.share(u)
         if self.stubs.count:
             self.stubs.deform(values, self.is_linear)
             self.stubs.drop_corrections(self.onsets.limits)
-        is_open = self.onsets.openings > _OPEN
+        is_open = self.onsets.openings > locking.OPEN * self.onsets.limits
         if (is_new := is_open & ~self._is_open).any():
             self._is_open = self._is_open | is_new
             self.elastic.let_go_of(is_new)
             if freed := self.stubs.let_go_of(is_new):
                 self.elastic.freed.append(freed)
             self._track_freed()
-        links = self.tracked.links
-        history = self.tracked.history
-        strains = self.tracked.measure(links, values, self.is_linear)[0]
-        (short,) = np.nonzero((strains < 0) & (history.onset < np.inf))
-        openings = np.maximum(
-            *(self.onsets.openings[end[short]] for end in (links.start, links.end))
+        strains = self.tracked.measure(self.tracked.links, values, self.is_linear)[0]
+        self.dissipated += self.modulus * locking.unlock(
+            self.tracked, self.law, self.onsets, strains
         )
-        losses = np.maximum(history.closing[short] - (_OPEN / np.maximum(openings, _OPEN)) ** 2, 0)
-        history.closing[short] -= losses
-        stiffnesses = self.modulus * links.weight[short] * links.coefficient[short]
-        self.dissipated += stiffnesses * losses @ np.minimum(history.strain[short], 0) ** 2 / 2
 
     def _move_onsets(self) -> None:
         history = self.tracked.history

@@ -24,7 +24,7 @@ class Onsets:
         material: That of each cell.
         limits: For each cell, a strain up to which all of its bonds are elastic.
         dilatations: Each cell's averaged θ, or 0 until there is one.
-        openings: Each cell's own dilatation over its limit, as `predict` has left it.
+        openings: Each cell's own dilatation, as `predict` has left it.
         is_uniform: Whether a bond's onset is just the larger limit of its ends.
     """
 
@@ -107,7 +107,7 @@ class Onsets:
         owned[self._term.body.cells] = self._blur(dilatations, times)
         self.take(owned)
         owned[self._term.body.cells] = dilatations
-        self.openings = self._shared(owned) / self.limits
+        self.openings = self._shared(owned)
 
     def take(self, dilatations: np.ndarray) -> None:
         """Takes in the averaged dilatation of each owned cell. Collective."""

@@ -20,6 +20,7 @@ from .parts import Parts
 from .sites import Sites
 
 _ITERATIONS = 30
+_LARGEST = 0.15  # Of a correction, against the stubs of its site.
 
 
 def correct(term: NonlocalTerm, parts: Parts) -> None:
@@ -46,13 +47,17 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
         return np.array([_nodal(parts, sites, column) for column in moduli_of(multipliers)])
 
     diagonal = _diagonal(term, parts, sites, weights).repeat(term.body.cell.dim)
-    return moduli_of(_solved(term.V.mesh.comm, forces_of, diagonal, _imbalances(term, parts)))
+    moduli = moduli_of(_solved(term.V.mesh.comm, forces_of, diagonal, _imbalances(term, parts)))
+    # What a sliver lacks is no small error, and making up for it would leave its neighbors unstable.
+    sizes = np.abs(moduli).max(axis=(0, 1))
+    limits = _LARGEST * parts.stubs.totals[: len(sites)]
+    return moduli * np.divide(limits, sizes, out=np.ones(len(sites)), where=sizes > limits)
 
 
 def _plumpness(parts: Parts, sites: Sites) -> np.ndarray:
-    """1, except in slivers, which a correction of the usual size would make unstable."""
+    """1, except in slivers and at sites without stubs, which a correction would make unstable."""
     steepness = (sites.gradients**2).sum(axis=(1, 2)) * parts.lattice.spacing**2
-    return np.minimum(3 / steepness, 1)
+    return np.minimum(3 / steepness, 1) ** 2 * (parts.stubs.totals[: len(sites)] > 0)
 
 
 def _nodal(parts: Parts, sites: Sites, conjugate: np.ndarray) -> np.ndarray:

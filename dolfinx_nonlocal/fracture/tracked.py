@@ -160,6 +160,17 @@ class Tracked:
             forces = self._law.force(material, history.onset[loading], strains)
             self.secants[loading] = forces / strains
 
+    def advance(
+        self, of_cells: Material, which: np.ndarray, peaks: np.ndarray, secants: np.ndarray
+    ) -> None:
+        """Moves some bonds along the law's curve, to these strains and these values of f/s."""
+        history = self.history
+        onsets = history.onset[which]
+        taken = self._law.energy(self.material(of_cells, self.links, which), onsets, peaks)
+        history.peak[which] = peaks
+        history.secant[which] = secants
+        history.lost[which] = onsets**2 / 2 + taken - secants * peaks**2 / 2
+
     def commit(self, of_cells: Material) -> tuple[Links, np.ndarray, np.ndarray]:
         """Makes the last response final.
 
@@ -169,18 +180,11 @@ class Tracked:
         """
         history = self.history
         loading = self._loading
-        strains = self.strains[loading]
-        secants = self.secants[loading]
-        onsets = history.onset[loading]
-        material = self.material(of_cells, self.links, loading)
-        taken = onsets**2 / 2 + self._law.energy(material, onsets, strains)
-        lost = taken - secants * strains**2 / 2
-        changes = lost - history.lost[loading], history.secant[loading] - secants
+        before = history.lost[loading], history.secant[loading]
+        self.advance(of_cells, loading, self.strains[loading], self.secants[loading])
+        changes = history.lost[loading] - before[0], before[1] - history.secant[loading]
         links = self.links
         yielded = _rows(links._replace(dofs=links.dofs[:, :0], basis=links.basis[:, :0]), loading)
-        history.peak[loading] = strains
-        history.secant[loading] = secants
-        history.lost[loading] = lost
         history.strain[:] = self.strains
         self._loading = loading[:0]
         if self._law.is_brittle and len(loading):

@@ -55,8 +55,11 @@ class Griffith(Brittle):
 
 
 def crack_reach(ball: Ball) -> float:
-    """⟨Σ w |z|² (|z| |cos| + h/2)⟩: the bonds that a unit of a crack's area takes."""
-    return float(ball.shares @ (ball.lengths * MEAN_COSINE[ball.dim] + ball.widening))
+    """⟨Σ w |z|² (|z| |cos| + h/2)⟩: the bonds that a unit of a crack's area takes.
+
+    A continuous function opens a band of cells, and a bond that ends in it is taken too.
+    """
+    return float(ball.shares @ (ball.lengths * MEAN_COSINE[ball.dim] + ball.band / 2))
 
 
 def _dilatation_release(ball: Ball) -> float:

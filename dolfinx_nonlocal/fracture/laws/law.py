@@ -16,14 +16,6 @@ class Ball(NamedTuple):
     shares: np.ndarray  # w |z|² of each. They add up to the dimension.
     band: float  # The width of the band of cells that a crack takes, or 0 if it opens facets.
 
-    @property
-    def widening(self) -> float:
-        """How much further a crack reaches for its band: a bond that ends in it is taken too.
-
-        One that is barely in it is barely stretched, and lets go only once a bar has come apart.
-        """
-        return self.band if self.dim == 1 else self.band / 2
-
 
 class Material(NamedTuple):
     """Some bonds, as a law sees them. Each has the force k f(s), and f = s while it is elastic."""

@@ -101,7 +101,5 @@ def _cap_and_tail(material: Material) -> tuple[Values, Values]:
     opening = (material.parameters["energy"] - _first_energy(material)) * cosine / sigma
     # A stub takes the whole opening within the band, or within its cell if that is a sliver.
     of_stubs = np.minimum(band, -1.5 * material.length) / cosine
-    length = np.where(
-        material.length > 0, material.length + material.ball.widening / cosine, of_stubs
-    )
+    length = np.where(material.length > 0, material.length + band / (2 * cosine), of_stubs)
     return sigma / _moduli(material).bonds, opening / length

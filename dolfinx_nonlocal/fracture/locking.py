@@ -1,0 +1,57 @@
+"""Frees the bonds that would hold an open crack shut.
+
+A point inside the band of open cells moves with neither face. So a bond from there that runs along
+the crack takes only a small share of the opening, or is even shortened by it. Such bonds would
+carry force long after the crack should have none.
+"""
+
+import numpy as np
+
+from .laws.brittle import MEAN_COSINE
+from .laws.law import Law
+from .onsets import Onsets
+from .tracked import Tracked
+
+OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
+_SHARE = 1 / 3  # Of a typical bond's stretch, the least that one is in the end held to have taken.
+_SPENT = 0.4  # That applies once it would leave the bond no more than this share of its force.
+
+
+def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:
+    """Weakens those of the tracked bonds, given their strains. Returns the energy lost, over κ.
+
+    The bonds across the crack are stretched meanwhile, so they still resist when it closes.
+    """
+    links = tracked.links
+    history = tracked.history
+    openings = np.maximum(onsets.openings.take(links.start), onsets.openings.take(links.end))
+    (near,) = np.nonzero((openings > OPEN * history.onset) & (history.onset < np.inf))
+    short = near[strains[near] < 0]
+    closing = np.minimum(
+        history.closing[short], (OPEN * history.onset[short] / openings[short]) ** 2
+    )
+    lost = _energy(tracked, short, history.closing[short] - closing, np.minimum(strains, 0))
+    history.closing[short] = closing
+
+    ball = onsets.material.ball
+    stretches = MEAN_COSINE[ball.dim] * ball.band * openings[near]
+    peaks = _SHARE * stretches / np.maximum(links.length[near], ball.band)
+    is_behind = peaks > history.peak[near]
+    late = near[is_behind]
+    material = tracked.material(onsets.material, links, late)
+    forces = law.force(material, history.onset[late], peaks[is_behind])
+    is_spent = forces < _SPENT * history.onset[late]
+    spent = late[is_spent]
+    peaks = peaks[is_behind][is_spent]
+    secants = forces[is_spent] / peaks
+    lost += _energy(tracked, spent, history.secant[spent] - secants, np.maximum(strains, 0))
+    tracked.advance(onsets.material, spent, peaks, secants)
+    return lost
+
+
+def _energy(tracked: Tracked, which: np.ndarray, losses: np.ndarray, strains: np.ndarray) -> float:
+    """What some bonds lose with their secants, on the way from their last strains to these."""
+    stiffnesses = tracked.links.weight[which] * tracked.links.coefficient[which]
+    return float(
+        stiffnesses * losses @ np.maximum(tracked.history.strain[which] * strains[which], 0) / 2
+    )
