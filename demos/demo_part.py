@@ -53,7 +53,7 @@ with io.XDMFFile(comm, output / "part.xdmf", "w") as file:
     file.write_function(stress)
 # -
 
-# The classical problem. `a.flux` is Hooke's law, so it gives the stress of that solution too.
+# The classical problem, with Hooke's law.
 
 # +
 strain = ufl.sym(ufl.grad(u))
@@ -73,11 +73,14 @@ tips = [comm.allreduce(-w.x.array.min(), MPI.MAX) for w in (uh, classical)]
 if comm.rank == 0:
     print(f"Deflection over the classical one: {tips[0] / tips[1]:.4e}")
     print(f"The wall's force on each metre of thickness is {force.round()} N.")
+classical_stress = fem.Function(stress.function_space)
+points = stress.function_space.element.interpolation_points
+classical_stress.interpolate(fem.Expression(ufl.replace(hooke, {u: classical}), points))
 figure, axes = plt.subplots(2, 1, figsize=(8, 5.4), sharex=True, layout="constrained")
-for axis, w, title in zip(
-    axes, (uh, classical), ("Peridynamic, δ = 2 mm", "Classical"), strict=True
+for axis, field, title in zip(
+    axes, (stress, classical_stress), ("Peridynamic, δ = 2 mm", "Classical"), strict=True
 ):
-    corners, s = plotting.gather_cells(a.flux(w))
+    corners, s = plotting.gather_cells(field)
     xx, yy, xy = s[..., 0, 0], s[..., 1, 1], s[..., 0, 1]
     mises = np.sqrt(xx**2 - xx * yy + yy**2 + 3 * xy**2)
     shown = plotting.colour(axis, 1e3 * corners, mises / 1e6, vmin=0, vmax=100, cmap="turbo")

@@ -65,6 +65,7 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
         ("kalthoff_winkler", [(62, 72), (62, 72)]),
         ("kalthoff_winkler --turn 30", [(62, 74), (62, 74)]),
         ("load_curve", [(2.5e5, 3.5e5)]),
+        ("beam", [(933, 1114)]),  # As measured.
         # It has grown, but has not yet cut the block's section of 576 mm².
         ("crack_3d", [(20, 576)]),
     ],

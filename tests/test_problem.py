@@ -16,6 +16,7 @@ from helpers import (
     integral,
     irregular_mesh,
     jiggle,
+    largest,
     operator,
     relative,
     solve,
@@ -245,3 +246,34 @@ def test_a_part_that_cut_bonds_set_adrift_raises(poisson, options):
     V = space(poisson.V.mesh, "DG")
     with pytest.raises(RuntimeError, match="hold every part in place"):
         solve(poisson.domain, KERNEL, 1.0, 0.0, V, options, coefficient=intact)
+
+
+def test_unsorted_and_repeated_dofs_constrain_as_sorted_ones_do():
+    V = space(unit_mesh("triangle", 12))
+    edges = np.concatenate(
+        [
+            fem.locate_dofs_geometrical(V, lambda x, i=i, side=side: np.isclose(x[i], side))
+            for i in (0, 1)
+            for side in (1, 0)
+        ]
+    )
+    a = nl.diffusion(V, nl.ConstantKernel(0.15), boundary="local")
+    L = 1.0 * ufl.TestFunction(V) * ufl.dx
+    reactions = []
+    solutions = []
+    for dofs in (edges, np.unique(edges)):
+        bc = fem.dirichletbc(1.0, dofs, V)
+        problem = nl.LinearProblem(a, L, bcs=[bc])
+        solutions.append(problem.solve().x.array)
+        reactions.append(problem.reaction(bc))
+    assert largest(solutions[0] - solutions[1]) < 1e-10
+    assert reactions == pytest.approx([-1, -1])
+
+
+def test_a_vector_constant_constrains_a_bar():
+    domain = box("interval", 20, 0.15)
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1, (1,)))
+    bc = nl.volume_constraint(fem.Constant(domain.mesh, (0.1,)), V, domain)
+    a = nl.peridynamics(V, nl.RationalKernel(0.15), 1.0)
+    L = fem.Constant(domain.mesh, 0.0) * ufl.TestFunction(V)[0] * ufl.dx
+    assert largest(nl.LinearProblem(a, L, bcs=[bc]).solve().x.array - 0.1) < 1e-10

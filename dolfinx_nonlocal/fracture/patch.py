@@ -20,7 +20,7 @@ from .parts import Parts
 from .sites import Sites
 
 _ITERATIONS = 30
-_LARGEST = 0.15  # Of a correction, against the stubs of its site.
+_LARGEST = 0.15  # Of a correction, against the stubs of its cell.
 
 
 def correct(term: NonlocalTerm, parts: Parts) -> None:
@@ -48,9 +48,10 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
 
     diagonal = _diagonal(term, parts, sites, weights).repeat(term.body.cell.dim)
     moduli = moduli_of(_solved(term.V.mesh.comm, forces_of, diagonal, _imbalances(term, parts)))
-    # What a sliver lacks is no small error, and making up for it would leave its neighbors unstable.
+    # What a sliver lacks is no small error: making up for it would unsettle the cells around it.
     sizes = np.abs(moduli).max(axis=(0, 1))
-    limits = _LARGEST * parts.stubs.totals[: len(sites)]
+    cells = parts.stubs.cells[: len(sites)]
+    limits = _LARGEST * np.bincount(cells, parts.stubs.totals[: len(sites)])[cells]
     return moduli * np.divide(limits, sizes, out=np.ones(len(sites)), where=sizes > limits)
 
 
