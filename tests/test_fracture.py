@@ -197,10 +197,12 @@ def stiffness(msh, cracks=(), family="Lagrange", horizon=0.125, boundary="cut"):
     ],
 )
 def test_a_notch_is_as_soft_as_a_slit_wherever_it_lies(cell, family, boundary):
-    options = {"family": family, "boundary": boundary}
-    slit = stiffness(slit_mesh(cell, 24), **options)
+    # The notch is a cell wide, which costs as much as 0.3 h of length. Stiff surfaces feel it most.
+    n = 32 if boundary == "local" else 24
+    options = {"family": family, "horizon": 3 / n, "boundary": boundary}
+    slit = stiffness(slit_mesh(cell, n), **options)
     for y in (0.5, 0.51, 0.535):
-        notched = stiffness(unit_mesh(cell, 24), [[(0, y), (0.5, y)]], **options)
+        notched = stiffness(unit_mesh(cell, n), [[(0, y), (0.5, y)]], **options)
         assert notched == pytest.approx(slit, rel=0.03)
 
 

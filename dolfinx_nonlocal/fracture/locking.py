@@ -13,8 +13,8 @@ from .onsets import Onsets
 from .tracked import Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
-_SHARE = 1 / 3  # Of a typical bond's stretch, the least that one is in the end held to have taken.
-_SPENT = 0.4  # That applies once it would leave the bond no more than this share of its force.
+_SHARE = 0.3  # Of a typical bond's stretch, the least that one is in the end held to have taken.
+_SPENT = 0.55  # That applies once it would leave the bond no more than this share of its force.
 
 
 def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:

@@ -186,7 +186,10 @@ class Balance:
             direction = memory.solve(residual, z)
             if control is not None:
                 unit = memory.solve(push, drive)
-                change = -self.dot(control, direction) / self.dot(control, unit + path.rate.held)
+                leverage = self.dot(control, unit + path.rate.held)
+                if leverage == 0:
+                    return None
+                change = -self.dot(control, direction) / leverage
                 factor += change
                 u = u + change * path.rate.held
                 direction += change * unit

@@ -98,10 +98,15 @@ class SofteningFollower(Follower):
         return point
 
     def _guess(self, point: Point, rate: Point, control: np.ndarray) -> Point:
-        """Goes on along a rate, and sets the bonds up for the state that this gives."""
+        """Goes on along a rate."""
         dot = self._balance.dot
         share = self._growth * dot(control, point.u) / dot(control, rate.u)
-        guess = Point(point.u + share * rate.u, point.factor + share * rate.factor)
+        return self._anticipated(
+            Point(point.u + share * rate.u, point.factor + share * rate.factor)
+        )
+
+    def _anticipated(self, guess: Point) -> Point:
+        """Sets the bonds up for a state."""
         self._body.predict(guess.u)
         self._body.unlock(guess.u)
         return guess
@@ -121,7 +126,10 @@ class SofteningFollower(Follower):
             self._wasted += max(balance.iterations - _USUAL, 0)
             excess = math.inf if found is None else self._excess(point, found)
             if found is not None and (excess < 2 or attempt > 5):
-                found = found if found.factor < end else self._ending(point, found, path, end)
+                if found.factor >= end:
+                    body.restore(before)
+                    guess = self._ending(point, found, end)
+                    found = balance.nonlinear(guess, path, _LAST_TOLERANCE)
                 if found is not None:
                     self._prune(before, guess, found)
                     self._growth = np.clip(self._growth / max(excess, 0.3), 1e-4, _MOST_GROWTH)
@@ -144,8 +152,7 @@ class SofteningFollower(Follower):
         idle = np.count_nonzero(body.tracked.secants[len(before.tracked[0].offset) :] == 1)
         if body.comm.allreduce(idle) > 0.1 * body.comm.allreduce(len(body.tracked)):
             body.restore(before)
-            body.predict(guess.u)
-            body.unlock(guess.u)
+            self._anticipated(guess)
             self._balance.forces(found.u, may_yield=True)
 
     def _is_driven(self, point: Point, rate: Point) -> bool:
@@ -157,11 +164,10 @@ class SofteningFollower(Follower):
         moved = balance.dot(rate.u, point.u) / balance.dot(point.u, point.u)
         return moved > 0 and rate.factor > 0.6 * abs(point.factor) * moved
 
-    def _ending(self, point: Point, beyond: Point, path: Path, end: float) -> Point | None:
-        """The equilibrium at the last factor, which lies between two."""
+    def _ending(self, point: Point, beyond: Point, end: float) -> Point:
+        """Like `_guess`, for the last factor, which lies between two equilibria."""
         share = (end - point.factor) / (beyond.factor - point.factor)
-        guess = Point(point.u + share * (beyond.u - point.u), end)
-        return self._balance.nonlinear(guess, path, _LAST_TOLERANCE)
+        return self._anticipated(Point(point.u + share * (beyond.u - point.u), end))
 
     def _excess(self, old: Point, new: Point) -> float:
         """A step's length, over what it should be."""
