@@ -26,7 +26,7 @@ block = nl.mesh_domain(comm, gmsh.model, None, horizon / 2.2).mesh
 gmsh.finalize()
 
 V = fem.functionspace(block, ("Lagrange", 1, (3,)))
-a = nl.peridynamics(V, nl.RationalKernel(horizon), 3e9, boundary="cut")
+a = nl.peridynamics(V, nl.RationalKernel(horizon), 3e9, boundary="local")
 angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 disc = 5e-3 * np.column_stack([np.cos(angles) / 2**0.5, np.cos(angles) / 2**0.5, np.sin(angles)])
 ends = mesh.locate_entities(block, 3, lambda x: abs(x[1]) > half - 2 * horizon)
@@ -39,7 +39,7 @@ problem = nl.DynamicProblem(acrylic, pull * ufl.ds, density=1190, time=time)
 output.mkdir(exist_ok=True)
 with io.XDMFFile(comm, output / "crack_3d.xdmf", "w") as file:
     file.write_mesh(block)
-    for t in np.linspace(0, 64e-6, 9):
+    for t in np.linspace(0, 48e-6, 7):
         problem.advance(t)
         file.write_function(acrylic.damage, t)
 # -

@@ -64,7 +64,8 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
         ("branching", [(63, 73), (20, 30), (0.95, 1.05)]),
         ("kalthoff_winkler", [(62, 72), (62, 72)]),
         ("kalthoff_winkler --turn 30", [(62, 74), (62, 74)]),
-        ("load_curve", [(2.5e5, 3.5e5)]),
+        # Two opposite notches break at 2.6e5 by linear fracture mechanics. A step is 9% of that.
+        ("load_curve", [(2.2e5, 2.8e5)]),
         ("beam", [(933, 1114)]),  # As measured.
         # It has grown, but has not yet cut the block's section of 576 mm².
         ("crack_3d", [(20, 576)]),
