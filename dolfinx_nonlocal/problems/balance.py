@@ -179,7 +179,8 @@ class Balance:
         for self.iterations in range(_ITERATIONS if may_yield else 5 * _ITERATIONS):
             energy = max(abs(self.dot(self.internal, u)), 1e-4 * self.scale)
             # Round-off may keep it from its goal, and so may nodes that creep on softened bonds.
-            goal = min(tolerance * 2 ** max(self.iterations / 12 - 2, 0), max(10 * tolerance, 1e-6))
+            # And a bond may rest just where it closes, at which its share of the pressure jumps.
+            goal = min(tolerance * 2 ** max(self.iterations / 12 - 2, 0), max(10 * tolerance, 1e-4))
             if self.dot(residual, z) <= goal**2 * energy:
                 return Point(u, factor)
             self.check()
