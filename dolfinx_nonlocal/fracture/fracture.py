@@ -22,8 +22,8 @@ from .solid import Solid, given_term
 class Fracture:
     """The bonds of a peridynamic form, which soften or break for good once stretched too far.
 
-    `energy`, `strength` and `critical_stretch` are numbers or ("DG", 0) `Function`s. A bond has
-    those of the weakest cell that it passes through.
+    `energy`, `strength` and `critical_stretch` may each be a ("DG", 0) `Function`. A bond
+    has those of the weakest cell that it passes through.
 
     Args:
         a: A form from `peridynamics`, with the lattice rule or with `outer` left open.
