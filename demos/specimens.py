@@ -65,6 +65,17 @@ def _supports(V: fem.FunctionSpace, span: float) -> list[fem.DirichletBC]:
     ]
 
 
+def _elastic(
+    V: fem.FunctionSpace, horizon: float, zone: np.ndarray, modulus: float, ratio: float
+) -> nl.Form:
+    """Bonds in the zone and classical cells elsewhere, in plane stress or 3D."""
+    plane = "stress" if V.dofmap.bs == 2 else None
+    kernel = nl.RationalKernel(horizon)
+    return nl.peridynamics(
+        V, kernel, modulus, plane=plane, poissons_ratio=ratio, boundary="local", zone=zone
+    )
+
+
 def beam(
     depth: float,
     notch: float,
@@ -119,15 +130,7 @@ def beam(
         msh.geometry.x[:, :2] = msh.geometry.x[:, :2] @ [[c, s], [-s, c]]
         at_end = ufl.Measure("dP", domain=msh, subdomain_data=mesh.meshtags(msh, 0, end, 1))(1)
         L += force / (2 * 50) * (c * v[1] - s * v[0]) * at_end
-    a = nl.peridynamics(
-        V,
-        nl.RationalKernel(horizon),
-        37e3,
-        plane="stress" if dim == 2 else None,
-        poissons_ratio=0.21,
-        boundary="local",
-        zone=zone,
-    )
+    a = _elastic(V, horizon, zone, modulus=37e3, ratio=0.21)
     concrete = nl.Fracture(a, energy, strength=3.9, softening=softening)
     return Specimen(nl.QuasiStaticProblem(concrete, L, bcs=bcs), concrete, force)
 
@@ -147,15 +150,7 @@ def l_panel(horizon: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Specimen:
     msh = _meshed(comm, draw, f"Min({horizon / 3} + 0.15 * {beyond}, 20)")
     V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
     zone = mesh.locate_entities(msh, 2, lambda x: (abs(x[1] - 275) < 85.001) & (x[0] < 310.001))
-    a = nl.peridynamics(
-        V,
-        nl.RationalKernel(horizon),
-        25850,
-        plane="stress",
-        poissons_ratio=0.18,
-        boundary="local",
-        zone=zone,
-    )
+    a = _elastic(V, horizon, zone, modulus=25850, ratio=0.18)
     concrete = nl.Fracture(a, energy=0.09, strength=2.7)
     force = fem.Constant(msh, 0.0)
     pad = _facets(msh, lambda x: (abs(x[0] - 475) < 5.001) & (x[1] < 250.001))
@@ -178,15 +173,7 @@ def half_disc(horizon: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Specimen:
     msh = _meshed(comm, draw, f"Min({horizon / 3} + 0.15 * Max(Abs(x - 4) - 12, 0), 3)")
     V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
     zone = mesh.locate_entities(msh, 2, lambda x: abs(x[0] - 4) < 12.001)
-    a = nl.peridynamics(
-        V,
-        nl.RationalKernel(horizon),
-        3000,
-        plane="stress",
-        poissons_ratio=0.4,
-        boundary="local",
-        zone=zone,
-    )
+    a = _elastic(V, horizon, zone, modulus=3000, ratio=0.4)
     loaded = mesh.locate_entities(
         msh, 2, lambda x: (np.hypot(x[0], x[1] - 50) < 4) | (np.hypot(abs(x[0]) - 21.5, x[1]) < 4)
     )
