@@ -144,6 +144,18 @@ def test_the_strength_in_tension_biaxial_tension_and_shear(stress, ratio):
     assert max(problem.trace(factor, until=0.97)) == pytest.approx(STRENGTH, rel=0.05)
 
 
+@pytest.mark.parametrize("stress", [(1, 0, 0), (1, 1, 0), (1, -1, 0)])
+def test_the_strength_in_3d(stress):
+    V = space(warped("tetrahedron", 5), vector=True)
+    a = solid(V, 0.6, 0.21, boundary="local")
+    fracture = nl.Fracture(a, 3 * ENERGY, strength=STRENGTH)
+    factor = fem.Constant(V.mesh, 0.0)
+    traction = ufl.diag(ufl.as_vector(stress)) * ufl.FacetNormal(V.mesh)
+    L = factor * ufl.dot(traction, ufl.TestFunction(V)) * ufl.ds
+    problem = nl.QuasiStaticProblem(fracture, L, bcs=rollers(V))
+    assert max(problem.trace(factor, until=0.99)) == pytest.approx(STRENGTH, rel=0.05)
+
+
 @pytest.mark.parametrize("softening", ["exponential", "linear", lambda x: np.exp(-((x / 7) ** 2))])
 def test_a_long_bar_snaps_back_along_its_cohesive_law(softening):
     V = space(mesh.create_interval(COMM, 400, (0, 20)))

@@ -13,7 +13,7 @@ from ..fracture.body import Snapshot
 from .balance import NoEquilibrium, Path, Point
 from .follower import FINE, Follower
 
-_TOLERANCE = 3e-4  # Of a step, in the norm of the energy.
+_TOLERANCE = 2e-3  # Of a step, in the norm of the energy.
 _LAST_TOLERANCE = 1e-7  # Of the state that a solve ends with.
 _USUAL = 8  # The iterations of a step with a fresh preconditioner.
 # What a step may change: the displacement, the force as a share of its peak, and the peak itself.

@@ -1,5 +1,7 @@
 """An approximate inverse of a cracked body's stiffness."""
 
+import math
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -13,11 +15,16 @@ from ..fracture import fields
 from ..fracture.body import Body
 from ..runtime.entities import cell_function, node_sums, set_cells
 from ..runtime.memory import petsc_comm
+from ..runtime.parallel import anywhere
 from .motions import LooseMotions
-from .options import Options, can_factor
+from .options import Options
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
-_DIRECT = 20_000  # In 3D, the most unknowns that are factorised.
+# In 3D, the most unknowns that are factorised: from the start, and once a cell is so soft that the
+# crack may act as a hinge, at which multigrid is poor.
+_SMALL = 10_000
+_LARGE = 120_000
+_HINGE = 1e-4
 
 
 class Preconditioner:
@@ -62,13 +69,15 @@ class Preconditioner:
                 f"The system is singular: {loose.describe()}. Check that constraints or bonds hold "
                 "every part in place."
             )
+        self._most_unknowns = _SMALL if dim == 3 else math.inf
         self._solver = self._create_solver()
         self._x, self._result = self._matrix.createVecs()
         self._is_ready = False
 
     def _begin(self, matrix: PETSc.Mat) -> LooseMotions:
         self._matrix = matrix
-        self._diagonal = matrix.getDiagonal().norm(PETSc.NormType.N1) / matrix.getSize()[0]
+        self._size = matrix.getSize()[0]
+        self._diagonal = matrix.getDiagonal().norm(PETSc.NormType.N1) / self._size
         constrain(matrix, self._held, self._diagonal)
         return LooseMotions(self._body.term.V, self._body.term.body, matrix, self._held)
 
@@ -77,13 +86,18 @@ class Preconditioner:
         solver = PETSc.KSP().create(petsc_comm(self._comm))
         solver.setOperators(self._matrix)
         solver.setType("preonly")
-        is_small = term.body.cell.dim < 3 or self._matrix.getSize()[0] <= _DIRECT
-        solver.getPC().setType("lu" if is_small and can_factor(self._comm) else "gamg")
+        pc = solver.getPC()
+        pc.setType("gamg")
+        if term.body.cell.dim < 3 and self._comm.size == 1:
+            pc.setType("cholesky")
+        elif PETSc.Sys.hasExternalPackage("mumps") and self._size <= self._most_unknowns:
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")  # In 3D it is ten times as fast as PETSc's own.
         if term.body.cell.dim > 1:
             x = node_coordinates(term.V, term.body)
             self._matrix.setNearNullSpace(near_null_space(self._matrix, x))
         with self._options.lent(symmetric=True):
-            solver.getPC().setFromOptions()
+            pc.setFromOptions()
         return solver
 
     def weigh(self) -> np.ndarray:
@@ -141,11 +155,17 @@ class Preconditioner:
         self._matrix.assemble()
         constrain(self._matrix, self._held, self._diagonal)
         self._is_ready = False
+        if self._most_unknowns < self._size <= _LARGE and anywhere(
+            self._comm, (along < _HINGE).any()
+        ):
+            self._most_unknowns = _LARGE
+            self._solver = self._create_solver()
 
     def __call__(self, forces: np.ndarray) -> np.ndarray:
         """The displacement for forces that are zero on the constrained dofs. Collective."""
         pc = self._solver.getPC()
         if not self._is_ready:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)  # So MUMPS seeks no pivots.
             with self._options.lent(symmetric=True, is_serial=self._comm.size == 1):
                 self._solver.setUp()
                 pc.setUpOnBlocks()

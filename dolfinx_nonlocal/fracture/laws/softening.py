@@ -14,6 +14,9 @@ from .brittle import MEAN_COSINE, crack_reach
 from .curves import softening_curve
 from .law import Law, Material, Values
 
+# In 3D so few bonds lie along a pull that a body goes on hardening by 8% after the first onset.
+_EARLIER = {1: 1.0, 2: 1.0, 3: 0.96}
+
 
 class _Moduli(NamedTuple):
     bonds: Values  # κ.
@@ -44,9 +47,9 @@ class Softening(Law):
 
     def onset(self, material: Material, dilatation: Values) -> Values:
         """s₀ = (σ - λθ)/2μ, between bounds."""
-        sigma = material.parameters["strength"]
-        kappa, mu, lame, _ = _moduli(material)
         dim = material.ball.dim
+        sigma = material.parameters["strength"] * _EARLIER[dim]
+        kappa, mu, lame, _ = _moduli(material)
         swollen = sigma / (2 * mu + dim * lame)  # The onset under an even pull from all sides.
         if material.volumetric < -material.modulus / (dim + 2):
             # With λ < 0, an open crack's θ must not shield the bonds beside it.
