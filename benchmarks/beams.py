@@ -34,13 +34,15 @@ def row(softening: str, notch: float, depth: int, horizon: float, **options: flo
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solid", action="store_true", help="beams of tetrahedra, in 5 minutes")
+    parser.add_argument(
+        "--solid", action="store_true", help="beams of tetrahedra, for some minutes"
+    )
     is_solid = parser.parse_args().solid
     print_header("Softening", "Notch", "Depth", "δ", "Unknowns", "Peak ÷ cohesive", "s", "MB")
     if is_solid:
-        row("linear", 0.5, 100, 8, slice_width=12)
-        row("exponential", 0.2, 100, 8, slice_width=12)
-        for width in (6, 12, 29):
+        row("linear", 0.5, 50, 3.5, slice_width=10)
+        row("exponential", 0.2, 100, 7, slice_width=20)
+        for width in (8, 16, 30):
             row("exponential", 0.5, 50, 4.5, slice_width=width)
     else:
         for (softening, notch), peaks in COHESIVE.items():

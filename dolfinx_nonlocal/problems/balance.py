@@ -63,7 +63,7 @@ class Balance:
     Attributes:
         free: Whether each owned dof is to be solved for.
         scale: The largest force times displacement so far, which tolerances are relative to.
-        size: The largest squared force so far, which those of `linear` are relative to.
+        size: The largest squared force so far, which residuals are compared with.
         reached: How far the last nonlinear solve got, even if it failed.
         iterations: Those of the last solve.
         internal: The forces in the state that it has found.
@@ -182,7 +182,10 @@ class Balance:
             # And a bond may rest just where it closes, at which its share of the pressure jumps.
             goal = min(tolerance * 2 ** max(self.iterations / 12 - 2, 0), max(10 * tolerance, 1e-4))
             if self.dot(residual, z) <= goal**2 * energy:
-                return Point(u, factor)
+                # A force at a single stiff node has hardly any energy.
+                self.size = max(self.size, self.norm(self.internal - residual) ** 2)
+                if not may_yield or self.norm(residual) ** 2 <= 0.04**2 * self.size:
+                    return Point(u, factor)
             self.check()
             direction = memory.solve(residual, z)
             if control is not None:

@@ -13,7 +13,7 @@ from ..fracture.body import Snapshot
 from .balance import NoEquilibrium, Path, Point
 from .follower import FINE, Follower
 
-_TOLERANCE = 2e-3  # Of a step, in the norm of the energy.
+_TOLERANCE = {1: 3e-4, 2: 1e-3, 3: 2e-3}  # Of a step, in the norm of the energy, by dimension.
 _LAST_TOLERANCE = 1e-7  # Of the state that a solve ends with.
 _USUAL = 8  # The iterations of a step with a fresh preconditioner.
 # What a step may change: the displacement, the force as a share of its peak, and the peak itself.
@@ -118,11 +118,12 @@ class SofteningFollower(Follower):
         balance = self._balance
         body = self._body
         before = body.snapshot()
+        tolerance = _TOLERANCE[body.term.geometry.cell.dim]
         for attempt in range(8):
             is_driven = attempt < 2 and self._is_driven(point, rate)
             guess = self._guess(point, rate, point.u if is_driven else control)
             self._prepare(guess.u, path.at(point.factor).loads)
-            found = balance.nonlinear(guess, path, _TOLERANCE, None if is_driven else control)
+            found = balance.nonlinear(guess, path, tolerance, None if is_driven else control)
             self._wasted += max(balance.iterations - _USUAL, 0)
             excess = math.inf if found is None else self._excess(point, found)
             if found is not None and (excess < 2 or attempt > 5):

@@ -20,6 +20,7 @@ from .motions import LooseMotions
 from .options import Options
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
+_CLOSING = 0.03  # The share of its bonds that a node keeps here: softened ones resist closing.
 # In 3D, the most unknowns that are factorised: from the start, and once a cell is so soft that the
 # crack may act as a hinge, at which multigrid is poor.
 _SMALL = 10_000
@@ -108,7 +109,10 @@ class Preconditioner:
         cells = term.body.cells
         ball = body.parts.layout.model.ball
         bonds, stubs = (volumes[cells] for volumes in fields.kept_volumes(body))
-        stubs += term.is_classical * term.body.volumes * len(ball.offsets) / 2
+        whole = term.body.volumes * len(ball.offsets) / 2
+        stubs += term.is_classical * whole
+        if not body.law.is_brittle:
+            bonds += _CLOSING * whole * ~term.is_classical
         k = term.coefficients(term.body) / term.body.cell.size
         owned = V.dofmap.index_map.size_local
         bonds, stubs = (node_sums(V, cells, k * volumes)[:owned] for volumes in (bonds, stubs))
