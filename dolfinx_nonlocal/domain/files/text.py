@@ -1,0 +1,135 @@
+"""Text files as editors save them, and the numbers in them."""
+
+import codecs
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+UNFINISHED = (
+    "Its last line has no line break, so its last number may be cut off. If the file is whole, "
+    "end it with one."
+)
+_CHUNK = 2**20  # The characters that are split into Python strings at once.
+_DEPTH = 20  # Of files within files.
+
+
+def as_utf8(content: bytes) -> bytes:
+    """A file's bytes without a byte-order mark or leading blanks."""
+    return _unmarked(content).lstrip()
+
+
+def _unmarked(content: bytes) -> bytes:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace").encode()
+    for name, start in {"utf-16-le": rb"([\t-~]\0){8}", "utf-16-be": rb"(\0[\t-~]){8}"}.items():
+        if re.match(start, content):
+            return content.decode(name, "replace").encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def decoded(content: bytes) -> str:
+    """The text, with any line ending as LF. What is not Unicode is taken for Windows-1252."""
+    content = _unmarked(content).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def is_unfinished(text: str) -> bool:
+    """Whether it ends in a number, with no line break."""
+    return bool(re.fullmatch(r"[\d.,]", text[-1:]))
+
+
+def with_includes(
+    path: Path, pattern: str, comments: str, kept: Callable[[re.Match], str] = lambda _: ""
+) -> str:
+    """A file's text without its comments, and with other files' in the place of their names.
+
+    Args:
+        pattern: Matches what names a file, in its group `name`.
+        kept: Gives what stays of a match.
+    """
+
+    def text_of(file: Path, parents: tuple[Path, ...]) -> str:
+        if not file.is_file() or file.resolve() in parents or len(parents) > _DEPTH:
+            raise ValueError(f"It includes '{file}', which is missing or includes itself.")
+
+        def included(found: re.Match) -> str:
+            name = found["name"].strip().strip("\"'").replace("\0", "")[:255]
+            other = file.parent / name
+            if not other.is_file():  # Windows writes its own separator.
+                other = path.parent / name.replace("\\", "/")
+            return f"{kept(found)}\n{text_of(other, (*parents, file.resolve()))}\n"
+
+        return re.sub(pattern, included, re.sub(comments, "", decoded(file.read_bytes())))
+
+    return text_of(path, ())
+
+
+def numbers(items: Sequence[str], kind: type = int) -> np.ndarray:
+    """The items as numbers, with 0 for an empty one. Fortran's 1.D0 and 1.+3 are understood."""
+    try:
+        return np.array(items, kind)
+    except (ValueError, OverflowError):
+        return np.array([_number(item.strip(), kind) for item in items], kind)
+
+
+def _number(item: str, kind: type) -> float:
+    try:
+        value = kind(re.sub(r"[dD]|(?<=[\d.])(?=[-+])", "e", item) or 0)
+    except ValueError:
+        value = None
+    if value is None or (kind is int and abs(value) >= 2**63):
+        raise ValueError(f"A number was expected in the place of {item[:40]!r}. Repair it.")
+    return value
+
+
+def _chunks(text: str) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + _CHUNK) + 1 or len(text)
+        yield text[start:stop]
+        start = stop
+
+
+def all_numbers(text: str, kind: type = int) -> np.ndarray:
+    """Those between blanks or commas."""
+    parts = [numbers(chunk.replace(",", " ").split(), kind) for chunk in _chunks(text)]
+    return np.concatenate([np.empty(0, kind), *parts])
+
+
+def table(text: str, columns: int, kind: type, widths: Sequence[int] | None = None) -> np.ndarray:
+    """The first fields of each line that is not blank, with 0 for those that it lacks.
+
+    Args:
+        widths: Those of the fields, in a line that has no comma.
+    """
+    parts: list[np.ndarray] = [np.empty((0, columns), kind)]
+    for chunk in filter(str.strip, _chunks(text)):
+        try:
+            rows: np.ndarray = np.loadtxt(io.StringIO(chunk), kind, None, ",", ndmin=2)[:, :columns]
+            if widths is None or rows.shape[1] > 1:
+                parts.append(np.pad(rows, [(0, 0), (0, columns - rows.shape[1])]))
+                continue
+        except (ValueError, OverflowError):
+            pass
+        lines = filter(str.strip, chunk.split("\n"))
+        items = [item for line in lines for item in fields(line, columns, widths)]
+        parts.append(numbers(items, kind).reshape(-1, columns))
+    return np.concatenate(parts)
+
+
+def fields(line: str, count: int, widths: Sequence[int] | None) -> list[str]:
+    """So many, between commas or else of these widths."""
+    if widths is None or "," in line:
+        return (line.split(",") + [""] * count)[:count]
+    items = []
+    start = 0
+    for width in widths[:count]:
+        items.append(line[start : start + width])
+        start += width
+    return items
