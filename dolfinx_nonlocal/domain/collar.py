@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..runtime.labels import row_labels
 from . import gmsh_worker
 from .raw import SHAPES, Block, RawMesh
-from .tagging import UNTAGGED, TaggedMesh
+from .tagging import TaggedMesh
 
 _SIMPLICES = {
     "quadrilateral": [[0, 1, 2], [0, 2, 3]],
@@ -47,17 +47,17 @@ def add_collar(tagged: TaggedMesh, horizon: float, size: float | None, norm: flo
         points, collar = _extend_bars(points, cells.nodes, horizon)
     tag = max(tagged.cell_tags.max(), tagged.last_cell_group) + 1
     nodes = np.vstack([cells.nodes, collar])
-    # A collar cell's side on the boundary has that facet's tag.
+    # A collar cell's side on the boundary is that facet.
     sides = np.array(SHAPES[cells.shape].sides)
     labels = row_labels(nodes[:, sides].reshape(-1, cells.dim))
-    facet_tags = np.full(labels.max() + 1, UNTAGGED, np.int32)
-    facet_tags[labels[: tagged.side_tags.size]] = tagged.side_tags.ravel()
+    facets = np.full(labels.max() + 1, -1)
+    facets[labels[: tagged.facets.size]] = tagged.facets.ravel()
     return dataclasses.replace(
         tagged,
         points=points,
         cells=Block(cells.shape, nodes),
         cell_tags=np.concatenate([tagged.cell_tags, np.full(len(collar), tag)]),
-        side_tags=facet_tags[labels].reshape(len(nodes), -1),
+        facets=facets[labels].reshape(len(nodes), -1),
     )
 
 

@@ -4,29 +4,16 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..forms.constraints import as_expression
-from ..runtime.checks import warn
 from ..runtime.parallel import require_finite
-
-
-class Groups(dict[str, int]):
-    """The number of each named group. A name warns if its number is not the whole group's."""
-
-    def __init__(self, numbers: Mapping[str, int], caveats: Mapping[str, str] | None = None):
-        super().__init__(numbers)
-        self._caveats = dict(caveats or {})
-
-    def __getitem__(self, name: str) -> int:
-        if name not in self:
-            raise KeyError(f"There is no group named {name!r}. Choose from {list(self)}.")
-        if name in self._caveats:
-            warn(f"A cell or facet has one tag only, and {name!r} {self._caveats[name]}.")
-        return super().__getitem__(name)
+from .groups import GroupMeasure, GroupTags, Members, groups_of_tags
 
 
 class Domain:
@@ -40,8 +27,9 @@ class Domain:
         groups: Names for the tags.
 
     Attributes:
-        dx: The UFL measure over Ω.
-        ds: The UFL measure over the mesh's outer facets, with the facet tags.
+        groups: The number of each named group.
+        dx: The UFL measure over Ω. `dx(groups[name])` is that over a group's cells.
+        ds: The UFL measure over the mesh's outer facets, and likewise over a group's.
         collar_cells: The collar's cells that this rank owns.
     """
 
@@ -76,10 +64,13 @@ class Domain:
         self.mesh = mesh
         self.cell_tags = cell_tags
         self.facet_tags = facet_tags
-        self.groups = groups if isinstance(groups, Groups) else Groups(groups or {})
-        self.ds = ufl.Measure("ds", domain=mesh, subdomain_data=facet_tags)
+        if isinstance(cell_tags, GroupTags) and cell_tags.groups is groups:
+            self.groups = cell_tags.groups
+        else:
+            self.groups = groups_of_tags(mesh, (cell_tags, facet_tags), groups or {})
+        self.ds = GroupMeasure("ds", domain=mesh, subdomain_data=facet_tags)
         self.interior = tuple(np.unique(wanted).tolist())
-        self.dx = ufl.Measure(
+        self.dx = GroupMeasure(
             "dx",
             domain=mesh,
             subdomain_data=cell_tags,
@@ -89,6 +80,27 @@ class Domain:
         self.collar_cells = owned[
             ~np.isin(owned, cell_tags.indices[np.isin(cell_tags.values, wanted)])
         ]
+        # Printing is often left to one rank, so it cannot communicate.
+        self._collar_size = mesh.comm.allreduce(len(self.collar_cells))
+        x = mesh.geometry.x[:, : mesh.geometry.dim]
+        self._box = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        mesh.comm.Allreduce(MPI.IN_PLACE, self._box, MPI.MAX)
+
+    def members(self, name: str) -> Members:
+        """A group's `cells`, `facets` and `vertices` on this rank, whatever it overlaps.
+
+        Each is a sorted array of local indices, ghosts included. The vertices are those of a node
+        set, or else those of the group's elements.
+        """
+        return self.groups.members(name)
+
+    def __str__(self) -> str:
+        topology = self.mesh.topology
+        cells, vertices = (topology.index_map(dim).size_global for dim in (topology.dim, 0))
+        collar = f", {self._collar_size} of them in the collar" * (self._collar_size > 0)
+        box = " × ".join(f"[{0 - lower:g}, {upper:g}]" for lower, upper in self._box.T)
+        lines = [f"{cells} {topology.cell_name()} cells{collar}, and {vertices} vertices, in {box}"]
+        return "\n".join(lines + (self.groups.table() if self.groups.sizes else ["No groups"]))
 
 
 def tag_cells(mesh: Mesh, values: np.ndarray) -> MeshTags:

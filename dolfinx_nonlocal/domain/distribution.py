@@ -5,9 +5,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
+from numpy.typing import ArrayLike
 
 from ..runtime.checks import warn
-from .core import Domain, Groups, tag_cells
+from .core import Domain, tag_cells
+from .groups import CELLS, FACETS, Groups, GroupTags, Members
+from .membership import Membership, listing, row
 from .raw import SHAPES
 from .tagging import UNTAGGED, TaggedMesh
 
@@ -19,9 +22,9 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
         used = np.unique(tagged.cells.nodes)
         points = tagged.points[used]
         cells = np.searchsorted(used, tagged.cells.nodes)
-        groups = tagged.names, tagged.caveats
-        shared = tagged.cells.shape, points.shape[1], tagged.interior, groups, tagged.notes
-    name, gdim, interior, groups, notes = comm.bcast(shared)
+        listed = tagged.entries, tagged.sizes()
+        shared = tagged.cells.shape, points.shape[1], tagged.interior, listed, tagged.notes
+    name, gdim, interior, (entries, sizes), notes = comm.bcast(shared)
     shape = SHAPES[name]
     if tagged is None:
         points = np.empty((0, gdim))
@@ -35,23 +38,59 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
         comm, cells.take(order, axis=1), element, points, partitioner if comm.size > 1 else None
     )
 
-    originals = comm.gather(np.array(mesh.topology.original_cell_index)) or []
-    cell_tags, side_tags = comm.scatter(
-        [(tagged.cell_tags[own], tagged.side_tags[own]) for own in originals] if tagged else None
-    )
     dim = shape.dim
-    sides = [set(side) for side in shape.sides]
-    side_of = [sides.index(set(order[facet])) for facet in basix.topology(mesh.basix_cell())[-2]]
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
-    facets, first = np.unique(mesh.topology.connectivity(dim, dim - 1).array, return_index=True)
-    values = side_tags[:, side_of].ravel()[first]
-    facet_tags = dmesh.meshtags(
-        mesh, dim - 1, facets[values != UNTAGGED], values[values != UNTAGGED]
+    mesh.topology.create_connectivity(0, dim)  # To locate the dofs of a group's vertices.
+    mesh.topology.create_connectivity(dim, dim)
+    sides = [set(side) for side in shape.sides]
+    side_of = [sides.index(set(order[facet])) for facet in basix.topology(mesh.basix_cell())[-2]]
+    originals = np.array(mesh.topology.original_cell_index)
+    own = originals, _places(mesh, dim - 1, originals, side_of), _places(mesh, 0, originals, order)
+    everyone = comm.gather(own) or []
+    cell_values, facet_values, members = comm.scatter(
+        [_share(tagged, *own) for own in everyone] if tagged else None
     )
+
+    lists = [Members(*(row(kind, i) for kind in members)) for i in range(len(entries))]
+    groups = Groups(entries, lists, sizes)
+    (facets,) = np.nonzero(facet_values != UNTAGGED)
+    facet_tags = dmesh.meshtags(mesh, dim - 1, facets, facet_values[facets])
     facet_tags.name = "facet_tags"
     for note in notes:
         warn(f"{source}: {note}")
     return Domain(
-        mesh, tag_cells(mesh, cell_tags), interior, facet_tags=facet_tags, groups=Groups(*groups)
+        mesh,
+        GroupTags(tag_cells(mesh, cell_values), groups, CELLS),
+        interior,
+        facet_tags=GroupTags(facet_tags, groups, FACETS),
+        groups=groups,
     )
+
+
+def _places(mesh: dmesh.Mesh, dim: int, originals: np.ndarray, order: ArrayLike) -> np.ndarray:
+    """For each local facet or vertex, a place in a table with a row for each original cell."""
+    places = (np.size(order) * originals[:, None] + order).ravel()
+    entities = mesh.topology.connectivity(mesh.topology.dim, dim).array
+    result = np.zeros(entities.max(initial=-1) + 1, np.int64)
+    result[entities] = places
+    return result
+
+
+def _share(
+    tagged: TaggedMesh, cells: np.ndarray, sides: np.ndarray, corners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Membership]:
+    """One rank's tags and members, in its own numbering."""
+    facets = tagged.facets.ravel()[sides]
+    local = []
+    for members, entities in zip(
+        tagged.members, (cells, facets, tagged.cells.nodes.ravel()[corners]), strict=True
+    ):
+        count = members.shape[1]
+        # What a collar has added is in no group.
+        to_local = listing(
+            np.where(entities < 0, count, np.minimum(entities, count))[:, None], count + 1
+        )
+        local.append(members @ to_local.T.tocsr()[:count])
+    facet_tags = np.where(facets >= 0, tagged.facet_tags[facets], UNTAGGED)
+    return tagged.cell_tags[cells], facet_tags, Membership(*local)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .process import run_apart
-from .raw import Block, Group, RawMesh
+from .raw import NO_ELEMENTS, Block, Group, RawMesh
 
 _SHAPES = {
     "Point": "point",
@@ -67,27 +67,25 @@ def extract(entities_are_groups: bool = False) -> RawMesh:
     tags, x, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     tags = tags[order]
-    blocks = {}
+    raw = RawMesh(x.reshape(-1, 3)[order])
+    elements = {}
     for entity in model.getEntities():
         kinds, _, nodes = model.mesh.getElements(*entity)
         properties = [model.mesh.getElementProperties(kind) for kind in kinds]
-        blocks[entity] = [
+        blocks = [
             Block(
                 _SHAPES.get(name.split()[0], "polyhedron"),
                 np.searchsorted(tags, own).reshape(-1, count),
             )
             for (name, _, _, count, *_), own in zip(properties, nodes, strict=True)
         ]
+        elements[entity] = raw.add(*blocks)
     groups = physical_groups()
     if entities_are_groups:
         groups = [
-            (dim, tag, model.getPhysicalName(dim, tag), [tag]) for dim, tag in blocks if tag > 0
+            (dim, tag, model.getPhysicalName(dim, tag), [tag]) for dim, tag in elements if tag > 0
         ]
-    return RawMesh(
-        x.reshape(-1, 3)[order],
-        [block for own in blocks.values() for block in own],
-        [
-            Group(number, name, [block for tag in members for block in blocks[dim, tag]])
-            for dim, number, name, members in groups
-        ],
-    )
+    for dim, number, name, members in groups:
+        own = np.concatenate([NO_ELEMENTS, *(elements[dim, tag] for tag in members)])
+        raw.groups.append(Group(number, name.strip(), own))  # MED pads its names with blanks.
+    return raw

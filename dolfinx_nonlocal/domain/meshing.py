@@ -1,7 +1,10 @@
 """Domains from Gmsh scripts, CAD files and live models. Rank 0 meshes, and DOLFINx distributes."""
 
 import os
+import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from . import gmsh_cad, gmsh_mesher, gmsh_worker
 from .core import Domain
 from .distribution import distribute
 from .files import formats
+from .files.text import decoded
 from .raw import SHAPES, RawMesh
 from .tagging import TaggedMesh, tagged_mesh
 
@@ -74,10 +78,28 @@ def _mesh_file(
         if path.suffix.lower() in formats.ASSEMBLIES:
             raw = gmsh_worker.run(gmsh_cad.mesh_assembly, path.absolute(), size, unit)
         else:
-            raw = gmsh_worker.run(gmsh_mesher.mesh_file, path.absolute(), size, bool(horizon))
+            with _as_gmsh_reads(path.absolute()) as plain:
+                raw = gmsh_worker.run(gmsh_mesher.mesh_file, plain, size, bool(horizon))
         return _finished(raw, horizon, size, norm)
     except ValueError as error:
         raise ValueError(f"Cannot mesh '{path}'. {error}") from None
+
+
+@contextmanager
+def _as_gmsh_reads(path: Path) -> Iterator[Path]:
+    """The file, or for a script in another encoding or with bare CRs a copy that is plain UTF-8."""
+    content = path.read_bytes()
+    script = decoded(content)
+    if path.suffix.lower() not in formats.SCRIPTS or script.encode() == content.replace(
+        b"\r\n", b"\n"
+    ):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        others = r'((?:Include|Merge|ShapeFromFile\s*\()\s*")([^"]+)'
+        copy.write_text(re.sub(others, lambda m: f"{m[1]}{path.parent / m[2]}", script), "utf-8")
+        yield copy
 
 
 def _mesh_model(model: Any, horizon: float | None, size: float, norm: float) -> TaggedMesh:

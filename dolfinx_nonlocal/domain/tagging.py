@@ -1,19 +1,33 @@
-"""From a file's elements and groups to cells of one type with their tags, on one process."""
+"""From a file's elements and groups to cells with their groups and tags, on one process."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..runtime.checks import is_integer
-from ..runtime.labels import row_labels
-from .files.formats import POINTS_ALONE
-from .raw import SHAPES, Block, Group, RawMesh
+from .membership import Membership, find_members, listing, row, topology_of
+from .raw import SHAPES, Block, Group, RawMesh, Role
+from .splitting import cells_of
 
 UNTAGGED = -1
-Members = dict[int, np.ndarray]  # The cells or facets of each group, by its number.
+_UNNAMED = ("point", "curve", "surface", "volume")
+Numbers = dict[int, int]  # For the groups that have cells, or facets, by their place in the list.
+
+
+class Entry(NamedTuple):
+    """What all ranks know of a group. Several may have one name."""
+
+    name: str
+    is_listed: bool  # Not if it is empty, or its name is made from its dimension and number.
+    number: int  # What the name stands for.
+    own: tuple[int | None, ...]  # Its number among cells and among facets, if it has any.
+    tags: tuple[int | None, ...]  # The tag that just its cells have, and its facets.
+    loose: int = 0  # How many of its nodes are in no cell.
 
 
 @dataclass
@@ -22,223 +36,158 @@ class TaggedMesh:
 
     points: np.ndarray
     cells: Block
+    facets: np.ndarray  # Of shape (cells, sides): their numbers, or -1 in a collar that is grown.
     cell_tags: np.ndarray
-    side_tags: np.ndarray  # Of shape (cells, sides).
+    facet_tags: np.ndarray
     interior: list[int]
     last_cell_group: int
-    names: dict[str, int]
-    caveats: dict[str, str]  # For a name, why its number does not stand for the whole group.
+    entries: list[Entry]
+    members: Membership
     notes: list[str]
+
+    def sizes(self) -> dict[str, tuple[int, ...]]:
+        """For each name, the number of its cells, facets, vertices and outer facets."""
+        places = defaultdict(list)
+        for index, entry in enumerate(self.entries):
+            places[entry.name].append(index)
+        names = listing([np.array(own) for own in places.values()], len(self.entries))
+        counts = [np.diff((names @ kind).indptr) for kind in self.members]
+        is_outer = np.bincount(self.facets[self.facets >= 0]) == 1
+        counts.append(names @ self.members.facets @ is_outer.astype(int))
+        return dict(zip(places, map(tuple, np.transpose(counts).tolist()), strict=True))
 
 
 def tagged_mesh(raw: RawMesh, interior: Any = None, ungrouped: int | None = 0) -> TaggedMesh:
-    """Checks the cells and tags them.
+    """Checks the cells, finds the groups' members, and gives each cell and facet one tag.
 
     Args:
         raw: The mesh.
         interior: The group or groups of Ω. By default all cells are Ω.
         ungrouped: The tag of cells in no group, or None for one past the groups' numbers.
     """
-    cells = _cells(raw)
-    dim = cells.dim
-    sides = np.array(SHAPES[cells.shape].sides)
-    cell_groups = _find(raw, cells.nodes, dim, None)
-    facets = cells.nodes[:, sides].reshape(-1, sides.shape[1])
-    labels = row_labels(facets)
-    counts = np.bincount(labels)
-    if counts.max() > 2:
-        place = raw.points[facets[counts[labels].argmax(), 0]]
-        raise ValueError(
-            f"Three or more cells share a facet near {place}, so the mesh branches or overlaps "
-            "itself. Repair or remesh it."
-        )
-    distinct = facets[np.unique(labels, return_index=True)[1]]
-    facet_groups = _find(raw, distinct, dim - 1, counts == 1)
-    (cell_members, cell_names), (facet_members, facet_names) = _numbered(cell_groups, facet_groups)
+    shape, pieces = cells_of(raw)
+    dim = SHAPES[shape].dim
+    topology = topology_of(raw.points, shape, pieces)
+    members, loose = find_members(raw, dim, pieces, topology)
+    groups = raw.groups
+    names = [group.name or _made_name(raw, group) for group in groups]
+    of_cells, of_facets, of_rest = _numbered(groups, members)
 
-    chosen = [] if interior is None else _chosen(interior, cell_members, cell_names)
-    if ungrouped is None:
-        ungrouped = max(cell_members, default=0) + 1
-    cell_tags = _tags(cell_members, len(cells.nodes), ungrouped, chosen)
-    facet_tags = _tags(facet_members, len(distinct), UNTAGGED, [])
-    names: dict[str, int] = {}
-    caveats: dict[str, str] = {}
-    for what, members, named, tags in (
-        ("cells", cell_members, cell_names, cell_tags),
-        ("facets", facet_members, facet_names, facet_tags),
-    ):
-        for name, own in named:
-            present = np.unique(tags[members[own]]).tolist()
-            is_whole = len(present) == 1 and np.sum(tags == present[0]) == len(members[own])
-            number = present[0] if is_whole else own  # Equal groups share one number.
-            if not is_whole:
-                caveats[name] = (
-                    f"shares {what} with other groups; its {what} have the tags {present}"
-                )
-            elif names.get(name, number) != number:
-                caveats[name] = (
-                    f"is two groups: {what} with this tag, and others with {names[name]}"
-                )
-            names[name] = number
-    inside = np.intersect1d(cell_tags if interior is None else chosen, cell_tags).tolist()
-    side_tags = facet_tags[labels].reshape(len(cell_tags), -1)
-    points = raw.points[:, _varying_axes(raw.points[cells.nodes.ravel()], dim)]
+    chosen = [] if interior is None else _chosen(interior, groups, names, of_cells)
+    last = max(of_cells.values(), default=0)
+    # The elements that come with a node set only lie next to it.
+    claims = {i: Role.HELPER if groups[i].nodes is not None else groups[i].role for i in of_cells}
+    preferred = {i: Role.MATERIAL + 1 for i, number in of_cells.items() if number in chosen}
+    default = last + 1 if ungrouped is None else ungrouped
+    cell_tags = _tags(members.cells, of_cells, claims | preferred, default)
+    facet_tags = _tags(members.facets, of_facets, {i: groups[i].role for i in of_facets}, UNTAGGED)
+
+    same_cells = _same_tags(members.cells, of_cells, cell_tags)
+    same_facets = _same_tags(members.facets, of_facets, facet_tags)
+    # Equal groups share one number.
+    shown = of_cells | same_cells | of_facets | same_facets | of_rest
+    entries = [
+        Entry(
+            names[i],
+            bool(group.name) and len(row(members.vertices, i)) > 0,
+            shown[i],
+            own=(of_cells.get(i), of_facets.get(i)),
+            tags=(same_cells.get(i), same_facets.get(i)),
+            loose=int(loose[i]),
+        )
+        for i, group in enumerate(groups)
+    ]
     return TaggedMesh(
-        points,
-        cells,
-        cell_tags,
-        side_tags,
-        inside,
-        max(cell_members, default=0),
-        names,
-        caveats,
-        raw.notes,
+        points=raw.points[:, _varying_axes(raw.points[np.unique(topology.cells)], dim)],
+        cells=Block(shape, topology.cells),
+        facets=topology.facet_of,
+        cell_tags=cell_tags,
+        facet_tags=facet_tags,
+        interior=np.intersect1d(cell_tags if interior is None else chosen, cell_tags).tolist(),
+        last_cell_group=last,
+        entries=entries,
+        members=members,
+        notes=list(dict.fromkeys(raw.notes)),
     )
 
 
-def _cells(raw: RawMesh) -> Block:
-    """The distinct elements of the highest dimension, as first-order cells of one type."""
-    dim = max((block.dim for block in raw.blocks if len(block.nodes)), default=0)
-    if dim == 0:
-        only_points = f" {POINTS_ALONE}" * bool(raw.blocks)
-        raise ValueError(f"There are no cells. Generate the mesh before saving it.{only_points}")
-    blocks = [block for block in raw.blocks if block.dim == dim and len(block.nodes)]
-    shapes = sorted({block.shape for block in blocks})
-    if any(not SHAPES[shape].sides for shape in shapes) or (dim == 3 and len(shapes) > 1):
-        fault = "mixed cell types" if len(shapes) > 1 else "cells that are not supported"
-        cure = "tetrahedra alone or hexahedra alone" if dim == 3 else "triangles or quadrilaterals"
-        raise ValueError(f"The mesh has {fault} ({', '.join(shapes)}). Mesh with {cure}.")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
-        raise ValueError("It is cut off or damaged: cells lack their nodes. Save it again.")
-    if any(block.nodes.shape[1] > SHAPES[block.shape].corners for block in blocks):
-        raw.notes.append(
-            "Its cells are of second order or higher. They are reduced to their corners, so curved "
-            "sides become straight."
-        )
-    if not all(np.isfinite(raw.points[block.corners]).all() for block in blocks):
-        raise ValueError("Some coordinates are NaN or infinite. Repair or remesh it.")
-    if dim == 2 and (len(shapes) > 1 or any(_collapsed(block.corners).any() for block in blocks)):
-        raw.notes.append(
-            "It has both triangles and quadrilaterals. These are split into triangles."
-        )
-        shapes = ["triangle"]
-    nodes = _as_rows(raw.points, blocks, SHAPES[shapes[0]].corners)
-    if _collapsed(nodes).any():
-        raise ValueError(
-            f"Some cells have a node twice, as near {raw.points[nodes[_collapsed(nodes)][0, 0]]}. "
-            "Mesh with cells of one type that are not collapsed."
-        )
-    # Gmsh's format 2.2 lists a cell once for each of its groups.
-    return Block(shapes[0], nodes[np.unique(row_labels(nodes), return_index=True)[1]])
+def _made_name(raw: RawMesh, group: Group) -> str:
+    blocks = raw.blocks_of(group.elements[:1])
+    return f"{_UNNAMED[blocks[0].dim if blocks else 0]}_{group.number}"
 
 
-def _collapsed(nodes: np.ndarray) -> np.ndarray:
-    return (np.diff(np.sort(nodes, axis=1), axis=1) == 0).any(axis=1)
+def _numbered(groups: list[Group], members: Membership) -> tuple[Numbers, Numbers, Numbers]:
+    """The numbers of the groups with cells, of those with facets, and of those with neither."""
+    with_cells, with_facets = (np.flatnonzero(np.diff(m.indptr)).tolist() for m in members[:2])
+    having = {*with_cells, *with_facets}
+    if any(not 0 <= (group.number or 0) < 2**30 for group in groups):
+        raise ValueError("The number of a group is negative or above 2³⁰. Renumber the groups.")
+    spare = itertools.count(max((groups[i].number or 0 for i in having), default=0) + 1)
+    given: dict[Any, int] = defaultdict(lambda: next(spare))
+
+    def number(group: Group, taken: set[int]) -> int:
+        if group.number is None or group.number in taken:
+            return given[group.name or (group.number,)]
+        return group.number
+
+    of_cells = {i: number(groups[i], set()) for i in with_cells if groups[i].nodes is None}
+    of_facets: Numbers = {}
+    taken: set[int] = set()
+    for i in with_facets:  # Exodus numbers its node sets apart from its side sets.
+        of_facets[i] = number(groups[i], set() if groups[i].nodes is None else taken)
+        taken.add(of_facets[i])
+    of_cells |= {i: number(groups[i], set()) for i in with_cells if i not in of_cells}
+    taken |= set(of_cells.values())
+    rest = [i for i in range(len(groups)) if i not in having]
+    spare = itertools.count(max([0, *taken, *(groups[i].number or 0 for i in rest)]) + 1)
+    return of_cells, of_facets, {i: number(groups[i], taken) for i in rest}
 
 
-def _as_rows(points: np.ndarray, blocks: list[Block], corners: int) -> np.ndarray:
-    """The blocks' elements that have this many corners, or that can be split to have them."""
-    rows = [np.empty((0, corners), np.int64)]
-    for block in blocks:
-        if block.shape == "quadrilateral" and corners == 3:
-            rows.append(_split(points, block.corners))
-        elif block.corners.shape[1] == corners:
-            rows.append(block.corners)
-    return np.concatenate(rows)
-
-
-def _split(points: np.ndarray, quadrilaterals: np.ndarray) -> np.ndarray:
-    """Triangles, along the diagonal that leaves the smaller one largest."""
-    options = quadrilaterals[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
-    x = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[options]
-    normals = np.cross(x[..., 1, :] - x[..., 0, :], x[..., 2, :] - x[..., 0, :])
-    least = np.einsum("qota,qa->qot", normals, normals[:, 0].sum(axis=1)).min(axis=2)
-    second = least[:, 1] > least[:, 0] + 1e-9 * np.abs(least[:, 0])
-    triangles = options[np.arange(len(options)), second.astype(int)].reshape(-1, 3)
-    return triangles[~_collapsed(triangles)]
-
-
-def _find(
-    raw: RawMesh, entities: np.ndarray, dim: int, is_outer: np.ndarray | None
-) -> list[tuple[Group, np.ndarray]]:
-    """Each group that has some of these cells, or of these facets, and their indices."""
-    listed = [
-        _as_rows(raw.points, [b for b in group.blocks if b.dim == dim], entities.shape[1])
-        for group in raw.groups
-    ]
-    labels = row_labels(np.concatenate([entities, *listed]))
-    entity_of = np.full(len(labels), -1)
-    entity_of[labels[: len(entities)]] = np.arange(len(entities))
-    found = []
-    ends = itertools.pairwise(np.cumsum([len(entities), *map(len, listed)]))
-    for group, (first, last) in zip(raw.groups, ends, strict=True):
-        members = np.unique(entity_of[labels[first:last]])
-        if group.nodes is not None and is_outer is not None:
-            members = np.flatnonzero(is_outer & np.isin(entities, group.nodes).all(axis=1))
-        if len(members) and members[0] < 0:
-            raw.notes.append(
-                f"The group {group.name or group.number!r} has elements that are no sides of the "
-                "cells, and these are left out. Embed them in the body before meshing."
-            )
-        if (members >= 0).any():
-            found.append((group, members[members >= 0]))
-    return found
-
-
-def _numbered(
-    *kinds: list[tuple[Group, np.ndarray]],
-) -> list[tuple[Members, list[tuple[str, int]]]]:
-    """For the cells and for the facets, the groups' members by number, and names with numbers."""
-    taken = [group.number or 0 for found in kinds for group, _ in found]
-    spare = itertools.count(max(taken, default=0) + 1)
-    numbers: dict[Any, int] = {}
-    result = []
-    for found in kinds:
-        members: Members = {}
-        names = []
-        for group, indices in found:
-            number = group.number
-            # Exodus numbers its node sets apart from its side sets.
-            if number is None or (group.nodes is not None and number in members):
-                key = group.name or (number,)
-                number = numbers[key] = numbers.get(key) or next(spare)
-            members[number] = np.union1d(members.get(number, indices), indices)
-            names += [(group.name, number)] * bool(group.name)
-        result.append((members, list(dict.fromkeys(names))))
-    return result
-
-
-def _tags(members: Members, count: int, default: int, preferred: list[int]) -> np.ndarray:
-    """One number for each entity: that of its smallest group, among the preferred ones if any."""
-    tags = np.full(count, default, np.int32)
-    for number in sorted(members, key=lambda n: (n in preferred, -len(members[n]))):
-        tags[members[number]] = number
+def _tags(members: sparse.csr_array, numbers: Numbers, claims: dict, default: int) -> np.ndarray:
+    """One number for each entity: that of its smallest group, among those with the best claim."""
+    tags = np.full(members.shape[1], default, np.int32)
+    for i in sorted(numbers, key=lambda i: (claims[i], -len(row(members, i)))):
+        if claims[i] > Role.HELPER:
+            tags[row(members, i)] = numbers[i]
     return tags
 
 
-def _chosen(interior: Any, members: Members, names: list[tuple[str, int]]) -> list[int]:
-    if not members:
+def _same_tags(members: sparse.csr_array, numbers: Numbers, tags: np.ndarray) -> Numbers:
+    """For each group whose members are just those with one tag, that tag."""
+    counts = dict(zip(*np.unique(tags, return_counts=True), strict=True))
+    same = {}
+    for i in numbers:
+        own = tags[row(members, i)]
+        if counts[own[0]] == len(own) and (own == own[0]).all():
+            same[i] = int(own[0])
+    # Not if the tag's own group is larger, since a measure would then take all of that.
+    owned = {tag for i, tag in same.items() if numbers[i] == tag}
+    return {i: tag for i, tag in same.items() if tag in owned}
+
+
+def _chosen(interior: Any, groups: list[Group], names: list[str], numbers: Numbers) -> list[int]:
+    if not numbers:
         raise ValueError(
             "Its cells are in no physical groups, blocks or sets. Leave out interior to take them "
             "all, or put Ω in a group; in Gmsh's format 2.2, save without Mesh.SaveAll."
         )
     is_list = isinstance(interior, Iterable) and not isinstance(interior, str)
-    numbers = []
+    chosen: list[int] = []
     for group in (list(interior) if is_list else []) or [interior]:
-        matches = [int(group)] if is_integer(group, 0) and group in members else []
+        matches = {int(group)} & set(numbers.values()) if is_integer(group, 0) else set()
         if isinstance(group, str):
             matches = (
-                [n for name, n in names if name == group]
-                or [n for name, n in names if name.casefold() == group.casefold()]
-                or [n for n in members if str(n) == group]
+                {n for i, n in numbers.items() if names[i] == group}
+                or {n for i, n in numbers.items() if names[i].casefold() == group.casefold()}
+                or {n for n in numbers.values() if str(n) == group}
             )
         if len(matches) != 1:
             fault = "is ambiguous" if matches else "is not among its groups of cells"
-            name_of = {n: f" '{name}'" for name, n in names}
-            present = ", ".join(f"{n}{name_of.get(n, '')}" for n in sorted(members))
+            name_of = {n: f" '{names[i]}'" * bool(groups[i].name) for i, n in numbers.items()}
+            present = ", ".join(f"{n}{name}" for n, name in sorted(name_of.items()))
             raise ValueError(f"The group {group!r} {fault}. Choose from those present: {present}.")
-        numbers += matches
-    return numbers
+        chosen += matches
+    return chosen
 
 
 def _varying_axes(points: np.ndarray, dim: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Exodus II files, through netCDF4. meshio would drop the blocks' names and the side sets."""
 
-import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..process import run_apart
-from ..raw import Block, Group, RawMesh
+from ..raw import NO_ELEMENTS, Block, Group, RawMesh, Role
+from .text import decoded
 
 _SHAPES = {
     **dict.fromkeys(("SPH", "CIR"), "point"),
@@ -39,39 +39,38 @@ def _read(path: Path) -> RawMesh:
     axes = [data[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in data] or data.get("coord")
     if axes is None:
         raise ValueError("It is a netCDF or HDF5 file, but no Exodus mesh. Export the mesh again.")
-    raw = RawMesh(np.transpose(axes).astype(float), [])
+    raw = RawMesh(np.transpose(axes).astype(float))
     shells = []
-    for key, number, name in _sets(data, "eb", "connect"):
+    for key, number, name in _sets(data, "eb", "connect", "block"):
         kind = kinds[key].upper()
         nodes = data[key].astype(np.int64) - 1
         if kind[:3] not in _SHAPES:
             raise ValueError(f"{kind} cells are not supported. Mesh with tetrahedra or hexahedra.")
         shape = "triangle" if kind == "SHELL3" else _SHAPES[kind[:3]]
-        raw.blocks.append(Block(shape, nodes))
-        raw.groups.append(Group(number, name, raw.blocks[-1:]))
+        raw.groups.append(Group(number, name, raw.add(Block(shape, nodes)), role=Role.MATERIAL))
         shells.append("SHELL" in kind or (shape == "triangle" and len(axes) == 3))
-    firsts = np.cumsum([1, *(len(block.nodes) for block in raw.blocks)])
-    for key, number, name in _sets(data, "ss", "elem_ss"):
-        elements = data[key]
-        sides = data[key.replace("elem", "side")] - 1
-        blocks = []
-        for block, is_shell, (first, last) in zip(
-            raw.blocks, shells, itertools.pairwise(firsts), strict=True
-        ):
-            own = (first <= elements) & (elements < last)
-            # A shell's first two sides are its faces.
-            for side in np.unique(sides[own & (sides >= 2 * is_shell)]):
-                chosen = block.nodes[elements[own & (sides == side)] - first]
-                blocks.append(Block(block.shape, chosen).side(side - 2 * is_shell))
-        raw.groups.append(Group(number, name, blocks))
-    for key, number, name in _sets(data, "ns", "node_ns"):
-        raw.groups.append(Group(number, name, [], data[key] - 1))
+    is_shell = np.repeat(shells, np.diff(raw.firsts))
+    for key, number, name in _sets(data, "ss", "elem_ss", "surface"):
+        elements = data[key].astype(np.int64) - 1
+        if not ((elements >= 0) & (elements < len(is_shell))).all():
+            raise ValueError(f"The side set {name!r} has elements that are not there. Repair it.")
+        # A shell's first two sides are its faces, which are the cell itself.
+        sides = data[key.replace("elem", "side")] - 1 - 2 * is_shell[elements]
+        members = [
+            raw.add_sides(elements[sides == side], lambda _, side=side: side)  # type: ignore[misc]
+            for side in np.unique(sides[sides >= 0])
+        ]
+        raw.groups.append(Group(number, name, np.concatenate([elements[sides < 0], *members])))
+    for key, number, name in _sets(data, "ns", "node_ns", "nodelist"):
+        raw.groups.append(Group(number, name, NO_ELEMENTS, data[key].astype(np.int64) - 1))
     return raw
 
 
-def _sets(data: dict[str, Any], kind: str, prefix: str) -> Iterator[tuple[str, int, str]]:
+def _sets(
+    data: dict[str, Any], kind: str, prefix: str, unnamed: str
+) -> Iterator[tuple[str, int, str]]:
     """The variable, the number and the name of each block or set that is not empty."""
     for index, number in enumerate(data.get(f"{kind}_prop1", ())):
         text = data[f"{kind}_names"][index].tobytes() if f"{kind}_names" in data else b""
         if (key := f"{prefix}{index + 1}") in data:
-            yield key, int(number), text.split(b"\0")[0].decode(errors="replace").strip()
+            yield key, int(number), decoded(text.split(b"\0")[0]).strip() or f"{unnamed}_{number}"

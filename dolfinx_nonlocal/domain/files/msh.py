@@ -6,27 +6,28 @@ from pathlib import Path
 
 from .. import gmsh_worker
 from ..raw import RawMesh
-from .formats import as_utf8
+from .text import as_utf8, decoded
 
 
 def read(path: Path) -> RawMesh:
     """The mesh in a file of format 2.2 or 4.1, text or binary."""
     content = as_utf8(path.read_bytes())
     header = re.match(rb"\$MeshFormat\s+(\S+)\s+([01])\s", content)
-    if (
-        header is None
-        or b"$EndElements" not in content
-        or not re.search(rb"\$End\w+\s*$", content[-4096:])
-    ):
-        raise ValueError(
-            "The file is cut off (truncated), or holds no cells. Save or copy it again."
-        )
+    if not re.search(rb"\$End\w+\s*$", content[-4096:]):
+        raise ValueError("The file is cut off (truncated). Save or copy it again.")
+    if header is None:
+        raise ValueError("Its $MeshFormat section is damaged. Save or copy it again.")
+    if b"$EndElements" not in content:
+        raise ValueError("It holds no cells. Generate the mesh before saving it.")
     if not re.fullmatch(rb"2(\.\d)?|4\.1", header[1]):
         raise ValueError(
             f"Its format is {header[1].decode(errors='replace')}. Save it as 2.2 or 4.1."
         )
     if header[2] == b"0":
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = decoded(content).encode()
+    else:
+        names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
+        content = re.sub(names, lambda found: decoded(found[0]).encode(), content, count=1)
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would also run a script named <path>.opt, so it gets a copy with no neighbours.
         copy = Path(folder, "mesh.msh")

@@ -13,7 +13,7 @@ from dolfinx import io
 from dolfinx import mesh as dmesh
 
 from ..raw import SHAPES, Block, Group, RawMesh
-from . import vtk
+from . import with_meshio
 
 _AROUND = [0, 1, 3, 2, 4, 5, 7, 6]  # Basix counts a cube's corners in binary.
 
@@ -23,7 +23,8 @@ def read(path: Path) -> RawMesh:
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
-        raise ValueError(f"The file is cut off or damaged ({error}). Save it again.") from None
+        fault = "damaged" if b"</Xdmf>" in path.read_bytes() else "cut off"
+        raise ValueError(f"The file is {fault} ({error}). Save it again.") from None
     grids = root.findall("Domain/Grid[Topology]")
     if not grids or grids[0].find("Geometry") is None:
         raise ValueError("It holds no mesh. Pass the file that XDMFFile.write_mesh wrote to.")
@@ -39,7 +40,7 @@ def read(path: Path) -> RawMesh:
     if is_meshios or kind.lower() == "mixed" or not grids[0].get("Name") or len(data) > 1:
         if not has_meshio:
             raise ImportError("DOLFINx cannot read this XDMF file. Install the 'meshio' extra.")
-        return vtk.read(path, "xdmf")
+        return with_meshio.read(path, "xdmf")
     with tempfile.TemporaryDirectory() as folder:
         # DOLFINx takes the data file's name from the file's own, whatever that says.
         copy = Path(folder, "mesh.xdmf")
@@ -81,7 +82,7 @@ def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, 
             for array in grid.iterfind("Attribute[@Center='Cell']")
             if grid is not grids[0] or any("Int" in "".join(i.attrib.values()) for i in array)
         ]
-        if (chosen := vtk.tag_array(arrays, raw.notes)) is None:
+        if (chosen := with_meshio.tag_array(arrays, raw.notes)) is None:
             continue
         tags = file.read_meshtags(mesh, grid.get("Name"), chosen)
         mesh.topology.create_connectivity(tags.dim, dim)
@@ -89,7 +90,7 @@ def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, 
         for number in np.unique(tags.values[tags.values >= 0]).tolist():
             nodes = dmesh.entities_to_geometry(mesh, tags.dim, tags.find(number))
             block = _block(shape, mesh.geometry.input_global_indices[nodes])
-            raw.groups.append(Group(number, names.get(number, ""), [block]))
+            raw.groups.append(Group(number, names.get(number, ""), raw.add(block)))
     return raw
 
 
