@@ -47,6 +47,7 @@ benchmark: $(READY)
 	$(RUN) python benchmarks/assembly.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/features.py
+	$(RUN) python benchmarks/decks.py
 	$(RUN) python benchmarks/beams.py
 	$(RUN) python benchmarks/fracture.py $(if $(LAMMPS),--lammps "$(LAMMPS)")
 	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")
