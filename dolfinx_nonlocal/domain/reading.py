@@ -12,7 +12,7 @@ from ..runtime.parallel import collective
 from ..runtime.progress import notice
 from .core import Domain
 from .distribution import distribute
-from .files import abaqus, exodus, formats, msh, vtk, xdmf
+from .files import abaqus, ansys, dyna, exodus, formats, msh, nastran, unv, with_meshio, xdmf
 from .raw import RawMesh
 from .tagging import TaggedMesh, tagged_mesh
 
@@ -21,8 +21,14 @@ _READERS: dict[formats.Format, Callable[[Path], RawMesh]] = {
     formats.XDMF: xdmf.read,
     formats.ABAQUS: abaqus.read,
     formats.EXODUS: exodus.read,
-    formats.VTK: functools.partial(vtk.read, kind="vtk"),
-    formats.VTU: functools.partial(vtk.read, kind="vtu"),
+    formats.NASTRAN: nastran.read,
+    formats.DYNA: dyna.read,
+    formats.ANSYS: ansys.read,
+    formats.UNV: unv.read,
+    formats.VTK: functools.partial(with_meshio.read, kind="vtk"),
+    formats.VTU: functools.partial(with_meshio.read, kind="vtu"),
+    formats.MED: functools.partial(with_meshio.read, kind="med"),
+    formats.MEDIT: functools.partial(with_meshio.read, kind="medit"),
 }
 
 
@@ -34,11 +40,12 @@ def read_domain(
     horizon: float | None = None,
     norm: float = 2,
 ) -> Domain:
-    """Reads a mesh with its groups of cells and facets.
+    """Reads a mesh with its groups of cells, facets and vertices.
 
     Args:
         comm: The ranks that share the mesh.
-        path: A Gmsh, XDMF, Abaqus, Exodus, VTK or VTU file.
+        path: A Gmsh, XDMF, Abaqus, Exodus, VTK, VTU, MED, UNV, Nastran, Medit, LS-DYNA or Ansys
+            file.
         interior: The name or number of Ω's group, or a list of them. All other cells are the
             collar. By default every cell is Ω.
         horizon: Grows a collar at least this wide around a mesh of simplices.

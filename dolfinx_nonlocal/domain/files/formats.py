@@ -1,10 +1,11 @@
 """Tells which format a file is in, from its start and its name."""
 
-import codecs
 import importlib.util
 import re
 from pathlib import Path
 from typing import NamedTuple
+
+from .text import as_utf8
 
 
 class Format(NamedTuple):
@@ -14,6 +15,7 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     start: bytes  # A pattern for the file's first bytes.
     needs: str | None = None  # A module of the 'meshio' extra.
+    is_telling: bool = True  # Whether that start is enough without the suffix.
 
 
 _XML = rb"(<\?.*?\?>\s*|<!.*?>\s*)*"
@@ -23,7 +25,14 @@ ABAQUS = Format("Abaqus", (".inp",), rb"\*[*A-Za-z]")
 EXODUS = Format("Exodus", (".e", ".exo", ".ex2", ".g", ".gen"), rb"CDF[\1\2\5]|\x89HDF", "netCDF4")
 VTK = Format("VTK", (".vtk",), rb"# vtk DataFile", "meshio")
 VTU = Format("VTU", (".vtu",), _XML + rb"<VTKFile[^>]*[\"']UnstructuredGrid", "meshio")
-_FORMATS = (GMSH, XDMF, ABAQUS, EXODUS, VTK, VTU)
+MED = Format("MED", (".med", ".rmed"), rb"\x89HDF", "meshio", False)
+MEDIT = Format("Medit", (".mesh",), rb"#|MeshVersionFormatted", "meshio", False)
+UNV = Format("I-DEAS", (".unv", ".uff"), rb"-1\s", None, False)
+DYNA = Format("LS-DYNA", (".k", ".key", ".dyn"), rb"[$*]", None, False)
+ANSYS = Format("Ansys", (".cdb",), rb"(?i)[/!*]|[A-Z]+,", "mapdl_archive", False)
+_BULK = rb"(?i)\$|(BEGIN|GRID|SOL|ID|CEND|NASTRAN|ASSIGN|INIT|INCLUDE|PARAM)\b"
+NASTRAN = Format("Nastran", (".bdf", ".nas", ".fem"), _BULK, None, False)
+_FORMATS = (GMSH, XDMF, ABAQUS, EXODUS, VTK, VTU, MED, MEDIT, UNV, DYNA, ANSYS, NASTRAN)
 
 SCRIPTS = (".geo", ".geo_unrolled")
 ASSEMBLIES = (".step", ".stp", ".iges", ".igs")
@@ -46,22 +55,15 @@ _OTHERS = {
     ".ply": ("a PLY file", _SURFACE),
     ".off": ("an OFF file", _SURFACE),
     ".vtp": ("VTK PolyData", _SURFACE),
-    ".med": ("a MED file", _GMSH_CONVERTS),
-    ".unv": ("an I-DEAS universal file", _GMSH_CONVERTS),
     ".cgns": ("a CGNS file", _GMSH_CONVERTS),
-    ".mesh": ("a Medit file", _MESHIO_CONVERTS),
     ".xml": ("an XML file, as legacy DOLFIN writes", _MESHIO_CONVERTS),
     ".vol": ("a Netgen file", _MESHIO_CONVERTS),
     ".su2": ("an SU2 file", _MESHIO_CONVERTS),
     **dict.fromkeys((".node", ".ele"), ("a TetGen file", _MESHIO_CONVERTS)),
-    **dict.fromkeys((".bdf", ".nas", ".fem"), ("a Nastran file", _MESHIO_CONVERTS)),
     **dict.fromkeys((".h5", ".hdf5"), ("HDF5 data", "Pass the .xdmf file that describes it.")),
     **dict.fromkeys(
         (".pvd", ".pvtu", ".vtm", ".vti", ".vts", ".vtr"),
         ("a VTK collection or grid", "Merge it in ParaView, and save it as one .vtu file."),
-    ),
-    **dict.fromkeys(
-        (".k", ".key", ".cdb"), ("an LS-DYNA or ANSYS deck", "Export the mesh as Abaqus .inp.")
     ),
     **dict.fromkeys(
         (".sldprt", ".x_t", ".sat", ".fcstd", ".ipt", ".prt", ".catpart", ".dxf", ".dwg"),
@@ -73,13 +75,6 @@ _OTHERS = {
 }
 
 
-def as_utf8(content: bytes) -> bytes:
-    """A text file's bytes without a byte-order mark or leading blanks."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8).lstrip()
-
-
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
         return as_utf8(file.read(4096))
@@ -87,9 +82,12 @@ def _start(path: Path) -> bytes:
 
 def _by_content(path: Path) -> Format | None:
     start = _start(path)
-    if start.startswith(b"\x89HDF") and path.suffix.lower() in _OTHERS:
+    suffix = path.suffix.lower()
+    if start.startswith(b"\x89HDF") and suffix in _OTHERS:
         return None  # Many formats are HDF5 inside.
-    return next((form for form in _FORMATS if re.match(form.start, start, re.DOTALL)), None)
+    fitting = [form for form in _FORMATS if re.match(form.start, start, re.DOTALL)]
+    named = [form for form in fitting if suffix in form.suffixes and GMSH not in fitting]
+    return next(iter(named + [form for form in fitting if form.is_telling]), None)
 
 
 def mesh_format(path: Path) -> Format:
@@ -105,14 +103,15 @@ def mesh_format(path: Path) -> Format:
     if actual is None and named is None:
         what, cure = _OTHERS.get(suffix, (f"in an unknown format ('{suffix}')", _MESHIO_CONVERTS))
         raise ValueError(
-            f"It is {what}. {cure} Meshes are read from Gmsh, XDMF, Abaqus, Exodus, VTK and VTU "
-            "files, and geometries from .geo, STEP, IGES and BREP files."
+            f"It is {what}. {cure} Meshes are read from "
+            f"{', '.join(form.name for form in _FORMATS)} files, and geometries from .geo, STEP, "
+            "IGES and BREP files."
         )
     if actual is None:
         assert named is not None
         if len(start) < 64 and b"\n" not in start:
             raise ValueError(f"The file is cut off, or is no {named.name} mesh. Save it again.")
-        article = "an" if named.name[0] in "AEX" else "a"
+        article = "an" if named.name[0] in "AEILX" else "a"
         other = _MESHIO_CONVERTS if re.match(rb"\(\d+ ", start) else ""  # As Fluent's .msh starts.
         raise ValueError(
             f"It is not {article} {named.name} mesh, in spite of its name: it starts with "
@@ -126,7 +125,7 @@ def mesh_format(path: Path) -> Format:
     if actual.needs and importlib.util.find_spec(actual.needs) is None:
         raise ImportError(
             f"Reading {actual.name} files needs {actual.needs}. Install the 'meshio' extra, or "
-            "run 'pip install meshio netCDF4'."
+            "run 'pip install meshio h5py netCDF4 mapdl-archive'."
         )
     return actual
 
