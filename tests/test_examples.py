@@ -67,6 +67,8 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
         # Two opposite notches break at 2.6e5 by linear fracture mechanics. A step is 9% of that.
         ("load_curve", [(2.2e5, 2.8e5)]),
         ("beam", [(933, 1114)]),  # As measured.
+        # On a pin and a roller it bears 1110 N. Two pins, which cannot close in, add to that.
+        ("deck", [(1110, 1400)]),
         # It has grown, but has not yet cut the block's section of 576 mm².
         ("crack_3d", [(20, 576)]),
     ],

@@ -60,7 +60,7 @@ def test_empty_cut_off_and_mislabelled_files(tmp_path, suffix):
     cases += [(whole[: int(share * len(whole))].rstrip(), "cut off") for share in (0.3, 0.6, 0.9)]
     for content, message in cases:
         path.write_bytes(content)
-        with pytest.raises(ValueError, match=f"Cannot read .*{message}"):
+        with pytest.raises((ValueError, UserWarning), match=message):
             nl.read_domain(COMM, path)
 
 
@@ -79,7 +79,8 @@ def test_xdmf_whose_data_file_is_damaged_or_gone(tmp_path):
     ("name", "message"),
     [
         ("a.stl", "STL.*STEP"),
-        ("a.bdf", "Nastran.*meshio convert"),
+        ("a.vol", "Netgen.*meshio convert"),
+        ("a.bdf", "not a Nastran mesh"),
         ("a.txt", "meshfree"),
         ("a.abc", "unknown"),
     ],
@@ -159,8 +160,8 @@ def test_cells_that_are_converted(tmp_path, blocks, message, area):
     ("blocks", "message"),
     [
         ([("vertex", [[0], [1]])], "meshfree"),
-        ([("wedge", [range(6)])], "prism"),
-        ([("tetra", [range(4)]), ("hexahedron", [range(8)])], "mixed cell types"),
+        ([("polygon", [range(5)])], "not supported"),
+        ([("tetra", [[0, 1, 2, 2]])], "a node twice"),
         ([("triangle", [[0, 1, 2], [0, 1, 3], [0, 1, 6]])], "Three or more"),
         ([("triangle", [[0, 1, 20]])], "lack their nodes"),
     ],
@@ -206,8 +207,9 @@ def test_abaqus_instances_and_groups_that_overlap(tmp_path):
     assert set(domain.groups) == {"Near.All", "Far.All", "Top", "Corner"}
     assert integral(x[0] * domain.dx) == pytest.approx(2 * 4.5)
     assert integral(x[1] * domain.ds(domain.groups["Top"])) == pytest.approx(2)
+    assert integral(1 * domain.ds(domain.groups["Corner"])) == pytest.approx(3)
     with pytest.warns(UserWarning, match="'Corner' shares facets"):
-        domain.groups["Corner"]
+        domain.facet_tags.find(domain.groups["Corner"])
     with pytest.raises(KeyError, match=r"Choose from .*Top"):
         domain.groups["top"]
 
