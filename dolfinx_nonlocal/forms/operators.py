@@ -172,6 +172,12 @@ class _Modulus(Factor):
         return shear * (2 * ratio / (1 - ratio if self.plane == "stress" else 1 - 2 * ratio) - 1)
 
 
+def in_plane_expansion(a: Form) -> float:
+    """A peridynamic body's free strain over αΔT. In plane strain it cannot grow thicker."""
+    (modulus,) = (factor for factor in a.factors if isinstance(factor, _Modulus))
+    return 1 + scalar_value(modulus.value) if modulus.plane == "strain" else 1.0
+
+
 def _checked(form: Form) -> Form:
     form.weights()  # A bad value is reported where it was given.
     return form

@@ -110,6 +110,11 @@ class Form:
         )
         return Form(self._summands, V) if is_whole else self
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Those of the first term."""
+        return self._summands[0][0]
+
     def weights(self) -> list[float]:
         """The current factor of each term. Collective."""
         with collective(self.function_space.mesh.comm):

@@ -14,6 +14,7 @@ from . import locking, patch
 from .laws.law import Law
 from .onsets import Onsets
 from .parts import lay_out
+from .strain import Deformation
 from .swelling import NodalSwelling, Swelling
 from .tracked import History, Links, Tracked
 
@@ -25,7 +26,7 @@ class Snapshot(NamedTuple):
     stubs: np.ndarray
     tracked: tuple[Links, History]
     dissipated: float
-    final: np.ndarray
+    final: Deformation
     is_open: np.ndarray
 
 
@@ -34,7 +35,10 @@ class Body:
 
     θ is a cell's mean of Σ w |z|² √k r e. Elastic bonds are bits on the lattice, and elastic stubs
     are moduli. Those that leave the elastic range are tracked one by one. All methods that take a
-    displacement, as an array of the owned dofs, are collective.
+    displacement u, as an array of the owned dofs, are collective.
+
+    If it `is_heated`, u goes on with each owned cell's free strain times δ, which is a length too.
+    The forces then stay linear in u, and go on with those that do work on these entries.
 
     Args:
         term: The bonds, with a lattice rule.
@@ -70,13 +74,14 @@ class Body:
         if term.settings.boundary == "local":
             patch.correct(term, parts)
             self._swelling = NodalSwelling(term, parts)
-        self._final = np.zeros_like(self._dofs.values)  # The last u that was committed.
+        self._final = Deformation(np.zeros_like(self._dofs.values))  # The last that was committed.
         self._is_open = np.zeros(len(self._cells.values), bool)
         self._is_crushed = False
         self.pressures: np.ndarray | None = None
         self.dissipated = 0.0
         self.age = math.inf
         self.version = 0
+        self.is_heated = False
 
     def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
         """Takes in κ and λ - μ, and whether rotations are small."""
@@ -89,20 +94,28 @@ class Body:
         is_plain = self.law.is_brittle and self.onsets.is_uniform and volumetric == 0
         self.elastic.dropped = 0.0 if is_plain else None
 
+    def deformation(self, u: np.ndarray) -> Deformation:
+        """The state on the halos, until the next call."""
+        if not self.is_heated:
+            return Deformation(self._dofs.share(u))
+        lengths = u[self._dofs.owned * self._dofs.values.shape[1] :]
+        expansion = self._cells.share(lengths)[:, 0] / self.term.kernel.horizon
+        return Deformation(self._dofs.share(u), expansion)
+
     def predict(self, u: np.ndarray) -> None:
         """Sets the onsets of the bonds that have not passed theirs, for a state near this one."""
         if self.law.reads_dilatation:
             self.age = 0
-            self.onsets.predict(self._dofs.share(u))
+            self.onsets.predict(self.deformation(u))
             self._move_onsets()
 
     def unlock(self, u: np.ndarray) -> None:
         """Takes out what would hold the cracks of this state shut. It follows `predict`."""
         if not self.law.reads_dilatation:
             return
-        values = self._dofs.share(u)
+        state = self.deformation(u)
         if self.stubs.count:
-            self.stubs.deform(values, self.is_linear)
+            self.stubs.deform(state, self.is_linear)
             self.stubs.drop_corrections(self.onsets.limits)
         is_open = self.onsets.openings > locking.OPEN * self.onsets.limits
         if (is_new := is_open & ~self._is_open).any():
@@ -111,7 +124,7 @@ class Body:
             if freed := self.stubs.let_go_of(is_new):
                 self.elastic.freed.append(freed)
             self._track_freed()
-        strains = self.tracked.measure(self.tracked.links, values, self.is_linear)[0]
+        strains = self.tracked.measure(self.tracked.links, state, self.is_linear)[0]
         self.dissipated += self.modulus * locking.unlock(
             self.tracked, self.law, self.onsets, strains
         )
@@ -130,18 +143,23 @@ class Body:
 
     def forces(self, u: np.ndarray, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs. What yields does so for good only in `commit`."""
-        return self._forces(u, self.is_linear, self.onsets.limits if may_yield else None)
+        limits = self.onsets.limits if may_yield else None
+        return self._forces(self.deformation(u), self.is_linear, limits)
 
     def stiffness(self, u: np.ndarray) -> np.ndarray:
-        """The forces of a small displacement, with all cracks closed, negated."""
-        return -self._forces(u, True, None, is_closed=True)
+        """The forces of a small displacement of the nodes, with all cracks closed, negated."""
+        return -self._forces(Deformation(self._dofs.share(u)), True, None, is_closed=True)
 
     def _forces(
-        self, u: np.ndarray, is_linear: bool, limits: np.ndarray | None, is_closed: bool = False
+        self,
+        state: Deformation,
+        is_linear: bool,
+        limits: np.ndarray | None,
+        is_closed: bool = False,
     ) -> np.ndarray:
         forces = self.parts.forces.values
         forces[:] = 0
-        self._deform(u, is_linear, limits)
+        self._deform(state, is_linear, limits)
         # The first sum over the lattice is what finds the bonds beyond their limits.
         if self.volumetric == 0:
             self.elastic.add_forces(None, forces)
@@ -150,19 +168,42 @@ class Body:
         else:
             self._find_pressures(limits is not None, is_closed)
             self.elastic.add_forces(self.pressures, forces)
+        of_stubs = self.stubs.traces  # Empty, unless it is replaced.
+        of_tracked = np.empty(0)
         if len(self.stubs.sites):
             nodal = None if self.pressures is None else self._swelling.at_stubs()
-            self.stubs.add_forces(self.pressures, nodal, forces)
+            of_stubs = self.stubs.add_forces(self.pressures, nodal, forces)
         if len(self.tracked):
-            self.tracked.spread(self.tracked.tensions(self.pressures), forces)
-        return 2 * self.modulus * self.parts.forces.collect()
+            of_tracked = self.tracked.tensions(self.pressures)
+            self.tracked.spread(of_tracked, forces)
+        on_dofs = 2 * self.modulus * self.parts.forces.collect()
+        if state.expansion is None:
+            return on_dofs
+        return np.concatenate(
+            [on_dofs, self._thermal_forces(state.expansion, of_stubs, of_tracked)]
+        )
 
-    def _deform(self, u: np.ndarray, is_linear: bool, limits: np.ndarray | None) -> None:
-        self.values = self._dofs.share(u)
+    def _thermal_forces(
+        self, expansion: np.ndarray, of_stubs: np.ndarray, of_tracked: np.ndarray
+    ) -> np.ndarray:
+        """The energy that each owned cell sets free as it expands, from the last tensions."""
+        sums = self._cells.values
+        links = self.tracked.links
+        sums[:, 0] = np.bincount(
+            self.stubs.cells, 2 * self.stubs.sites.is_diagonal @ of_stubs, len(sums)
+        )
+        for ends in (links.start, links.end):
+            sums[:, 0] += np.bincount(ends, of_tracked, len(sums))
+        self.elastic.add_tensions(self.pressures, sums)
+        slope = 1 if self.is_linear else 1 + expansion[: self._cells.owned]
+        return self.modulus / self.term.kernel.horizon * slope * self._cells.collect()
+
+    def _deform(self, state: Deformation, is_linear: bool, limits: np.ndarray | None) -> None:
+        self.state = state
         self.elastic.is_linear = is_linear
-        self.elastic.take(self.values, limits)
+        self.elastic.take(self.state, limits)
         if len(self.stubs.sites):
-            self.stubs.deform(self.values, is_linear)
+            self.stubs.deform(self.state, is_linear)
             if limits is not None and (freed := self.stubs.let_go(limits)):
                 self.elastic.freed.append(freed)
 
@@ -170,7 +211,7 @@ class Body:
         """Applies the law to the tracked bonds, the newly freed among them."""
         self._track_freed()
         if len(tracked := self.tracked):
-            self._is_crushed |= tracked.deform(self.values, self.elastic.is_linear)
+            self._is_crushed |= tracked.deform(self.state, self.elastic.is_linear)
             tracked.respond(self.onsets.material if may_yield else None)
             if is_closed:
                 tracked.secants[:] = 1
@@ -205,7 +246,7 @@ class Body:
     def commit(self) -> None:
         """Makes final what has yielded in the last evaluation of the forces. Collective."""
         if self.law.reads_dilatation:
-            self._final = self.values.copy()
+            self._final = self.state.copy()
         self.age += 1
         self.version += 1
         if self.stubs.count and not self.law.reads_dilatation:  # Otherwise `unlock` does it.
@@ -230,7 +271,7 @@ class Body:
 
     def settle(self, u: np.ndarray) -> None:
         """Evaluates a state in which nothing yields further, for the questions that follow."""
-        self._deform(u, self.is_linear, None)
+        self._deform(self.deformation(u), self.is_linear, None)
         self.pressures = None
         if self.volumetric == 0:
             self._respond(may_yield=False)
@@ -254,7 +295,7 @@ class Body:
         limits = self.onsets.limits
         share = 0.999
         while True:
-            self._deform(u, self.is_linear, None)
+            self._deform(self.deformation(u), self.is_linear, None)
             self._respond(may_yield=False)
             bound = self.elastic.overstrain(limits)
             if self.stubs.count:
@@ -267,7 +308,8 @@ class Body:
             if self.onsets.is_uniform or not exact < bound < math.inf:
                 return float(max(bound, exact))
             # The limits are only bounds here, so the bonds that may be the first are tracked.
-            self._forces(u, self.is_linear, limits * max(exact * (1 - 1e-9), share * bound))
+            reach = max(exact * (1 - 1e-9), share * bound)
+            self._forces(self.deformation(u), self.is_linear, limits * reach)
             share = 0.8
 
     def yielding(self, u: np.ndarray, rate: np.ndarray) -> np.ndarray | None:
@@ -281,15 +323,16 @@ class Body:
                 self.forces(u / reach, may_yield=True)
             links = tracked.links
             history = tracked.history
-            rates, _ = tracked.measure(links, self._dofs.share(rate), is_linear=True)
-            tracked.deform(self._dofs.share(u), is_linear=True)
+            rates, _ = tracked.measure(links, self.deformation(rate), is_linear=True)
+            tracked.deform(self.deformation(u), is_linear=True)
             is_next = (tracked.strains >= 0.97 * history.peak) & (rates > 0)
             forces = links.weight * links.coefficient * history.secant * history.peak
             tensions = is_next * forces * rates
             if anywhere(self.comm, (is_next & (history.secant > 1e-12)).any()):
                 self.parts.forces.values[:] = 0
                 tracked.spread(-tensions, self.parts.forces.values)
-                return self.parts.forces.collect().copy()
+                on_dofs = self.parts.forces.collect()
+                return np.pad(on_dofs, (0, len(u) - len(on_dofs)))
         return None
 
     def was_crushed(self) -> bool:
@@ -322,7 +365,7 @@ class Body:
 
     def resume_from(self, u: np.ndarray, dilatations: np.ndarray, dissipated: float) -> None:
         """Completes a state that was loaded, given the onsets' θ and all ranks' lost energy."""
-        self._final = self._dofs.share(u).copy()
+        self._final = self.deformation(u).copy()
         self._is_open = np.zeros_like(self._is_open)
         if self.law.reads_dilatation:
             self.onsets.take(dilatations)

@@ -9,7 +9,8 @@ import numpy as np
 from ..bonds.coefficients import harmonic_mean
 from ..lattice.sampling import Samples
 from ..runtime.simd import aligned_zeros
-from .loop import BLOCK, Forces, Limits, Moments, Overstrain, Stresses, sum_bonds
+from .loop import BLOCK, Forces, Limits, Moments, Overstrain, Stresses, Tensions, sum_bonds
+from .strain import Deformation
 from .tile import BondTile, Layout
 from .tracked import Links
 
@@ -34,6 +35,7 @@ class ElasticBonds:
         self._first_lanes = np.cumsum([0, *lanes])
         self._field = aligned_zeros(dim, slots)
         self._by_slot = aligned_zeros(slots)
+        self._free_by_slot = aligned_zeros(slots)
         self._sums = aligned_zeros(3, max(lanes, default=0))
         words = np.empty((max((tile.whole.size for tile in tiles), default=0) + 1, 2), np.int32)
         self._no_limits = Limits(np.empty(0), math.inf, words)
@@ -48,9 +50,10 @@ class ElasticBonds:
         self.dropped: float | None = None
         self.is_crushed = False
 
-    def take(self, u: np.ndarray, limits: np.ndarray | None = None) -> None:
-        """Sets the displacement that the next sums are for, and the limits of the first."""
-        self._u = u
+    def take(self, state: Deformation, limits: np.ndarray | None = None) -> None:
+        """Sets the state that the next sums are for, and the limits of the first."""
+        self._u = state.u
+        self._free = state.free_strains(self.is_linear)
         self._sampled = -1
         self._limits = self._no_limits
         if limits is not None:
@@ -63,11 +66,14 @@ class ElasticBonds:
                 # Slots without a point keep what another tile left, which no bond reads.
                 tile.samples.sample(self._u, self._field)
                 self._sampled = index
+                if self._free is not None:
+                    self._put_on_slots(tile, self._free, self._free_by_slot)
             if by_cell is not None:
-                by_cell.take(tile.stencil.cells, out=self._by_slot[: len(tile.rows)], mode="clip")
+                self._put_on_slots(tile, by_cell, self._by_slot)
+            stencil = tile.stencil._replace(free=None if self._free is None else self._free_by_slot)
             term = summand(None if by_cell is None else self._by_slot, *more)
             count, is_crushed = sum_bonds(
-                term, tile.stencil, self._field, self.is_linear, self._limits, self._sums
+                term, stencil, self._field, self.is_linear, self._limits, self._sums
             )
             self.is_crushed |= is_crushed
             words = self._limits.words[:count]
@@ -78,6 +84,10 @@ class ElasticBonds:
                 self.dropped += moments[words[:, 0] % len(moments)] @ np.bitwise_count(words[:, 1])
             yield index
         self._limits = self._no_limits
+
+    @staticmethod
+    def _put_on_slots(tile: BondTile, by_cell: np.ndarray, by_slot: np.ndarray) -> None:
+        by_cell.take(tile.stencil.cells, out=by_slot[: len(tile.rows)], mode="clip")
 
     def add_forces(self, pressures: np.ndarray | None, forces: np.ndarray) -> None:
         """Adds the nodal forces over 2κ, given each cell's pressure over 2κ."""
@@ -96,6 +106,11 @@ class ElasticBonds:
         """Adds Σ w |z|² √k e to each cell's row."""
         for index in self._sweep(Moments, None):
             self._to_cells[index].spread(self._sums, dilatations)
+
+    def add_tensions(self, pressures: np.ndarray | None, tensions: np.ndarray) -> None:
+        """Adds to each cell's row the energy's derivative by its bonds' strains, over κ."""
+        for index in self._sweep(Tensions, pressures):
+            self._to_cells[index].spread(self._sums, tensions)
 
     def squares(self) -> float:
         """Σ w |z|² k e²."""

@@ -26,11 +26,16 @@ def _half_point(body: Body) -> float:
     return body.parts.lattice.spacing**body.term.geometry.cell.dim / 2
 
 
-def damage(body: Body) -> np.ndarray:
-    """The share of its stiffness that each nonlocal cell has lost. Collective."""
+def whole_volumes(body: Body) -> np.ndarray:
+    """The sum of `kept_volumes` before there was any crack."""
     stubs = body.stubs
     whole = _half_point(body) * body.elastic.by_cell([tile.bonds for tile in body.elastic.tiles])
-    whole += np.bincount(stubs.cells[: stubs.count], stubs.kept(), len(whole))
+    return whole + np.bincount(stubs.cells[: stubs.count], stubs.kept(), len(whole))
+
+
+def damage(body: Body) -> np.ndarray:
+    """The share of its stiffness that each nonlocal cell has lost. Collective."""
+    whole = whole_volumes(body)
     lost = whole - sum(kept_volumes(body))
     lost[lost < 1e-12 * whole] = 0
     lost[body.parts.volumes == 0] = whole[body.parts.volumes == 0] = 0
@@ -42,7 +47,7 @@ def damage(body: Body) -> np.ndarray:
 def tractions(body: Body, u: np.ndarray) -> np.ndarray:
     """For each owned cell, the mean f of its tracked bonds, with most weight on the longest."""
     links = body.tracked.links
-    strains = body.tracked.measure(links, body.parts.layout.dofs.share(u), is_linear=True)[0]
+    strains = body.tracked.measure(links, body.deformation(u), is_linear=True)[0]
     history = body.tracked.history
     forces = history.secant * np.minimum(strains, history.peak)
     weights = links.weight * np.maximum(strains, 0) ** 2
@@ -100,7 +105,7 @@ def _of_tracked(body: Body) -> np.ndarray:
         tensions[is_stub] *= shares[-1 - links.source[is_stub], links.offset[is_stub]]
         arms = body.parts.layout.model.ball.offsets[links.offset]
         if not body.is_linear:
-            arms = arms + np.einsum("bv,bva->ba", links.basis, body.values[links.dofs])
+            arms = arms + np.einsum("bv,bva->ba", links.basis, body.state.u[links.dofs])
         halves = np.einsum("b,bi,bj->bij", tensions, tracked.slopes, arms)
     for i, j in np.ndindex(dim, dim):
         virials[:, i, j] = _at_ends(body, halves[:, i, j])
@@ -116,7 +121,7 @@ def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
 def classical_overstrain(body: Body, u: np.ndarray) -> np.ndarray:
     """At each site beyond the zone, the largest strain over the onset. Collective."""
     stubs = body.stubs
-    stubs.deform(body.parts.layout.dofs.share(u), body.is_linear)
+    stubs.deform(body.deformation(u), body.is_linear)
     strain = stubs.strain[:, stubs.count :]
     largest = np.linalg.eigvalsh(stubs.sites.whole(strain).T)[:, -1]
     cells = stubs.cells[stubs.count :]

@@ -45,6 +45,7 @@ class Stencil(NamedTuple):
     elastic: np.ndarray  # Of shape (blocks, offsets).
     cells: np.ndarray  # Each slot's cell.
     coefficient: np.ndarray | None  # k, for each slot.
+    free: np.ndarray | None = None  # The strain that heat gives each slot.
 
 
 class Limits(NamedTuple):
@@ -78,13 +79,13 @@ class Strained(NamedTuple):
 
 
 @inlined
-def _tension(pressure: np.ndarray | None, bonds: Strained) -> Vector:
-    """The force over 2κ and over the vector. `pressure` is (λ - μ) θ/2κ for each slot."""
+def _stress(pressure: np.ndarray | None, bonds: Strained) -> Vector:
+    """The force over 2κ w and over the vector. `pressure` is (λ - μ) θ/2κ for each slot."""
     stress = bonds.scale * bonds.strain
     if pressure is not None:
         ends = window(pressure, bonds.slot, _LANES) + window(pressure, bonds.other, _LANES)
         stress += masked(bonds.present, ends)
-    return bonds.weight * bonds.scale * bonds.slope * stress
+    return bonds.scale * bonds.slope * stress
 
 
 @inlined
@@ -99,7 +100,7 @@ class Forces(NamedTuple):
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
         """Adds one offset's."""
-        return _along(_tension(self.pressure, bonds), bonds.vector, sums)
+        return _along(bonds.weight * _stress(self.pressure, bonds), bonds.vector, sums)
 
 
 class Stresses(NamedTuple):
@@ -110,7 +111,19 @@ class Stresses(NamedTuple):
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
         """Adds one offset's."""
-        return _along(_tension(self.pressure, bonds) * bonds.vector[self.row], bonds.vector, sums)
+        tension = bonds.weight * _stress(self.pressure, bonds)
+        return _along(tension * bonds.vector[self.row], bonds.vector, sums)
+
+
+class Tensions(NamedTuple):
+    """Sums the energy's derivative by each bond's strain, over κ."""
+
+    pressure: np.ndarray | None
+
+    def add(self, bonds: Strained, sums: Triple) -> Triple:
+        """Adds one offset's."""
+        tension = bonds.moment * _stress(self.pressure, bonds)
+        return Triple(sums.x + tension, sums.y, sums.z)
 
 
 class Moments(NamedTuple):
@@ -201,7 +214,7 @@ def _sum_block(
         vector, green = _stretched(
             stencil, p, own, _displacements(stencil.axes, u, other), is_linear
         )
-        green = masked(present, green)
+        green = masked(present, _mechanical(green, stencil.free, slot, other))
         largest = maximum(largest, green)
         least = minimum(least, green)
         strain, slope = continued(green) if is_short else (green, repeated(1.0, zero))
@@ -241,6 +254,14 @@ def _component(z: float, eta: Vector, is_linear: bool) -> tuple[Vector, Vector]:
 
 
 @inlined
+def _mechanical(strain: Vector, free: np.ndarray | None, slot: int, other: int) -> Vector:
+    """The strain less the mean of the free strains at the bonds' ends."""
+    if free is None:
+        return strain
+    return strain - 0.5 * (window(free, slot, _LANES) + window(free, other, _LANES))
+
+
+@inlined
 def _scale(coefficient: np.ndarray | None, slot: int, other: int) -> Vector:
     if coefficient is None:
         return repeated(1.0, _LANES)
@@ -268,6 +289,7 @@ def _let_go(
     for p in range(len(stencil.jumps)):
         other = slot + stencil.jumps[p]
         strain = _stretched(stencil, p, own, _displacements(stencil.axes, u, other), is_linear)[1]
+        strain = _mechanical(strain, stencil.free, slot, other)
         beyond = stencil.elastic[block, p] & bits_above(strain, here)
         if beyond:
             beyond &= bits_above(strain, _limits_at(stencil, limits, other))

@@ -11,6 +11,7 @@ from ..search.cells import middle_gradients
 from .laws.law import Ball, Law, Material
 from .parts import Parts, least_nearby
 from .sites import Sites
+from .strain import Deformation
 
 
 class Onsets:
@@ -93,13 +94,15 @@ class Onsets:
         self._weakest = self._weakest._replace(**changes)  # type: ignore[arg-type]
         self._find_limits()
 
-    def predict(self, u: np.ndarray) -> None:
-        """Takes in the dilatation of a displacement, averaged over about δ/2. Collective."""
+    def predict(self, state: Deformation) -> None:
+        """Takes in the mechanical dilatation of a state, averaged over about δ/2. Collective."""
         ball = self.material.ball
-        gradient = self.middles.gradient(u)
+        gradient = self.middles.gradient(state.u)
         dilatations = np.trace(gradient)
         if not self.material.is_linear:
             dilatations += np.einsum("ias,ias->s", gradient, gradient) / 2
+        if (free := state.free_strains(self.material.is_linear)) is not None:
+            dilatations -= ball.dim * free[self._term.body.cells]
         # Each round trip adds about a third of a squared cell to the variance along an axis.
         variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
         times = max(1, round(3 * variance / ball.band**2))

@@ -157,8 +157,9 @@ class Solid:
             raise ValueError("The form's stiffness must be positive. Check the factors on it.")
         return Moduli(bonds, volumetric if abs(volumetric) >= 1e-14 * bonds else 0.0)
 
-    def use(self, moduli: Moduli, is_linear: bool) -> Body:
+    def use(self, moduli: Moduli, is_linear: bool, is_heated: bool = False) -> Body:
         """The body, set to a problem's moduli and kind of strain. Several may share it."""
+        self.body.is_heated = is_heated
         if self._in_use != (moduli, is_linear):
             self._in_use = None
             self.body.set_moduli(*moduli, is_linear)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..search.cells import CellRule, Geometry, basis_gradients
 from .sites import Sites
-from .strain import SHORTEST
+from .strain import SHORTEST, Deformation
 from .tile import Layout
 from .tracked import Links
 
@@ -40,7 +40,7 @@ class Stubs:
         traces: Σ weight √k t.
         transfers: What a site's strain adds to θ at each of its nodes.
         is_corrected: Whether these three hold a site's corrections, as they do until it yields.
-        strain: As `deform` has left it.
+        strain: As `deform` has left it, without the free strain.
     """
 
     def __init__(
@@ -133,10 +133,12 @@ class Stubs:
         self.traces[:, sites] = np.sqrt(k) * traces
         self._transfer_factors[sites] = np.sqrt(k) * is_corrected
 
-    def deform(self, u: np.ndarray, is_linear: bool) -> None:
-        """Takes in a displacement."""
-        gradient = self.sites.gradient(u)
+    def deform(self, state: Deformation, is_linear: bool) -> None:
+        """Takes in a state."""
+        gradient = self.sites.gradient(state.u)
         self.strain = self.sites.strain(gradient, is_linear)
+        if (free := state.free_strains(is_linear)) is not None:
+            self.strain[self.sites.is_diagonal] -= free[self.cells]
         self._gradient = None if is_linear else gradient
 
     def let_go(self, limits: np.ndarray) -> Links | None:
@@ -208,13 +210,18 @@ class Stubs:
 
     def add_forces(
         self, pressures: np.ndarray | None, nodal: np.ndarray | None, forces: np.ndarray
-    ) -> None:
-        """Adds the nodal forces over 2κ, given the pressures over 2κ in cells and at nodes."""
+    ) -> np.ndarray:
+        """Adds the nodal forces over 2κ, given the pressures over 2κ in cells and at nodes.
+
+        Returns:
+            The energy's derivative by each site's strain, over 2κ.
+        """
         conjugate = self._conjugate(pressures)
         if nodal is not None:
             shifts = np.einsum("msv,sv->ms", self.transfers, nodal)
             conjugate[:, : self.count] += self._transfer_factors * shifts
         self.sites.spread(conjugate, self._gradient, forces)
+        return conjugate
 
     def shown_shares(self) -> np.ndarray:
         """What each stub counts for in the stress: the ends of bonds that its cell has lost."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.compiler import compiled
 from ..runtime.simd import Width, add_to, load, repeated, store, total, width, zeros
 from .laws.law import Law, Material
-from .strain import SHORTEST, continued
+from .strain import SHORTEST, Deformation, continued
 
 _ONE = width(1)
 _CHUNK = 2**14  # The bonds that the law takes at once, so that its arrays stay in the cache.
@@ -133,16 +133,17 @@ class Tracked:
             length=links.length[which],
         )
 
-    def measure(self, links: Links, u: np.ndarray, is_linear: bool) -> tuple[np.ndarray, ...]:
+    def measure(self, links: Links, state: Deformation, is_linear: bool) -> tuple[np.ndarray, ...]:
         """Some bonds' strains, and those strains' derivatives by η."""
         strains = np.empty(len(links.offset))
-        slopes = np.empty((len(strains), u.shape[1]))
-        _measure(self._widths, links, self._offsets, u, is_linear, strains, slopes)
+        slopes = np.empty((len(strains), state.u.shape[1]))
+        free = state.free_strains(is_linear)
+        _measure(self._widths, links, self._offsets, state.u, free, is_linear, strains, slopes)
         return strains, slopes
 
-    def deform(self, u: np.ndarray, is_linear: bool) -> bool:
-        """Takes in a displacement, and says whether it shortens a bond much."""
-        self.strains, self.slopes = self.measure(self.links, u, is_linear)
+    def deform(self, state: Deformation, is_linear: bool) -> bool:
+        """Takes in a state, and says whether it shortens a bond much."""
+        self.strains, self.slopes = self.measure(self.links, state, is_linear)
         return not is_linear and self.strains.min(initial=0) < SHORTEST
 
     def respond(self, of_cells: Material | None) -> None:
@@ -237,6 +238,7 @@ def _measure(
     links: Links,
     offsets: np.ndarray,
     u: np.ndarray,
+    free: np.ndarray | None,
     is_linear: bool,
     strains: np.ndarray,
     slopes: np.ndarray,
@@ -250,6 +252,8 @@ def _measure(
         vector = z if is_linear else z + eta
         slope = 1 / total(z * z)
         strains[bond] = slope * total(eta * (vector + z)) / 2
+        if free is not None:
+            strains[bond] -= (free[links.start[bond]] + free[links.end[bond]]) / 2
         if strains[bond] < SHORTEST and not is_linear:
             strain, factor = continued(repeated(strains[bond], _ONE))
             strains[bond] = strain[0]
