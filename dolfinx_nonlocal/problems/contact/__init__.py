@@ -1,0 +1,1 @@
+"""Contact of a body with rigid obstacles, and with itself."""

@@ -1,0 +1,115 @@
+"""What contact with an obstacle dissipates.
+
+A point that sticks hangs on a spring, which slips at μ times the pressure. That pressure is a
+running mean, since with the momentary one a sliding body starts to squeal, and shakes the friction
+off (Prakash and Clifton's remedy). A dashpot beside the penalty keeps the points from chattering.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.labels import common_keys, mixed
+from ..forces import Force, Motion
+from ..runs import Records
+from .pressing import ObstacleForce, Touch
+
+_MEMORY = 30  # The steps that the mean is over.
+
+
+class _Springs(NamedTuple):
+    """Those of the points that are near one obstacle."""
+
+    points: np.ndarray
+    slides: np.ndarray  # Where each was, relative to the obstacle.
+    stretches: np.ndarray
+    depths: np.ndarray  # The mean pressure, over the stiffness.
+
+
+class Friction(Force):
+    """The forces of those springs and dashpots. What they take counts as negative work.
+
+    Attributes:
+        delay: A dashpot's constant over its penalty's.
+    """
+
+    is_stored = False
+    reads_velocity = True
+    delay = 0.0
+
+    def __init__(self, normal: ObstacleForce):
+        self._normal = normal
+        self._obstacles = normal.unknowns.obstacles
+        basis = normal.points.basis
+        terms = mixed(
+            normal.surface.keys.astype(np.uint64)[basis.indices]
+            + np.rint(720720 * basis.data).astype(np.uint64)
+        )
+        self._keys = np.zeros(basis.shape[0], np.uint64)
+        np.add.at(
+            self._keys,
+            np.arange(basis.shape[0]).repeat(np.diff(basis.indptr)),
+            terms * (basis.data > 0),
+        )
+        rows = np.empty((0, normal.surface.dim))
+        nothing = _Springs(np.empty(0, int), rows, rows, np.empty(0))
+        self._final = self._trial = [nothing] * len(self._obstacles)
+
+    def _springs(
+        self, touch: Touch, old: _Springs, depths: np.ndarray, friction: float
+    ) -> _Springs:
+        stretches = np.zeros(touch.slides.shape)
+        means = np.zeros(len(depths))
+        _, now, then = np.intersect1d(touch.points, old.points, True, return_indices=True)
+        slips = touch.slides[now] - old.slides[then]
+        stretches[now] = old.stretches[then] + slips
+        stretches -= (stretches * touch.normals).sum(axis=1, keepdims=True) * touch.normals
+        # In the very state that was made final, nothing is to change again.
+        means[now] = (
+            old.depths[then] + slips.any(axis=1) * (depths[now] - old.depths[then]) / _MEMORY
+        )
+        lengths = np.linalg.norm(stretches, axis=1)
+        longest = friction * means
+        shares = np.divide(longest, lengths, out=np.ones(len(lengths)), where=lengths > longest)
+        return _Springs(touch.points, touch.slides, shares[:, None] * stretches, means)
+
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs and on the obstacles."""
+        touches = self._normal.touches(motion.u)
+        forces = []
+        self._trial = []
+        velocities = self._normal.relative(touches, motion.velocity)
+        for touch, velocity, old, obstacle in zip(
+            touches, velocities, self._final, self._obstacles, strict=True
+        ):
+            depths = np.maximum(-touch.gaps, 0)
+            # It may neither pull, nor start with a jolt.
+            lags = np.clip(-self.delay * (velocity * touch.normals).sum(axis=1), -depths, depths)
+            self._trial.append(
+                springs := self._springs(touch, old, depths + lags, obstacle.friction)
+            )
+            forces.append(
+                touch.stiffnesses[:, None] * (lags[:, None] * touch.normals - springs.stretches)
+            )
+        return self._normal.spread(touches, forces)
+
+    def commit(self) -> None:
+        """Makes the last slips final."""
+        self._final = self._trial
+
+    def records(self) -> Records:
+        """The springs, for a file."""
+        return {
+            f"friction {index}": (self._keys[own.points], np.column_stack(own[1:]))
+            for index, own in enumerate(self._final)
+        }
+
+    def take(self, records: Records) -> None:
+        """Takes those of a file."""
+        dim = self._normal.surface.dim
+        self._final = []
+        for index in range(len(self._obstacles)):
+            keys, rows = records[f"friction {index}"]
+            points, theirs = common_keys(self._keys, keys)
+            rows = rows[theirs]
+            self._final.append(_Springs(points, rows[:, :dim], rows[:, dim:-1], rows[:, -1]))

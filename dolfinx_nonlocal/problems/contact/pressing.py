@@ -1,0 +1,199 @@
+"""The forces between a body and its obstacles: a penalty k g on each gap g < 0, and friction."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from ...runtime.checks import warn
+from ...runtime.parallel import anywhere, collective
+from ..forces import Force, Motion
+from ..unknowns import Unknowns
+from .obstacle import Obstacle
+from .surface import Surface
+
+_SKIN = 2.0  # In spacings, the gap up to which a point is watched.
+
+
+class Touch(NamedTuple):
+    """The points that are near one obstacle."""
+
+    points: np.ndarray
+    basis: sparse.csr_array  # Their factors on `nodes`.
+    nodes: np.ndarray
+    stiffnesses: np.ndarray
+    slides: np.ndarray  # Their displacements less the obstacle's.
+    gaps: np.ndarray
+    normals: np.ndarray
+
+    @property
+    def pressures(self) -> np.ndarray:
+        """The size of the normal force on each."""
+        return self.stiffnesses * np.maximum(-self.gaps, 0)
+
+
+class ObstacleForce(Force):
+    """The normal forces. It looks at all points only when they may have come near.
+
+    Args:
+        budgets: As `Surface.points` takes them.
+        is_small: Whether the motion is. A smooth surface then moves and is pushed along its own
+            normal alone, so that its points do not make it rough.
+    """
+
+    is_stored = True
+    is_linear = False
+
+    def __init__(self, surface: Surface, unknowns: Unknowns, budgets: np.ndarray, is_small: bool):
+        self._is_small = is_small
+        self.surface = surface
+        self.unknowns = unknowns
+        self._comm = surface.comm
+        self._step = 1e-4 * surface.spacing
+        self._has_warned = False
+        self.stiffen(budgets)
+
+    def stiffen(self, budgets: np.ndarray) -> None:
+        """Takes in the penalty's stiffness. Collective."""
+        self.points = self.surface.points(budgets)
+        self._places = self.points.basis @ self.surface.in_space
+        self._seen: tuple[np.ndarray, np.ndarray] | None = None
+
+    def _gaps(
+        self, obstacle: Obstacle, points: np.ndarray | slice, moves: np.ndarray, shift: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps, and their derivatives by the points' displacements."""
+        x = self._places[points].copy()
+        x[:, self.surface.body.axes] += self._along_normals(points, moves) - shift
+        gaps, normals = obstacle.gaps(x, self.surface.body.axes, self._step)
+        return gaps, self._along_normals(points, normals)
+
+    def _along_normals(self, points: np.ndarray | slice, vectors: np.ndarray) -> np.ndarray:
+        if not self._is_small:
+            return vectors
+        normals = self.points.normals[points]
+        parts = (vectors * normals).sum(axis=1, keepdims=True) * normals
+        return np.where(normals.any(axis=1, keepdims=True), parts, vectors)
+
+    def _all_gaps(self, u: np.ndarray) -> list[np.ndarray]:
+        moves = self.points.basis @ self.surface.shared(u)
+        shifts = self.unknowns.of_obstacles(u)
+        with collective(self._comm):
+            gaps = [
+                self._gaps(obstacle, slice(None), moves, shift)[0]
+                for obstacle, shift in zip(self.unknowns.obstacles, shifts, strict=True)
+            ]
+        return gaps
+
+    def _watch(self, u: np.ndarray, shifts: np.ndarray) -> None:
+        """Lists the points anew once one that is not listed may have got halfway to an obstacle."""
+        nodal = u[self.unknowns.dofs]
+        if self._seen is not None:
+            moved = (
+                np.abs(nodal - self._seen[0]).max(initial=0) + np.abs(shifts - self._seen[1]).max()
+            )
+            if not anywhere(
+                self._comm, moved * self.surface.dim**0.5 > _SKIN / 2 * self.surface.spacing
+            ):
+                return
+        self._near = []
+        self._least = []
+        for gaps in self._all_gaps(u):
+            self._least.append(self._comm.allreduce(gaps.min(initial=np.inf), MPI.MIN))
+            (points,) = np.nonzero(gaps < max(self._least[-1], 0) + _SKIN * self.surface.spacing)
+            basis = self.points.basis[points]
+            nodes = np.unique(basis.indices)
+            self._near.append((points, basis[:, nodes], nodes, self.points.stiffnesses[points]))
+        self._seen = nodal.copy(), shifts
+
+    def touches(self, u: np.ndarray) -> list[Touch]:
+        """For each obstacle. Collective."""
+        shifts = self.unknowns.of_obstacles(u)
+        self._watch(u, shifts)
+        nodal = self.surface.shared(u)
+        touches = []
+        with collective(self._comm):
+            for obstacle, shift, near in zip(
+                self.unknowns.obstacles, shifts, self._near, strict=True
+            ):
+                points, basis, nodes, _ = near
+                moves = basis @ nodal[nodes]
+                touches.append(
+                    Touch(*near, moves - shift, *self._gaps(obstacle, points, moves, shift))
+                )
+        return touches
+
+    def relative(self, touches: list[Touch], velocity: np.ndarray) -> list[np.ndarray]:
+        """The points' velocities less their obstacles'. Collective."""
+        nodal = self.surface.shared(velocity)
+        pairs = zip(touches, self.unknowns.of_obstacles(velocity), strict=True)
+        return [touch.basis @ nodal[touch.nodes] - own for touch, own in pairs]
+
+    def spread(self, touches: list[Touch], forces: list[np.ndarray]) -> np.ndarray:
+        """The whole vector for forces at the points, with the opposite ones on the obstacles."""
+        nodes = np.concatenate([touch.nodes for touch in touches])
+        rows = np.concatenate([t.basis.T @ own for t, own in zip(touches, forces, strict=True)])
+        result = np.zeros(self.unknowns.size)
+        result[self.unknowns.dofs] = self.surface.collected(nodes, rows)
+        totals = self._comm.allreduce(np.array([own.sum(axis=0) for own in forces]))
+        self.unknowns.set_obstacles(result, -totals)
+        return result
+
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the owned dofs and on the obstacles."""
+        touches = self.touches(motion.u)
+        return self.spread(touches, [touch.pressures[:, None] * touch.normals for touch in touches])
+
+    def energy(self, u: np.ndarray) -> float:
+        """That of the penalty."""
+        return sum(touch.pressures @ -touch.gaps / 2 for touch in self.touches(u))
+
+    def springs(self, u: np.ndarray) -> sparse.coo_array:
+        """The stiffness on the local dofs, as if each obstacle touched at its nearest points."""
+        dim = self.surface.dim
+        size = dim * len(self.surface.x)
+        matrix = sparse.coo_array((size, size))
+        for touch in self.touches(u):
+            least = self._comm.allreduce(touch.gaps.min(initial=np.inf), MPI.MIN)
+            is_on = touch.gaps <= max(least, 0) + 1e-9 * self.surface.spacing
+            basis = touch.basis[np.flatnonzero(is_on)].tocoo()
+            roots = (np.sqrt(touch.stiffnesses)[:, None] * touch.normals)[is_on]
+            columns = dim * touch.nodes[basis.col, None] + np.arange(dim)
+            entries = (basis.data[:, None] * roots[basis.row]).ravel()
+            rows = sparse.csr_array(
+                (entries, (basis.row.repeat(dim), columns.ravel())), (len(roots), size)
+            )
+            matrix = matrix + rows.T @ rows
+        return matrix.tocoo()
+
+    def touching_stiffnesses(self, u: np.ndarray) -> np.ndarray:
+        """For each obstacle, that of all points about as near as the nearest."""
+        return self._comm.allreduce(
+            np.array([touch.stiffnesses.sum() for touch in self.touches(u)])
+        )
+
+    def require_outside(self, u: np.ndarray, allowed: float) -> None:
+        """Raises if an obstacle is deeper in the body than so many cells, or wholly inside it."""
+        is_outer = self.points.is_outer
+        for index, gaps in enumerate(self._all_gaps(u)):
+            depth = self._comm.allreduce(-gaps.min(initial=0), MPI.MAX)
+            is_deep = anywhere(self._comm, (-gaps > allowed * self.points.sizes).any())
+            is_crossing = anywhere(self._comm, (gaps[is_outer] < 0).any())
+            if is_deep or (depth > 0 and not is_crossing):
+                raise ValueError(
+                    f"The obstacle at index {index} starts {depth:.3g} deep inside the body. "
+                    "Place it on the surface or outside, and check that its distance is negative "
+                    "inside the obstacle and in the mesh's units."
+                )
+
+    def warn_if_sunk(self, u: np.ndarray) -> None:
+        """Warns, once, if the penalty has given way by more than a cell."""
+        is_sunk = any((-t.gaps > self.points.sizes[t.points]).any() for t in self.touches(u))
+        if not self._has_warned and anywhere(self._comm, is_sunk):
+            self._has_warned = True
+            warn(
+                "An obstacle has sunk into the body by more than a cell. If its shift jumps, make "
+                "it a smooth function of a Constant, and pass that as time=. Else lower its speed."
+            )
