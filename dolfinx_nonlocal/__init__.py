@@ -19,6 +19,7 @@ from .kernels import (
     RadialKernel,
     RationalKernel,
 )
+from .problems.contact.obstacle import Obstacle
 from .problems.dynamic import DynamicProblem
 from .problems.linear import LinearProblem
 from .problems.nonlinear import NonlinearProblem
@@ -38,6 +39,7 @@ __all__ = [
     "Kernel",
     "LinearProblem",
     "NonlinearProblem",
+    "Obstacle",
     "Quadrature",
     "QuasiStaticProblem",
     "RadialKernel",

@@ -28,7 +28,7 @@ class NoEquilibrium(RuntimeError):
 
 
 class Loading(NamedTuple):
-    """Arrays of the owned dofs."""
+    """Arrays of the unknowns."""
 
     loads: np.ndarray
     held: np.ndarray  # The constraints' values, and zero on the other dofs.
@@ -62,6 +62,7 @@ class Balance:
 
     Attributes:
         free: Whether each owned dof is to be solved for.
+        is_linear: Whether the forces are, for as long as nothing yields. With contact they are not.
         scale: The largest force times displacement so far, which tolerances are relative to.
         size: The largest squared force so far, which residuals are compared with.
         reached: How far the last nonlinear solve got, even if it failed.
@@ -77,6 +78,7 @@ class Balance:
         self._precondition = precondition
         self.fixed = fixed
         self.free = ~fixed
+        self.is_linear = all(force.is_linear for force in forces)
         self.check: Callable[[], None] = lambda: None
         self.scale = self.size = 0.0
         self.iterations = 0
@@ -92,6 +94,18 @@ class Balance:
     def forces(self, u: np.ndarray, may_yield: bool = False) -> np.ndarray:
         """The sum of the forces."""
         return total(self._forces, Motion(u, u), may_yield)
+
+    def _change(self, u: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """The derivative of the forces along a rate, if nothing yields."""
+        if self.is_linear:
+            return self.forces(rate)
+        share = 1e-6 * self.norm(u) / self.norm(rate)
+        return (self.forces(u + share * rate) - self.forces(u)) / share
+
+    def reach(self, held: np.ndarray, loads: np.ndarray | None = None) -> float:
+        """About how far a loading moves the unknown that it moves most."""
+        moves = np.abs(held if loads is None else held + self._solved(loads * self.free))
+        return self._comm.allreduce(moves.max(initial=0), MPI.MAX)
 
     def _solved(self, residual: np.ndarray) -> np.ndarray:
         return self._precondition(residual) * self.free
@@ -152,11 +166,13 @@ class Balance:
         tolerance: float,
         control: np.ndarray | None = None,
         may_yield: bool = True,
+        most: int = _ITERATIONS,
     ) -> Point | None:
         """L-BFGS, which goes downhill in energy and so finds stable states. None if it fails.
 
         Args:
             control: With it the factor is an unknown too, and control·u keeps its value.
+            most: The iterations.
         """
         u = np.where(self.fixed, path.at(start.factor).held, start.u)
         factor = start.factor
@@ -164,7 +180,7 @@ class Balance:
         if control is not None:  # The forces of a unit factor, and their effect.
             push = path.rate.loads
             if self.norm(path.rate.held):
-                push = push + self.forces(path.rate.held)
+                push = push + self._change(u, path.rate.held)
             push = push * self.free
             drive = self._solved(push)
 
@@ -176,7 +192,7 @@ class Balance:
         z = self._solved(residual)
         self.reached = Point(u, factor)
         memory = _Memory(self._comm, len(u))
-        for self.iterations in range(_ITERATIONS if may_yield else 5 * _ITERATIONS):
+        for self.iterations in range(most):
             energy = max(abs(self.dot(self.internal, u)), 1e-4 * self.scale)
             # Round-off may keep it from its goal, and so may nodes that creep on softened bonds.
             # And a bond may rest just where it closes, at which its share of the pressure jumps.

@@ -14,6 +14,7 @@ _SHARE = 0.8
 _TRACED_SHARE = 0.85  # Of the critical strain, where the load is lowered as the crack grows.
 _CHANGE = 0.05  # Of the compliance, between two states of a trace.
 _ROUGH = 1e-5  # The relative residual between two rounds.
+_LOOSE = 1e-3  # The least share of the next factor that the highest so far can be.
 _CUT = 0.1  # What a round leaves of the forces that its broken bonds have set free.
 
 
@@ -24,7 +25,7 @@ class BrittleFollower(Follower):
         """Breaks bonds until the final loading overstretches none."""
         loading = path.at(1.0)
         self._balance.begin(loading)
-        u = start
+        u = start if self._balance.is_linear else self._elastic(Point(start, 0.0), path, 1.0).u
         tolerance = _ROUGH
         cut = first = 0.0
         while True:
@@ -41,6 +42,20 @@ class BrittleFollower(Follower):
 
     def trace(self, start: np.ndarray, path: Path) -> Iterator[Point]:
         """States in which the next bond is about to break: each new peak, and enough others."""
+        return (self._superposed if self._balance.is_linear else self._searched)(start, path)
+
+    def _searched(self, start: np.ndarray, path: Path) -> Iterator[Point]:
+        """With obstacles, each factor has to be searched for."""
+        point = Point(start, 0.0)
+        while (found := self._pressed_onset(point, path, math.inf, level=1.0)) is not None:
+            point = found[0]
+            self._balance.internal = self._balance.forces(point.u)
+            yield point
+            self._break(point.u / _TRACED_SHARE)
+            self._wasted += 5
+            point = self._elastic(point, path, point.factor)
+
+    def _superposed(self, start: np.ndarray, path: Path) -> Iterator[Point]:
         balance = self._balance
         base = start
         unit = shown = 0 * start
@@ -58,6 +73,10 @@ class BrittleFollower(Follower):
             factor = (
                 self._onset(base, unit) if has_base else 1 / np.float64(self._body.overstrain(unit))
             )
+            if 0 < highest < factor * _LOOSE:  # The body has come apart, and round-off is left.
+                u = self._linear(base + highest * unit, path.at(highest), FINE)
+                yield Point(u, float(highest))
+                return
             if factor == math.inf:
                 return
             u = base + factor * unit
@@ -77,6 +96,8 @@ class BrittleFollower(Follower):
     def _linear(
         self, start: np.ndarray, loading: Loading, tolerance: float, cut: float = 0.0
     ) -> np.ndarray:
+        if not self._balance.is_linear:
+            return self._pressed(Point(start, 0.0), Path(loading, loading)).u
         self._prepare(start, loading.loads)
         u = self._balance.linear(start, loading, tolerance, cut)
         digits = -math.log10(cut or tolerance)

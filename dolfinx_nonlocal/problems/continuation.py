@@ -11,7 +11,7 @@ import numpy as np
 
 from ..fracture.body import Snapshot
 from .balance import NoEquilibrium, Path, Point
-from .follower import FINE, Follower
+from .follower import Follower
 
 _TOLERANCE = {1: 3e-4, 2: 1e-3, 3: 2e-3}  # Of a step, in the norm of the energy, by dimension.
 _LAST_TOLERANCE = 1e-7  # Of the state that a solve ends with.
@@ -50,26 +50,22 @@ class SofteningFollower(Follower):
         self._peak = self._force = 0.0
         for _ in range(100):  # Each time from a state in which nothing yields.
             self._prepare(point.u, path.at(1.0).loads)
-            further = self._elastic(point, path, end if end < math.inf else point.factor + 1)
-            rate = Point((further.u - point.u) / (further.factor - point.factor), 1.0)
-            share = self._onset(point.u, rate.u, end - point.factor)
-            if share == math.inf:
+            approach = self._approach if self._balance.is_linear else self._approach_pressed
+            if (found := approach(point, path, end)) is None:
                 return
-            if share >= end - point.factor:
-                yield self._settled(further)
-                return
-            if share > 1e-6 * abs(point.factor) or point.factor == 0:
-                guess = Point(point.u + share * rate.u, point.factor + share)
-                point = self._settled(self._elastic(guess, path, guess.factor))
-                self._growth = _FIRST_GROWTH if share > 0.01 * abs(point.factor) else self._growth
-                yield point
+            reached, rate = found
+            if reached is not point:
+                is_far = reached.factor - point.factor > 0.01 * abs(reached.factor)
+                self._growth = _FIRST_GROWTH if is_far else self._growth
+                yield (point := self._settled(reached))
+                if point.factor >= end:
+                    return
             while (control := self._body.yielding(point.u, rate.u)) is not None:
-                found = self._step(point, rate, control, path, end)
-                if found is None:
+                if (new := self._step(point, rate, control, path, end)) is None:
                     point = self._forced(point, rate, control, path)
                     break
-                rate = Point(found.u - point.u, found.factor - point.factor)
-                yield (point := found)
+                rate = Point(new.u - point.u, new.factor - point.factor)
+                yield (point := new)
                 if point.factor >= end:
                     return
         raise RuntimeError(
@@ -77,12 +73,28 @@ class SofteningFollower(Follower):
             "parts that have come loose."
         )
 
-    def _elastic(self, start: Point, path: Path, factor: float) -> Point:
-        """The equilibrium at a factor, if nothing yields."""
-        found = self._balance.nonlinear(Point(start.u, factor), path, FINE, may_yield=False)
-        if found is None:
-            raise NoEquilibrium
-        return found
+    def _approach(self, point: Point, path: Path, end: float) -> tuple[Point, Point] | None:
+        """The equilibrium at which a bond is about to yield, or the last, and the rate to it."""
+        further = self._elastic(point, path, end if end < math.inf else point.factor + 1)
+        rate = Point((further.u - point.u) / (further.factor - point.factor), 1.0)
+        share = self._onset(point.u, rate.u, end - point.factor)
+        if share == math.inf:
+            return None
+        if share >= end - point.factor:
+            return further, rate
+        if share <= 1e-6 * abs(point.factor) and point.factor != 0:
+            return point, rate
+        guess = Point(point.u + share * rate.u, point.factor + share)
+        return self._elastic(guess, path, guess.factor), rate
+
+    def _approach_pressed(self, point: Point, path: Path, end: float) -> tuple[Point, Point] | None:
+        """Likewise with obstacles."""
+        self._body.predict(point.u)
+        level = max(1.0, self._body.overstrain(point.u) + 1e-4)
+        if (found := self._pressed_onset(point, path, end, level)) is None:
+            return None
+        reached, near = found
+        return reached, Point((reached.u - near.u) / (reached.factor - near.factor), 1.0)
 
     def _settled(self, point: Point) -> Point:
         self._body.predict(point.u)

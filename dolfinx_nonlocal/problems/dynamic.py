@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constrained_dofs, constraint_list
-from ..forms.sums import Form
+from ..forms.constraints import constraint_list
+from ..forms.sums import Form, is_scalar, scalar_value
 from ..forms.system import function_on, require_seen
 from ..fracture.fields import stress_function
 from ..fracture.fracture import Fracture
@@ -20,12 +20,15 @@ from ..fracture.solid import Solid
 from ..runtime.checks import is_number, positive
 from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ..runtime.progress import progress_bar
+from .contact.obstacle import Obstacle
+from .contact.penalties import DynamicContact
 from .forces import BondForce, Energies, Force, LoadForce, Motion
 from .guard import Guard
-from .inertia import lumped_mass, stable_step
+from .inertia import highest_rates, lumped_mass, stable_step
 from .reactions import reaction
 from .runs import Runs
 from .timeline import Timeline
+from .unknowns import Unknowns
 from .verlet import State, Verlet
 
 _SAFETY = 0.8  # Of the longest stable step.
@@ -33,7 +36,7 @@ _DRIFT = 0.002  # The share of the energy that new starts of the grid may add or
 
 
 class DynamicProblem:
-    """Steps ρ ü = f(u) + L with velocity Verlet and a lumped mass. No matrix is formed.
+    """Steps ρ ü + c ρ u̇ = f(u) + L with velocity Verlet and a lumped mass. No matrix is formed.
 
     Args:
         a: A peridynamic form, or a `Fracture`.
@@ -44,6 +47,10 @@ class DynamicProblem:
         velocity: Likewise.
         time: A `Constant` that holds the start, and that is kept current for loads and constraints.
         dt: The step. By default it is 0.8 of the longest stable one.
+        obstacles: Rigid bodies that it may touch.
+        contact: Whether crack faces, fragments and separate bodies push on each other.
+        damping: c, as a number or a `Constant`. Any value is stable.
+        expansion: The free strain α ΔT: a number, a `Constant`, a `Function` or an expression.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
@@ -62,6 +69,10 @@ class DynamicProblem:
         velocity: fem.Function | None = None,
         time: fem.Constant | None = None,
         dt: float | None = None,
+        obstacles: Sequence[Obstacle] = (),
+        contact: bool = False,
+        damping: Any = 0.0,
+        expansion: Any = None,
         entity_maps: Sequence[Any] | None = None,
     ):
         if not (time is None or (isinstance(time, fem.Constant) and time.ufl_shape == ())):
@@ -76,15 +87,24 @@ class DynamicProblem:
         if self.u is self.velocity:
             raise ValueError("u and velocity are the same Function. Give each its own.")
         self._chosen_dt = None if dt is None else require_same(self._comm, positive("dt", dt), "dt")
-        self._mass = lumped_mass(V, self._solid.body.term.body, density)
-        self._runs = Runs(self._solid, "dynamic", self._mass)
-        self._bonds = BondForce(self._solid, is_linear=False)
+        self._damping = damping
+        start = require_same(self._comm, 0.0 if time is None else float(time), "time")
+        if require_same(self._comm, contact, "contact") not in (True, False):
+            raise TypeError(f"contact must be True or False, not {contact!r}. It takes no number.")
+        self._unknowns = unknowns = Unknowns(self._solid, expansion, obstacles, start)
+        mass = lumped_mass(V, self._solid.body.term.body, density)
+        self._mass = unknowns.masses(mass)
+        self._runs = Runs(self._solid, "dynamic", unknowns, mass)
+        self._bonds = BondForce(self._solid, is_linear=False, is_heated=unknowns.is_heated)
         self._load = LoadForce(V, L, entity_maps, (self.u, self.velocity), time)
-        self._forces: list[Force] = [self._bonds, self._load]
-        self._verlet = Verlet(V, self._forces, self._mass, time)
+        self._contact = DynamicContact(
+            self._solid, unknowns, self._bonds, self._runs, mass, contact
+        )
+        self._forces: list[Force] = [self._bonds, self._load, *self._contact.forces]
+        self._verlet = Verlet(self._comm, unknowns, self._forces, self._mass, time)
         self._version = self._solid.body.version
         self._guard = Guard(self._solid, self._mass)
-        self._start(require_same(self._comm, 0.0 if time is None else float(time), "time"))
+        self._start(start)
 
     @property
     def time(self) -> float:
@@ -128,31 +148,63 @@ class DynamicProblem:
                 self._show()
             check()
         self._solid.warn_of_zone(timeline.shown.u)
+        if self._contact.obstacles:
+            self._contact.obstacles.warn_if_sunk(timeline.shown.u)
         return self.u
 
-    def _current(self) -> Motion:
-        """What the user's functions hold."""
-        require_finite(self._comm, self.u.x.array[: len(self._mass)], "u")
-        require_finite(self._comm, self.velocity.x.array[: len(self._mass)], "velocity")
-        return Motion(*(f.x.array[: len(self._mass)].copy() for f in (self.u, self.velocity)))
+    def _current(self, last: State | Motion) -> Motion:
+        """What the user's functions and free obstacles hold, with the rest from the last state."""
+        unknowns = self._unknowns
+        motion = Motion(last.u.copy(), last.velocity.copy())
+        functions = {"u": self.u, "velocity": self.velocity}
+        for vector, (name, function), field in zip(
+            motion, functions.items(), ("shift", "velocity"), strict=True
+        ):
+            vector[unknowns.dofs] = function.x.array[unknowns.dofs]
+            rows = zip(unknowns.obstacles, unknowns.of_obstacles(vector), strict=True)
+            unknowns.set_obstacles(
+                vector, [getattr(o, field) if o.mass else row for o, row in rows]
+            )
+            require_finite(self._comm, vector, name)
+        return motion
 
     def _start(self, time: float) -> None:
-        motion = self._current()
+        unknowns = self._unknowns
+        velocity = np.zeros(unknowns.size)
+        unknowns.set_obstacles(velocity, [obstacle.velocity for obstacle in unknowns.obstacles])
+        motion = self._current(Motion(unknowns.prescribed([], time), velocity))
         for force in self._forces:
             force.update()
         self._hold()
+        self._read_damping()
+        if self._contact.obstacles:
+            self._contact.obstacles.require_outside(motion.u, allowed=0.5)
         self._choose_step(motion)
-        targets = self._verlet.targets(time)
-        self._guard.warn_of_jump(targets - motion.u[self._verlet.fixed])
-        motion.u[self._verlet.fixed] = targets
+        self._move_constraints(motion.u, self._verlet.targets(time))
         self._timeline = Timeline(self._verlet, self._state(time, motion, 0.0))
         self._guard.begin(self._timeline.shown, self._energy(motion.u))
         self._show()
 
+    def _move_constraints(self, u: np.ndarray, targets: np.ndarray) -> None:
+        constrained = self._verlet.constrained
+        self._guard.warn_of_jump(targets[: len(constrained)] - u[constrained])
+        u[self._verlet.fixed] = targets
+
+    def _read_damping(self) -> bool:
+        """Says whether it has changed."""
+        value = scalar_value(self._damping) if is_scalar(self._damping) else math.nan
+        if not 0 <= (value := require_same(self._comm, value, "damping")) < math.inf:
+            raise ValueError(
+                "damping must be a number or a Constant that is finite and not negative, "
+                f"not {self._damping!r}."
+            )
+        old, self._verlet.damping = self._verlet.damping, value
+        return old != value
+
     def _state(self, time: float, motion: Motion, work: float) -> State:
         """A state that no step has led to."""
         external = self._verlet.external(motion)
-        if anywhere(self._comm, external[(self._mass == 0) & ~self._load.fixed].any()):
+        if anywhere(self._comm, external[(self._mass == 0) & ~self._is_fixed].any()):
             raise ValueError(
                 "L acts on dofs outside the body, which have no mass. Integrate it over the cells "
                 "that the form was given."
@@ -163,27 +215,35 @@ class DynamicProblem:
         return State(time, *motion, internal, external, motion.velocity, inertia, work, 0.0)
 
     def _hold(self) -> None:
-        fixed = constrained_dofs(self._V, self.bcs)
-        require_seen([self._solid.body.term], fixed)
-        self._load.fixed = fixed
-        self._verlet.hold(self.bcs, fixed)
+        self._is_fixed = self._unknowns.fixed(self.bcs)
+        self._load.fixed = self._is_fixed[self._unknowns.dofs]
+        require_seen([self._solid.body.term], self._load.fixed)
+        self._verlet.hold(self.bcs, self._is_fixed)
 
-    def _choose_step(self, motion: Motion, saved: float = math.inf) -> None:
+    def _choose_step(self, motion: Motion, saved: Mapping[str, float] = {}) -> None:
+        """It keeps a saved run's step and penalties if it can."""
         self._is_unsettled = True  # Until a step has been found, which may fail.
-        limit = stable_step(self._comm, self._forces, motion, self._verlet.inverse, self._runs.keys)
+        dofs = self._unknowns.dofs
+        nodal = Motion(motion.u[dofs], motion.velocity[dofs])
+        inverse = self._verlet.inverse[dofs]
+        rates = highest_rates(self._comm, self._forces, nodal, inverse, self._runs.keys)
+        added = self._contact.stiffen(saved.get("highest", rates[0]), motion.u)
+        limit = stable_step(*np.add(rates, added))
         if self._chosen_dt is not None and self._chosen_dt > limit:
             raise ValueError(
                 f"dt = {self._chosen_dt:.3g} is too large: steps above {limit:.3g} are "
                 f"unstable. Use {_SAFETY * limit:.2g} or less, or leave dt at None."
             )
         # Rounded, so that it is the same on any number of ranks.
-        default = saved if saved <= limit else float(f"{_SAFETY * limit:.3g}")
+        default = (
+            saved["dt"] if saved.get("dt", math.inf) <= limit else float(f"{_SAFETY * limit:.3g}")
+        )
         self._verlet.dt = self._chosen_dt or default
         self._is_unsettled = False
 
     def _take_in(self) -> None:
         """Makes the run go on from the state that was shown, with what the user has changed."""
-        motion = self._current()
+        motion = self._current(self._timeline.shown)
         try:
             self._follow(motion)
         finally:  # A load may have put other values there.
@@ -197,7 +257,7 @@ class DynamicProblem:
         is_pushed = anywhere(self._comm, not np.array_equal(motion.velocity, shown.velocity))
         is_damaged = self._solid.body.version != self._version  # By another problem.
         is_stiffer = any([force.update() for force in self._forces])
-        is_freed = not np.array_equal(constrained_dofs(self._V, self.bcs), self._load.fixed)
+        is_freed = not np.array_equal(self._unknowns.fixed(self.bcs), self._is_fixed)
         self._is_unsettled |= anywhere(self._comm, is_stiffer or is_freed)
         is_new = self._is_unsettled
         dt = verlet.dt
@@ -205,7 +265,8 @@ class DynamicProblem:
             self._hold()
             self._choose_step(motion)
             self._is_unsettled = True
-        verlet.hold(self.bcs, self._load.fixed)
+        verlet.hold(self.bcs, self._is_fixed)
+        is_new |= self._read_damping()
 
         targets = verlet.targets(shown.time)
         jump = targets - shown.u[verlet.fixed]
@@ -215,8 +276,7 @@ class DynamicProblem:
         )
         if not (is_new or is_moved or is_pushed or is_driven or is_damaged):
             return
-        self._guard.warn_of_jump(targets - motion.u[verlet.fixed])
-        motion.u[verlet.fixed] = targets
+        self._move_constraints(motion.u, targets)
         state = self._state(shown.time, motion, shown.work)
         if not is_moved:  # A constraint that jumps does work against the bonds.
             pulls = (shown.internal + state.internal)[verlet.fixed] / 2
@@ -234,6 +294,7 @@ class DynamicProblem:
             is_same_grid
             and not timeline.is_on_grid
             and timeline.drift > _DRIFT * self._guard.supplied
+            and verlet.damping * dt < 0.1  # Damping drowns that, and a step back would undo it.
         ):
             timeline.rejoin(state)
         else:
@@ -246,16 +307,21 @@ class DynamicProblem:
         """By more than round-off, such as another partition brings."""
         change = 0.0 if now is then else np.nanmax(np.abs(now - then), initial=0)
         change = self._comm.allreduce(change, MPI.MAX)
-        return change > 0 and change > 1e-13 * self._comm.allreduce(
+        return change > 0 and change > 1e-9 * self._comm.allreduce(
             np.nanmax(np.abs(then), initial=0), MPI.MAX
         )
 
     def _write(self, motion: Motion) -> None:
+        unknowns = self._unknowns
         if self._clock is not None:
             self._clock.value = self.time
         for function, values in zip((self.u, self.velocity), motion, strict=True):
-            function.x.array[: len(values)] = values
+            function.x.array[unknowns.dofs] = values[unknowns.dofs]
             function.x.scatter_forward()
+        for obstacle, *rows in zip(
+            unknowns.obstacles, *map(unknowns.of_obstacles, motion), strict=True
+        ):
+            obstacle.show(*rows)
 
     def _show(self) -> None:
         shown = self._timeline.shown
@@ -268,22 +334,25 @@ class DynamicProblem:
 
     def energies(self) -> Energies:
         """The energies of the whole body, the same on every rank."""
-        count = len(self._mass)
-        own = [self._mass @ self.velocity.x.array[:count] ** 2 / 2, self._timeline.shown.work]
+        motion = self._current(self._timeline.shown)
+        own = [self._mass @ motion.velocity**2 / 2, self._timeline.shown.work]
         kinetic, work = self._comm.allreduce(np.array(own)).tolist()
-        return Energies(kinetic, self._energy(self.u.x.array[:count]), self._solid.dissipated, work)
+        return Energies(kinetic, self._energy(motion.u), self._solid.dissipated, work)
 
-    def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
-        """The total force that one of the constraints exerts now."""
+    def reaction(self, bc: fem.DirichletBC | Obstacle) -> float | np.ndarray:
+        """The total force that one of the constraints or obstacles now exerts on the body."""
         shown = self._timeline.shown
-        motion = Motion(self.u.x.array[: len(self._mass)], shown.velocity)
-        forces = -self._verlet.internal(motion, is_final=False) - shown.external
-        forces[self._verlet.fixed] += shown.inertia
-        return reaction(self._V, self.bcs, bc, forces)
+        verlet = self._verlet
+        forces = -verlet.internal(self._current(shown), is_final=False) - shown.external
+        if isinstance(bc, Obstacle):
+            return self._unknowns.reaction(bc, forces)
+        forces[verlet.fixed] += shown.inertia
+        forces += verlet.damping * self._mass * shown.velocity
+        return reaction(self._V, self.bcs, bc, forces[self._unknowns.dofs])
 
     def stress(self) -> fem.Function:
         """The Cauchy stress that the bonds carry now, as a new ("DG", 0) `Function`."""
-        return stress_function(self._bonds.body, self.u.x.array[: len(self._mass)])
+        return stress_function(self._bonds.body, self._current(self._timeline.shown).u)
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes the state to one file, which replaces any old one only once it is whole."""
@@ -291,20 +360,24 @@ class DynamicProblem:
             raise RuntimeError("The run has blown up, so its state is not saved.")
         self._take_in()
         numbers, nodal = self._timeline.exported()
-        self._runs.save(path, self._bonds.body, numbers | {"dt": self.dt}, nodal)
+        numbers |= {"dt": self.dt, "highest": self._contact.highest}
+        self._runs.save(path, self._bonds.body, numbers, nodal, self._contact.records())
 
     def load(self, path: str | os.PathLike) -> None:
         """Takes the state from a file of the same problem, saved on any number of ranks."""
-        numbers, nodal = self._runs.load(path)
+        numbers, nodal, records = self._runs.load(path)
         for force in self._forces:
             force.update()
         motion = Motion(nodal["u"], nodal["velocity"])
         self._hold()
+        self._contact.take(records)
         self._verlet.dt = self._chosen_dt or numbers["dt"]
         self._verlet.jump = 0.0
-        self._timeline.take(numbers, nodal)
         try:
-            self._choose_step(motion, numbers["dt"])
+            try:
+                self._choose_step(motion, numbers)
+            finally:  # The penalties are known by now, even if the step is refused.
+                self._timeline.take(numbers, nodal)
             if self.dt != numbers["dt"]:
                 self._timeline.restart(self._timeline.shown)
         finally:

@@ -1,7 +1,8 @@
 """The forces that a problem holds a list of."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -20,54 +21,67 @@ _PERIOD = 4  # The steps between two updates of the onsets, in which a wave trav
 
 
 class Motion(NamedTuple):
-    """What a force may depend on, besides the time. Both are arrays of the owned dofs."""
+    """What a force may depend on, besides the time. Both are laid out as `Unknowns` says."""
 
     u: np.ndarray
     velocity: np.ndarray
 
 
-class Force(Protocol):
+class Force(ABC):
     """Nodal forces. All methods are collective.
 
     Attributes:
         is_stored: Whether it has an energy. Otherwise a problem counts its work.
+        is_linear: Whether small rotations make it linear in u, for as long as nothing yields.
     """
 
     is_stored: bool
+    is_linear = True
+
+    @abstractmethod
+    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
+        """The forces on the first of the unknowns, in an array that nobody changes afterwards."""
 
     def update(self) -> bool:
         """Takes in what the user has changed, and says whether its stiffness may have."""
+        return False
 
-    def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
-        """The forces on the owned dofs, in an array that nobody changes afterwards."""
-
-    def commit(self) -> None:
+    def commit(self) -> None:  # noqa: B027
         """Makes final what has yielded in the last evaluation."""
 
     def energy(self, u: np.ndarray) -> float:
         """This rank's share of what it stores."""
+        return 0.0
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
-        """Its largest stiffness and its largest damping, each over the mass."""
+        """Its largest stiffness and its largest damping on the dofs, each over the mass."""
+        return 0.0, 0.0
 
 
 def total(forces: Sequence[Force], motion: Motion, may_yield: bool = False) -> np.ndarray:
-    """The sum of one or more forces."""
-    first, *others = (force.nodal(motion, may_yield) for force in forces)
-    return sum(others, first)
+    """The sum of one or more forces, on all unknowns."""
+    parts = [force.nodal(motion, may_yield) for force in forces]
+    if len(parts) == 1 and len(parts[0]) == len(motion.u):
+        return parts[0]
+    result = np.zeros(len(motion.u))
+    for part in parts:
+        result[: len(part)] += part
+    return result
 
 
-class BondForce:
+class BondForce(Force):
     """That of a solid's bonds, stubs and classical cells.
 
     Args:
         is_linear: Whether rotations are small. Otherwise it keeps the onsets up to date by itself.
+        is_heated: Whether the unknowns hold free strains.
     """
 
     is_stored = True
 
-    def __init__(self, solid: Solid, is_linear: bool):
+    def __init__(self, solid: Solid, is_linear: bool, is_heated: bool):
         self._solid = solid
+        self._is_heated = is_heated
         self._is_linear = is_linear
         self._moduli = solid.read_moduli()
         self._seen = solid.body
@@ -75,12 +89,12 @@ class BondForce:
     @property
     def body(self) -> Body:
         """The solid's, set up for this force."""
-        return self._solid.use(self._moduli, self._is_linear)
+        return self._solid.use(self._moduli, self._is_linear, self._is_heated)
 
     def update(self) -> bool:
         """Takes in the moduli, and a lattice that was loaded."""
         moduli = self._solid.read_moduli()
-        self._solid.use(moduli, self._is_linear)
+        self._solid.use(moduli, self._is_linear, self._is_heated)
         is_new = moduli != self._moduli or self._solid.body is not self._seen
         self._moduli = moduli
         self._seen = self._solid.body
@@ -106,7 +120,7 @@ class BondForce:
         return spectrum(self.body.stiffness), 0.0
 
 
-class LoadForce:
+class LoadForce(Force):
     """That of a linear UFL form.
 
     Args:
@@ -152,16 +166,9 @@ class LoadForce:
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs. It writes the motion into the functions that it reads."""
         for index, function in self._own.items():
-            function.x.array[: len(motion.u)] = motion[index]
+            function.x.array[: len(self.fixed)] = motion[index][: len(self.fixed)]
             function.x.scatter_forward()
         return self._load.current(self.fixed)
-
-    def commit(self) -> None:
-        """It has no history."""
-
-    def energy(self, u: np.ndarray) -> float:
-        """It stores none."""
-        return 0.0
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
         """Those of its dependence on the motion, as of a spring or a dashpot."""
@@ -188,4 +195,4 @@ class Energies(NamedTuple):
     kinetic: float
     elastic: float
     dissipated: float
-    work: float  # Of the loads and the constraints.
+    work: float  # Of loads, constraints, driven obstacles and heat, less damping and friction.

@@ -50,7 +50,8 @@ class Guard:
         """Tests a state that steps have led to."""
         kinetic, work = self._totals(state)
         supplied = max(self.supplied, self._own + work)
-        self.is_broken = not kinetic <= 3 * supplied < np.inf
+        noise = self._comm.allreduce(self._mass @ (1e-12 * state.u / verlet.dt) ** 2)  # Round-off.
+        self.is_broken = not kinetic <= 3 * supplied + noise < np.inf
         if self.is_broken:
             raise RuntimeError(
                 f"The run has blown up by t = {state.time:g}: its kinetic energy is far above all "
@@ -89,6 +90,7 @@ class Guard:
             self._has_inverted = True
             warn(
                 f"A cell has been turned inside out by t = {state.time:g}, so material passes "
-                "through itself there. The model does not cover crushing or contact. Lower the "
-                "speed or the load, or do not trust the results near that cell."
+                "through itself there. The model does not cover crushing. Lower the speed or the "
+                "load, pass contact=True if a crack closes, or do not trust the results near "
+                "that cell."
             )

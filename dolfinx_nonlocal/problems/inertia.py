@@ -38,10 +38,15 @@ def lumped_mass(V: fem.FunctionSpace, geometry: Geometry, density: Any) -> np.nd
     return mass[: V.dofmap.index_map.size_local].repeat(V.dofmap.index_map_bs)
 
 
-def stable_step(
+def stable_step(stiffness: float, damping: float) -> float:
+    """The step at which ω² dt² + 2 c dt = 4."""
+    return 4 / (damping + math.sqrt(damping**2 + 4 * stiffness))
+
+
+def highest_rates(
     comm: MPI.Comm, forces: Sequence[Force], motion: Motion, inverse: np.ndarray, keys: np.ndarray
-) -> float:
-    """The step at which ω² dt² + 2 c dt = 4.
+) -> tuple[float, float]:
+    """ω² and c, for a motion of the owned dofs alone.
 
     Args:
         inverse: One over the mass, and 0 where a dof is constrained.
@@ -57,7 +62,7 @@ def stable_step(
     stiffness, damping = np.sum([force.bounds(motion, spectrum) for force in forces], axis=0)
     if stiffness == 0:
         raise ValueError("Every dof that has a bond is constrained, so nothing can move freely.")
-    return 4 / (damping + math.sqrt(damping**2 + 4 * stiffness))
+    return stiffness, damping
 
 
 def _largest_eigenvalue(comm: MPI.Comm, operator: Callable, q: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..assembly.rigid import near_null_space, node_coordinates
 from ..forms.classical import classical_form, rank_one_form
@@ -16,11 +17,13 @@ from ..fracture.body import Body
 from ..runtime.entities import cell_function, node_sums, set_cells
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
+from .contact.pressing import ObstacleForce
 from .motions import LooseMotions
 from .options import Options
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
 _CLOSING = 0.03  # The share of its bonds that a node keeps here: softened ones resist closing.
+_GROUND = 1e-10  # Of the diagonal: what ties a body that only obstacles hold.
 # In 3D, the most unknowns that are factorised: from the start, and once a cell is so soft that the
 # crack may act as a hinge, at which multigrid is poor.
 _SMALL = 10_000
@@ -36,15 +39,23 @@ class Preconditioner:
     across a gap, it is the inverse of the unbroken bonds' own matrix.
 
     Args:
-        fixed: Whether each owned dof is constrained.
+        fixed: Whether each unknown is prescribed. Only the dofs among them may be free.
+        contact: The obstacles' force, whose stiffness it then holds too.
     """
 
-    def __init__(self, body: Body, fixed: np.ndarray, options: Options):
+    def __init__(
+        self, body: Body, fixed: np.ndarray, options: Options, contact: ObstacleForce | None
+    ):
         self._body = body
+        self._contact = contact
+        self._size_of_all = len(fixed)
+        self._springs: sparse.coo_array | None = None
+        self.spacing = contact.surface.spacing if contact else math.inf
         term = body.term
         V = term.V
         self._comm = V.mesh.comm
-        self._held = fixed | ~term.dofs_of(term.body.cells)
+        self._held = ~term.dofs_of(term.body.cells)
+        self._held |= fixed[: len(self._held)]
         dim = term.body.cell.dim
         self._secants = np.ones(len(term.body.cells))
         self._openings = np.zeros((len(term.body.cells), dim, dim))
@@ -60,16 +71,19 @@ class Preconditioner:
             form -= rank_one_form(V, term.body.axes, self._relief)
             self._form = fem.form(form)
             loose = self._begin(LocalTerm(V, form).matrix())
-            self._is_classical = not (loose.found and term.settings.boundary is None)
+            self._is_classical = not (
+                loose.found and term.settings.boundary is None and not contact
+            )
         if not self._is_classical:
             loose = self._begin(term.matrix().duplicate(copy=True))
         # The classical matrix is sparse enough for GAMG's fast coarsening.
         self._options = options.over({"pc_gamg_aggressive_coarsening": int(self._is_classical)})
-        if loose.found:
+        if loose.found and not contact:
             raise RuntimeError(
                 f"The system is singular: {loose.describe()}. Check that constraints or bonds hold "
                 "every part in place."
             )
+        self._is_loose = loose.found
         self._most_unknowns = _SMALL if dim == 3 else math.inf
         self._solver = self._create_solver()
         self._x, self._result = self._matrix.createVecs()
@@ -121,19 +135,68 @@ class Preconditioner:
         share = bonds / np.maximum(bonds + 10 * stubs, 1e-300)
         compliance = 0.7 * share / np.maximum(springs, 1e-300) * self._is_classical
         self._compliance = compliance.repeat(V.dofmap.index_map_bs)
-        return (springs > 1e-12 * springs.max(initial=0)).repeat(V.dofmap.index_map_bs)
+        if self._springs is not None:  # There a short wave meets the penalty.
+            surface = self._contact.surface  # type: ignore[union-attr]
+            is_pressed = (
+                surface.nodal_sums(self._springs.diagonal().reshape(-1, surface.dim).sum(axis=1))
+                > 0
+            )
+            self._compliance *= ~is_pressed[:owned].repeat(surface.dim)
+        is_held = (springs > 1e-12 * springs.max(initial=0)).repeat(V.dofmap.index_map_bs)
+        return np.pad(is_held, (0, self._size_of_all - len(is_held)))
+
+    def press(self, u: np.ndarray) -> bool:
+        """Whether other points touch an obstacle in this state than it holds. Collective."""
+        if self._contact is None:
+            return False
+        now = self._contact.springs(u)
+        return anywhere(
+            self._comm, self._springs is None or not np.array_equal(now.row, self._springs.row)
+        )
 
     def soften(self, u: np.ndarray) -> None:
-        """Takes in the cells that cracks have opened in this state. Collective."""
-        if not self._is_classical:
+        """Takes in the cells that cracks have opened in this state, and the contact. Collective."""
+        if self._is_classical:
+            self._soften(u)
+        elif self._contact:
+            self._body.term.matrix().copy(self._matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        else:
             return
+        if self._contact:
+            self._add_springs(self._contact.springs(u))
+        constrain(self._matrix, self._held, self._diagonal)
+        self._is_ready = False
+
+    def _add_springs(self, springs: sparse.coo_array) -> None:
+        self._springs = springs
+        index_map = self._body.term.V.dofmap.index_map
+        dim = self._body.term.body.cell.dim
+        rows, columns = (
+            dim * index_map.local_to_global(i // dim) + i % dim for i in springs.coords
+        )
+        for row, column, value in zip(rows, columns, springs.data / self._unit, strict=True):
+            self._matrix.setValue(row, column, value, addv=True)
+        self._matrix.assemble()
+        if self._is_loose:  # Without friction, a body may slide along all its obstacles.
+            self._matrix.shift(_GROUND * self._diagonal)
+
+    @property
+    def _unit(self) -> float:
+        """The stiffness that 1 stands for in the matrix."""
+        moment = self._body.parts.layout.model.ball.second_moment if self._is_classical else 1
+        return self._body.modulus * moment
+
+    def _soften(self, u: np.ndarray) -> None:
         body = self._body
         term = body.term
         cells = term.body.cells
         damage = np.zeros(len(cells))
         damage[~term.is_classical] = fields.damage(body)
         middles = body.onsets.middles
-        strain = middles.strain(middles.gradient(body.parts.layout.dofs.share(u)), is_linear=True)
+        state = body.deformation(u)
+        strain = middles.strain(middles.gradient(state.u), is_linear=True)
+        if state.expansion is not None:
+            strain[middles.is_diagonal] -= state.expansion[cells]
         opening = np.maximum(middles.principal_bounds(strain)[1], 1e-300)
         elastic = np.minimum(body.onsets.limits[cells] / opening, 1)
         is_open = (elastic < 1) & (damage > 0)
@@ -157,8 +220,6 @@ class Preconditioner:
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form)
         self._matrix.assemble()
-        constrain(self._matrix, self._held, self._diagonal)
-        self._is_ready = False
         if self._most_unknowns < self._size <= _LARGE and anywhere(
             self._comm, (along < _HINGE).any()
         ):
@@ -174,8 +235,11 @@ class Preconditioner:
                 self._solver.setUp()
                 pc.setUpOnBlocks()
             self._is_ready = True
-        self._x.array[:] = forces
+        nodal = forces[: len(self._held)]
+        self._x.array[:] = nodal
         pc.apply(self._x, self._result)
-        modulus = self._body.modulus
-        moment = self._body.parts.layout.model.ball.second_moment if self._is_classical else 1
-        return self._result.array_r / (modulus * moment) + self._compliance / modulus * forces
+        result = np.zeros(len(forces))
+        result[: len(nodal)] = (
+            self._result.array_r / self._unit + self._compliance / self._body.modulus * nodal
+        )
+        return result

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
+from ..forms.constraints import constraint_list
 from ..forms.system import function_on, require_seen
 from ..fracture.fields import stress_function
 from ..fracture.fracture import Fracture
@@ -19,6 +19,8 @@ from ..runtime.parallel import anywhere, interruptions, require_finite, require_
 from ..runtime.progress import progress_bar
 from .balance import Balance, Loading, NoEquilibrium, Path, Point
 from .breaking import BrittleFollower
+from .contact.obstacle import Obstacle
+from .contact.penalties import static_budgets, static_contact
 from .continuation import SofteningFollower
 from .follower import Follower
 from .forces import BondForce, Energies, Force, LoadForce, Motion
@@ -26,10 +28,11 @@ from .options import Options
 from .preconditioner import Preconditioner
 from .reactions import reaction
 from .runs import Runs
+from .unknowns import Unknowns
 
 
 class _State(NamedTuple):
-    """An equilibrium, as arrays of the owned dofs."""
+    """An equilibrium, as arrays of the unknowns."""
 
     u: np.ndarray
     applied: np.ndarray  # The loads and the reactions.
@@ -45,6 +48,8 @@ class QuasiStaticProblem:
         L: A linear UFL form. If it reads `u`, it sees that of the last equilibrium.
         bcs: The constraints.
         u: The function to solve into; a new one by default.
+        obstacles: Rigid rollers and indenters, without friction. They may be all that holds it.
+        expansion: The free strain α ΔT, as in `DynamicProblem`.
         petsc_options: Those for `pc_` choose the preconditioner. By default it is a factorisation,
             or for a large body in 3D GAMG.
         entity_maps: As in `LinearProblem`.
@@ -60,6 +65,8 @@ class QuasiStaticProblem:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
+        obstacles: Sequence[Obstacle] = (),
+        expansion: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ):
@@ -73,13 +80,22 @@ class QuasiStaticProblem:
         self._comm = V.mesh.comm
         self.bcs = constraint_list(V, bcs)
         self.u = function_on(V, u, "u")
-        self._bonds = BondForce(self._solid, is_linear=True)
+        self._unknowns = unknowns = Unknowns(self._solid, expansion, obstacles)
+        self._bonds = BondForce(self._solid, is_linear=True, is_heated=unknowns.is_heated)
         self._forces: list[Force] = [self._bonds]
         self._load = LoadForce(V, L, entity_maps)
         self._options = Options(petsc_options, None)
-        self._runs = Runs(self._solid, "quasi-static")
-        zeros = np.zeros(len(self._load.fixed))
-        self._state = _State(zeros, zeros, zeros, work=0.0)
+        self._runs = Runs(self._solid, "quasi-static", unknowns)
+        start = np.zeros(unknowns.size)
+        self._contact = (
+            static_contact(self._solid, unknowns, self._runs) if unknowns.obstacles else None
+        )
+        if self._contact:
+            self._forces.append(self._contact)
+            unknowns.set_obstacles(start, [obstacle.shift for obstacle in unknowns.obstacles])
+            self._contact.require_outside(start, allowed=3.0)
+        self._fixed = unknowns.fixed([])
+        self._state = _State(start, 0 * start, 0 * start, work=0.0)
         self._is_solved = self._is_set_up = False
         self._balance: Balance  # These two are made once the constraints are read.
         self._follower: Follower
@@ -105,7 +121,8 @@ class QuasiStaticProblem:
         an error or Ctrl-C they are those of the last one, and a new trace goes on from there.
 
         Args:
-            factor: A scalar `Constant`, on which the loads and the constraints depend linearly.
+            factor: A scalar `Constant`, on which the loads, the constraints, the obstacles' shifts
+                and the expansion depend linearly.
             until: It ends when the force has fallen to this share of its peak.
         """
         if not (isinstance(factor, fem.Constant) and factor.ufl_shape == ()):
@@ -148,13 +165,14 @@ class QuasiStaticProblem:
         self._set_up()
         loadings = []
         for factor.value in (1.0, 0.0):
-            loadings.append(self._loading())
+            loadings.append(self._loading(is_probe=True))
         unit, base = loadings
         path = Path(base, Loading(unit.loads - base.loads, unit.held - base.held))
         sizes = [self._balance.dot(part, part) for part in path.rate]
         if not any(sizes):
             raise ValueError(
-                "Neither L nor a constraint depends on the factor. Use that very Constant in them."
+                "Neither L nor a constraint depends on the factor, nor an obstacle or the "
+                "expansion. Use that very Constant in them."
             )
         self._reach(base)
         if not np.isclose(sum(sizes), self._peak[1], rtol=1e-9, atol=0):
@@ -223,16 +241,20 @@ class QuasiStaticProblem:
     def _set_up(self) -> None:
         """Takes in the moduli, and which dofs are constrained."""
         is_stiffer = any([force.update() for force in self._forces])
-        fixed = constrained_dofs(self._V, self.bcs)
-        is_freed = anywhere(self._comm, not np.array_equal(fixed, self._load.fixed))
+        fixed = self._unknowns.fixed(self.bcs)
+        is_freed = anywhere(self._comm, not np.array_equal(fixed, self._fixed))
         body = self._bonds.body
         if self._is_set_up and not (is_stiffer or is_freed):
             return
         self._is_set_up = self._is_traced = False
-        require_seen([body.term], fixed)
-        self._solid.warn_of_thin_collar(fixed)
-        self._load.fixed = fixed
-        preconditioner = Preconditioner(body, fixed, self._options)
+        constrained = fixed[self._unknowns.dofs]
+        require_seen([body.term], constrained)
+        self._solid.warn_of_thin_collar(constrained)
+        self._fixed = fixed
+        self._load.fixed = constrained
+        if self._contact:
+            self._contact.stiffen(static_budgets(self._solid))
+        preconditioner = Preconditioner(body, fixed, self._options, self._contact)
         self._balance = Balance(self._comm, self._forces, fixed, preconditioner)
         problem = weakref.proxy(self)
         self._balance.check = lambda: problem._check()
@@ -240,20 +262,26 @@ class QuasiStaticProblem:
         self._follower = follower(body, self._balance, preconditioner)
         self._is_set_up = True
 
-    def _loading(self) -> Loading:
+    def _loading(self, is_probe: bool = False) -> Loading:
         loads = self._load.nodal(Motion(self._state.u, self._state.u))
-        return Loading(np.nan_to_num(loads), constraint_values(self._V, self.bcs))
+        held = self._unknowns.prescribed(self.bcs, is_probe=is_probe)
+        return Loading(self._unknowns.padded(np.nan_to_num(loads)), held)
 
     def _reach(self, loading: Loading) -> None:
         """Goes from the last equilibrium to that of a loading."""
         state = self._state
-        fixed = self._load.fixed
-        require_finite(self._comm, self.u.x.array[: len(fixed)], "u")
+        fixed = self._fixed
+        require_finite(self._comm, self.u.x.array[self._unknowns.dofs], "u")
         # What holds the last state now: a constraint that has been let go acts as a load.
         pulls = -self._balance.forces(state.u)
         # A part that the constraints move rigidly leaves no force to compare the residual with.
-        dragged = self._balance.norm(self._balance.forces(loading.held))
-        self._largest = max(self._largest, 1e-6 * dragged, self._balance.norm(pulls))
+        dragged = self._unknowns.padded(self._bonds.nodal(Motion(loading.held, loading.held)))
+        self._balance.scale = max(
+            self._balance.scale, abs(self._balance.dot(dragged, loading.held))
+        )
+        self._largest = max(
+            self._largest, 1e-6 * self._balance.norm(dragged), self._balance.norm(pulls)
+        )
         old = Loading(np.where(fixed, state.loads, pulls), state.u * fixed)
         path = Path(old, Loading(loading.loads - old.loads, loading.held - old.held))
         with progress_bar(self._comm.rank, None, "Solving", "steps") as advance:
@@ -265,8 +293,8 @@ class QuasiStaticProblem:
         old = self._state
         applied = -self._balance.internal
         norm = self._balance.norm
-        self._largest = max(self._largest, norm(np.where(self._load.fixed, applied, loading.loads)))
-        if not norm((applied - loading.loads) * ~self._load.fixed) <= 0.05 * self._largest:
+        self._largest = max(self._largest, norm(np.where(self._fixed, applied, loading.loads)))
+        if not norm((applied - loading.loads) * ~self._fixed) <= 0.05 * self._largest:
             raise NoEquilibrium  # A loose part can make u so large that round-off hides the rest.
         work = old.work + (old.applied + applied) @ (u - old.u) / 2
         self._state = _State(u, applied, loading.loads, work)
@@ -274,15 +302,19 @@ class QuasiStaticProblem:
     def _show(self) -> None:
         u = self._state.u
         self._is_solved = True
-        self.u.x.array[: len(u)] = u
+        self.u.x.array[self._unknowns.dofs] = u[self._unknowns.dofs]
         self.u.x.scatter_forward()
         self._solid.publish()
         self._solid.warn_of_zone(u)
 
-    def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
-        """The total force that one of the constraints exerts in the last equilibrium."""
+    def reaction(self, bc: fem.DirichletBC | Obstacle) -> float | np.ndarray:
+        """The total force that one of the constraints or obstacles exerts on the body."""
         forces = self._state.applied - self._state.loads if self._is_solved else None
-        return reaction(self._V, self.bcs, bc, forces)
+        if isinstance(bc, Obstacle):
+            return self._unknowns.reaction(bc, forces)
+        return reaction(
+            self._V, self.bcs, bc, None if forces is None else forces[self._unknowns.dofs]
+        )
 
     def energies(self) -> Energies:
         """The energies of the last equilibrium, the same on every rank.
@@ -297,21 +329,23 @@ class QuasiStaticProblem:
 
     def stress(self) -> fem.Function:
         """The stress that the bonds carry now, as a new ("DG", 0) `Function`."""
-        return stress_function(self._bonds.body, self.u.x.array[: len(self._state.u)])
+        u = self._state.u.copy()
+        u[self._unknowns.dofs] = self.u.x.array[self._unknowns.dofs]
+        return stress_function(self._bonds.body, u)
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes the last equilibrium to one file, which replaces an old one only once whole."""
         *vectors, work = self._state
         numbers = {"work": work, "peak": self._peak[0], "path": self._peak[1]}
         nodal = dict(zip(_State._fields, vectors, strict=False))
-        self._runs.save(path, self._bonds.body, numbers | {"solved": self._is_solved}, nodal)
+        self._runs.save(path, self._bonds.body, numbers | {"solved": self._is_solved}, nodal, {})
 
     def load(self, path: str | os.PathLike) -> None:
         """Takes the state from a file of the same problem, saved on any number of ranks.
 
         It sets `u` and the bonds, and leaves the user's Constants as they are.
         """
-        numbers, nodal = self._runs.load(path)
+        numbers, nodal, _ = self._runs.load(path)
         self._state = _State(**nodal, work=numbers["work"])
         self._peak = numbers["peak"], numbers["path"]
         self._is_set_up = False

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import defaultdict
 
 import numpy as np
 from dolfinx import fem, la
@@ -15,9 +16,12 @@ from ..runtime.parallel import anywhere
 from ..search.cells import Geometry
 from . import checkpoint
 from .checkpoint import Arrays
+from .unknowns import Unknowns
 
-# What a problem of format version 1 has, without saying so.
-_VERSION_1 = {"kind of problem": 1.0, "boundary": 0.0, "varying or softening law": 0.0}
+# What a problem has if its file does not say.
+_DEFAULTS = {"kind of problem": 1.0, "boundary": 0.0, "varying or softening law": 0.0}
+_DEFAULTS |= {"expansion": 0.0, "obstacles": 0.0}
+Records = dict[str, tuple[np.ndarray, np.ndarray]]  # Keys, and a row for each.
 
 
 class Runs:
@@ -29,9 +33,12 @@ class Runs:
 
     Attributes:
         keys: A number for each owned node that follows from its place and its cells, or 0 if none.
+        local_keys: Those of the ghosts too.
+        cell_keys: One for each of the body's owned cells.
     """
 
-    def __init__(self, solid: Solid, kind: str, mass: np.ndarray | None = None):
+    def __init__(self, solid: Solid, kind: str, unknowns: Unknowns, mass: np.ndarray | None = None):
+        self._unknowns = unknowns
         self._solid = solid
         self._comm = solid.comm
         self._kind = kind
@@ -39,10 +46,19 @@ class Runs:
         V = solid.V
         body = solid.body.term.body
         sums = la.vector(V.dofmap.index_map, dtype=np.int64)
-        shares = (_corner_keys(body) >> np.uint64(9)).astype(np.int64)
+        corners = _corner_keys(body)
+        self.cell_keys = corners.sum(axis=1)
+        shares = (corners >> np.uint64(9)).astype(np.int64)
         np.add.at(sums.array, V.dofmap.list[body.cells], shares)
         sums.scatter_reverse(la.InsertMode.add)
-        self.keys = sums.array[: V.dofmap.index_map.size_local].copy()
+        sums.scatter_forward()
+        self.local_keys = sums.array.copy()
+        self.keys = self.local_keys[: V.dofmap.index_map.size_local]
+        # Those of the unknowns that follow the dofs.
+        self._other_keys = hashed(np.arange(unknowns.size - unknowns.dofs.stop)[::-1, None])
+        if unknowns.is_heated:
+            self._other_keys[: unknowns.strains.stop - unknowns.dofs.stop] = 0
+            self._other_keys[body.cells] = self.cell_keys
 
     def _corners(self, body: Body) -> np.ndarray:
         """A key for each corner of each owned cell."""
@@ -51,11 +67,17 @@ class Runs:
         keys[geometry.cells] = _corner_keys(geometry)
         return keys
 
-    def save(self, path: str | os.PathLike, body: Body, numbers: dict, nodal: Arrays) -> None:
-        """Writes the bonds, some numbers and some vectors. Numbers of work are each rank's own."""
+    def save(
+        self, path: str | os.PathLike, body: Body, numbers: dict, nodal: Arrays, records: Records
+    ) -> None:
+        """Writes the bonds and a problem's own state. Numbers of work are each rank's own."""
         bs = self._solid.V.dofmap.index_map_bs
         is_used = self.keys != 0
-        part = {name: vector.reshape(-1, bs)[is_used] for name, vector in nodal.items()}
+        dofs = self._unknowns.dofs
+        part = {name: vector[dofs].reshape(-1, bs)[is_used] for name, vector in nodal.items()}
+        others = np.column_stack([vector[dofs.stop :] for vector in nodal.values()])
+        for name, (keys, rows) in (records | {"others": (self._other_keys, others)}).items():
+            part |= {f"records/{name}": rows, f"record keys/{name}": keys}
         part |= {"keys": self.keys[is_used]} | storage.exported(body, self._corners(body))
         shares = {name: value for name, value in numbers.items() if name.endswith("work")}
         shares["dissipated"] = body.dissipated
@@ -69,12 +91,12 @@ class Runs:
         }
         checkpoint.write(self._comm, path, header, body.parts.layout.steps, part)
 
-    def load(self, path: str | os.PathLike) -> tuple[dict[str, float], Arrays]:
+    def load(self, path: str | os.PathLike) -> tuple[dict[str, float], Arrays, Records]:
         """Sets the bonds and returns what `save` was given, or raises and changes nothing."""
         solid = self._solid
         moduli = solid.read_moduli()
         header, steps = checkpoint.read_header(self._comm, path)
-        saved = _VERSION_1 | header["problem"]
+        saved = _DEFAULTS | header["problem"]
         _require_same(path, saved, self._of_inputs())
         body = solid.body_with(self._resolution(path, header, steps))
         if body is not solid.body:
@@ -83,10 +105,11 @@ class Runs:
         before = body.snapshot()
         dilatations = np.zeros(body.parts.layout.cells.owned)
         try:
-            nodal = self._read(path, header, body, dilatations)
+            nodal, records = self._read(path, header, body, dilatations)
         except BaseException:
             body.restore(before)
             raise
+        body.is_heated = self._unknowns.is_heated
         body.resume_from(
             nodal.get("grid/u", nodal["u"]), dilatations, header["state"]["dissipated"]
         )
@@ -94,7 +117,11 @@ class Runs:
         solid.adopt(body)
         is_first = self._comm.rank == 0
         state = header["state"].items()
-        return {name: x * is_first if name.endswith("work") else x for name, x in state}, nodal
+        return (
+            {name: x * is_first if name.endswith("work") else x for name, x in state},
+            nodal,
+            records,
+        )
 
     def _resolution(self, path: str | os.PathLike, header: dict, steps: np.ndarray) -> Resolution:
         """The file's, which takes the place of today's defaults, but not of the user's choice."""
@@ -114,10 +141,12 @@ class Runs:
 
     def _read(
         self, path: str | os.PathLike, header: dict, body: Body, dilatations: np.ndarray
-    ) -> Arrays:
+    ) -> tuple[Arrays, Records]:
         shape = len(self.keys), self._solid.V.dofmap.index_map_bs
         names = header.get("vectors", ["u", "velocity", "inertia"])
         nodal = {name: np.zeros(shape) for name in names}
+        others = np.zeros((len(self._other_keys), len(names)))
+        pieces = defaultdict(list)
         is_found = self.keys == 0
         corners = self._corners(body)
         body.clear()
@@ -128,6 +157,13 @@ class Runs:
                 for name, vector in nodal.items():
                     vector[own] = part[name][theirs]
                 storage.take(body, corners, part, dilatations)
+                for name in (n.removeprefix("records/") for n in part if n.startswith("records/")):
+                    keys, rows = part[f"record keys/{name}"], part[f"records/{name}"]
+                    if name == "others":
+                        own, theirs = common_keys(self._other_keys, keys)
+                        others[own] = rows[theirs]
+                    else:
+                        pieces[name].append((keys, rows))
         differences = {
             "mesh": not is_found.all(),
             "place of the cracks": body.parts.notches.is_bridged(),
@@ -135,7 +171,16 @@ class Runs:
         for name, is_different in differences.items():
             if anywhere(self._comm, is_different):
                 raise _foreign(path, [name])
-        return {name: vector.ravel() for name, vector in nodal.items()}
+        vectors = {
+            name: np.append(nodal[name], own) for name, own in zip(names, others.T, strict=True)
+        }
+        return vectors, {
+            name: (
+                np.concatenate([keys for keys, _ in own]),
+                np.concatenate([rows for _, rows in own]),
+            )
+            for name, own in pieces.items()
+        }
 
     def _of_inputs(self) -> dict[str, float]:
         """Numbers that tell this problem from others, whatever its lattice."""
@@ -169,6 +214,11 @@ class Runs:
             "kind of problem": self._kind == "dynamic",
             "number of nodes": solid.V.dofmap.index_map.size_global,
             "mesh": self._comm.allreduce(int((self.keys % 2**24).sum())) % 2**24,
+            "expansion": self._unknowns.is_heated,
+            "obstacles": len(self._unknowns.obstacles),
+            "obstacles' masses": sum(
+                n * (o.mass or 0) for n, o in enumerate(self._unknowns.obstacles, 1)
+            ),
             "horizon": term.kernel.horizon,
             "boundary": term.settings.boundary == "local",
             "modulus": moduli.bonds,
