@@ -275,3 +275,22 @@ def notched(
     velocity = interpolated(V, lambda x: np.outer([0, 0.01], x[1] - 0.5))
     density = density(V.mesh) if callable(density) else density
     return nl.DynamicProblem(fracture, density=density, velocity=velocity), fracture
+
+
+def block(size, counts, cell=None, comm=COMM):
+    """An interval, a rectangle or a box from the origin, of simplices by default."""
+    if len(size) == 1:
+        return mesh.create_interval(comm, counts[0], (0, size[0]))
+    create = mesh.create_rectangle if len(size) == 2 else mesh.create_box
+    cell = cell or ("triangle" if len(size) == 2 else "tetrahedron")
+    return create(comm, [np.zeros(len(size)), size], counts, CellType[cell])
+
+
+def at_point(*point):
+    return lambda x: np.linalg.norm(x.T - point, axis=1) < 1e-9
+
+
+def mean(u):
+    """That of a vector function over its mesh."""
+    sums = [integral(u[i] * ufl.dx) for i in range(len(u))]
+    return np.array(sums) / integral(1 * ufl.dx(u.function_space.mesh))

@@ -69,6 +69,9 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
         ("beam", [(933, 1114)]),  # As measured.
         # On a pin and a roller it bears 1110 N. Two pins, which cannot close in, add to that.
         ("deck", [(1110, 1400)]),
+        # The ball is slowed, cracks run out from it, and the energies balance.
+        ("ball", [(1, 1.95), (30, 200), (0.99, 1.01)]),
+        ("quench", [(7, 14), (2, 7)]),  # Some cracks are long, and the others short.
         # It has grown, but has not yet cut the block's section of 576 mm².
         ("crack_3d", [(20, 576)]),
     ],
