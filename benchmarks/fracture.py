@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import re
 import subprocess
 import sys
@@ -21,7 +22,7 @@ import dolfinx_nonlocal as nl
 HERE = Path(__file__).absolute().parent
 
 
-def glass(strength: float | None = None) -> tuple[nl.DynamicProblem, float]:
+def glass(strength: float | None = None, contact: bool = False) -> tuple[nl.DynamicProblem, float]:
     """The plate of demo_branching.py, and the time that it runs for."""
     domain = nl.mesh_domain(MPI.COMM_WORLD, HERE.parent / "demos/glass.geo", None, 1e-3 / 3)
     V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
@@ -30,7 +31,7 @@ def glass(strength: float | None = None) -> tuple[nl.DynamicProblem, float]:
     pull = 2e6 * ufl.dot(ufl.FacetNormal(domain.mesh), ufl.TestFunction(V))
     L = pull * domain.ds(domain.groups["pulled"])
     bonds = nl.Fracture(a, 3.8, strength=strength, unbreakable=edges)
-    return nl.DynamicProblem(bonds, L, density=2440), 43e-6
+    return nl.DynamicProblem(bonds, L, density=2440, contact=contact), 43e-6
 
 
 def stretched(msh: mesh.Mesh) -> nl.DynamicProblem:
@@ -62,18 +63,24 @@ def lammps(executable: str, case: str) -> float:
 
 def beside(executable: str | None) -> None:
     """The best of three runs each, taken in turns, since a machine's speed drifts."""
-    print_header("Case", "Steps", "s", "LAMMPS, s", "Times faster")
-    softening = functools.partial(glass, strength=12e6)
-    for name, case in {"glass": glass, "glass, softening": softening, "block": block}.items():
-        theirs = []
-        ours = []
-        for _ in range(3):
-            theirs.append(lammps(executable, name) if executable and name.isalpha() else np.nan)
-            problem, end = case()
-            problem.advance(1e-12)  # Loads the compiled loops.
-            ours.append(seconds(functools.partial(problem.advance, end)))
-        steps = int(np.ceil(end / problem.dt))
-        print_row(name, steps, min(ours), min(theirs), min(theirs) / min(ours))
+    print_header("Case", "Steps", "s", "ms a step", "LAMMPS, s", "Times faster")
+    cases = {
+        "glass": glass,
+        "glass, softening": functools.partial(glass, strength=12e6),
+        "glass, contact": functools.partial(glass, contact=True),
+        "block": block,
+    }
+    times = {name: [] for name in cases}
+    steps = {}
+    for _, (name, case) in itertools.product(range(3), cases.items()):
+        theirs = lammps(executable, name) if executable and name.isalpha() else np.nan
+        problem, end = case()
+        problem.advance(1e-12)  # Loads the compiled loops.
+        times[name].append((seconds(functools.partial(problem.advance, end)), theirs))
+        steps[name] = int(np.ceil(end / problem.dt))
+    for name in cases:
+        ours, theirs = np.min(times[name], axis=0).tolist()
+        print_row(name, steps[name], ours, 1e3 * ours / steps[name], theirs, theirs / ours)
 
 
 def square(n: int) -> None:

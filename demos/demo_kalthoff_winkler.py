@@ -1,6 +1,7 @@
 # # Kalthoff and Winkler's impact test
 #
-# A steel plate with two notches is struck between them, and that edge then moves at 16 m/s. The
+# A steel plate with two notches is struck between them by a projectile at 32 m/s. The two have one
+# impedance, so the edge moves at half that speed, and so does the rigid projectile here. The
 # bonds obey $\rho \ddot u = f(u)$ in plane strain, as in demo_branching.py. In the experiment the
 # cracks leave the notches at about 70°. The parameters are those of CabanaPD's example.
 
@@ -14,8 +15,7 @@ import gmsh
 import matplotlib.pyplot as plt
 import numpy as np
 import plotting
-import ufl
-from dolfinx import fem, io, mesh
+from dolfinx import fem, io
 
 import dolfinx_nonlocal as nl
 
@@ -39,22 +39,20 @@ a = nl.peridynamics(V, nl.RationalKernel(horizon), 191e9, plane="strain", bounda
 steel = nl.Fracture(a, energy=42408)
 
 
-def is_struck(x):
+def projectile(x):
+    """A long bar that is 50 mm wide, less the notches."""
     along, across = axes @ x[:2]
-    return (along < horizon / 2) & (abs(across) < 0.025)
+    return np.maximum(along, abs(across) - 0.0249)
 
 
-time = fem.Constant(domain.mesh, 0.0)
-cells = mesh.locate_entities(domain.mesh, 2, is_struck)
-inside = np.setdiff1d(np.arange(len(domain.cell_tags.values)), cells).astype(np.int32)
-held = nl.Domain(domain.mesh, mesh.meshtags(domain.mesh, 2, inside, 1))  # The rest is the collar.
-impact = nl.volume_constraint(16 * time * ufl.as_vector(axes[0]), V, held)
-problem = nl.DynamicProblem(steel, density=8000, bcs=[impact], time=time)
+# Its 1.6 kg are given for each metre of the plate's thickness, which is 9 mm.
+striker = nl.Obstacle(projectile, mass=1.6 / 9e-3, velocity=16 * axes[0])
+problem = nl.DynamicProblem(steel, density=8000, obstacles=[striker], contact=True)
 
 output.mkdir(exist_ok=True)
 with io.XDMFFile(comm, output / "kalthoff_winkler.xdmf", "w") as file:
     file.write_mesh(domain.mesh)
-    for t in np.linspace(0, 90e-6, 19):
+    for t in np.linspace(0, 100e-6, 21):
         file.write_function(problem.advance(t), t)
         file.write_function(steel.damage, t)
 # -
@@ -74,6 +72,6 @@ figure.colorbar(
 )
 for y in (-25, 25):
     axis.plot(*(np.array([[0, y], [50, y]]) @ axes).T, "k", linewidth=1)
-axis.set(title="Steel after 90 µs", xlabel="mm")
+axis.set(title="Steel after 100 µs", xlabel="mm")
 plotting.save(figure, output / "kalthoff_winkler.png")
 # -
