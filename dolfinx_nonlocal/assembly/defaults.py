@@ -13,13 +13,13 @@ from ..bonds.model import Settings
 from ..bonds.pairs import degree_for
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.coverage import coverage
-from ..lattice.points import lattice_of
+from ..lattice.points import Lattice, lattice_of
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
 from ..runtime.parallel import anywhere
 from ..search.cells import CellRule, Geometry
 from .grading import needed_locally, quantile
-from .sizing import check_memory
+from .sizing import check_memory, require_room_for_box
 
 # Chosen by measurement; see docs/performance.md.
 _OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
@@ -36,6 +36,10 @@ _ACROSS = (1.75, 3.5)
 # How much coarser than the cells a lattice's inner grid may be. At 2 the mesh could hold a wave
 # that no bond feels.
 _LATTICE_SLACK = 1.5
+_GRADED = "The mesh is too strongly graded for a lattice: use a Gauss degree for outer"
+# A horizon above this share of the body, or a low fractional power, acts much as a mass does. Then
+# u shows how unevenly a lattice samples the cells, so a finer one is taken.
+_WIDE = 0.15
 _AFFORDABLE = 200  # A default lattice's points in a cell.
 
 
@@ -51,6 +55,27 @@ class Rule(NamedTuple):
 def choose_rule(V: fem.FunctionSpace, kernel: Kernel, settings: Settings, body: Geometry) -> Rule:
     """Fills in what the settings leave open. Collective."""
     return _Chooser(V, kernel, settings, body).rule()
+
+
+def fractional_lattice(
+    V: fem.FunctionSpace, body: Geometry, s: float, samples: int | None
+) -> Lattice:
+    """That for an infinite horizon, with so many points across a typical cell. Collective."""
+    comm = V.mesh.comm
+    width = body.extents.max()
+    cells = quantile(comm, width / body.lengths, 0.5 + 1e-9, body.volumes)
+    usual = 8 if body.cell.dim == 1 else 2 if s >= 0.5 else 4  # See `_WIDE`.
+    for count in [samples] if samples else range(usual, 4 * usual + 1):
+        # A whole number of spacings across, so that a box has its points midway between its faces.
+        lattice = lattice_of(body, width / math.ceil(count * cells))
+        require_room_for_box(comm, body, lattice.spacing, math.inf, 1)
+        if coverage(V, body, lattice, whole=True).is_enough:
+            return lattice
+    raise ValueError(
+        "The mesh is too strongly graded for the lattice of an infinite horizon: some dofs lie "
+        "between its points. Grade it less, or raise Quadrature('lattice', samples=...), the "
+        "points across a typical cell."
+    )
 
 
 class _Chooser:
@@ -188,8 +213,8 @@ class _Chooser:
         return inner
 
     def _check_memory(self, quadrature: Quadrature) -> None:
-        # A form with a boundary may be meant for dynamics, which needs no matrix.
-        with_matrix = not self._settings.boundary
+        # A form with a boundary may be meant for dynamics, and a lattice for the FFT.
+        with_matrix = not (self._settings.boundary or quadrature.outer == "lattice")
         check_memory(self._V, self._kernel, quadrature, self._geometry, with_matrix)
 
     def _warn_of_coarse_grid(self, quadrature: Quadrature, needed: int) -> None:
@@ -216,9 +241,15 @@ class _Chooser:
         spacing = self._kernel.horizon / quadrature.inner
         across = _ACROSS[bool(self._V.ufl_element().discontinuous)]
         usual = 2 * max(1, math.ceil(across * self._median(spacing / geometry.lengths) / 2))
+        if self._settings.is_zero and self._kernel.horizon > _WIDE * geometry.extents.min():
+            usual *= 2
         # The nodes on the boundary count, unless a collar or a local term takes care of them.
         whole = self._settings.free_boundary and not self._is_local
-        cure = "The mesh is too strongly graded for a lattice: use a Gauss degree for outer."
+        cure = _GRADED + (", and a collar instead of 'zero'." if self._settings.is_zero else ".")
+        if self._settings.is_zero:  # Before any point is sought.
+            require_room_for_box(
+                self._comm, geometry, spacing / (given or usual), self._kernel.horizon, 1
+            )
         for samples in range(given or usual, max(given or 0, 4 * usual) + 1, 2):
             if not self._fits(spacing / samples):
                 if samples > (given or usual):

@@ -93,7 +93,7 @@ def owned_rows(
         V: The space.
         global_dofs: The global number of each of the parts' rows and columns.
         parts: Matrices with sorted columns.
-        product: Keeps the diagonal as it is, as a convolution does.
+        product: Keeps the diagonal as it is, for a form that does not take constants to zero.
     """
     comm = V.mesh.comm
     index_map = V.dofmap.index_map
@@ -261,6 +261,14 @@ def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
     A.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     return A
+
+
+def empty_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
+    """One of zeros, in which every row has its diagonal, in case it is constrained."""
+    first, last = np.multiply(V.dofmap.index_map.local_range, V.dofmap.index_map_bs)
+    rows = np.arange(last - first + 1, dtype=PETSc.IntType)
+    columns = (rows[:-1] + first).astype(PETSc.IntType)
+    return create_matrix(V, CSR(rows, columns, np.zeros(last - first)))
 
 
 def _split(csr: CSR, first: int) -> tuple[CSR, CSR]:

@@ -58,7 +58,7 @@ def check_memory(
     cell = geometry.cell
     assert quadrature.inner is not None
     # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
-    outer = 100
+    outer = 100 * (with_matrix or quadrature.outer != "lattice")
     if not isinstance(quadrature.outer, str):
         outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
     rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
@@ -79,18 +79,41 @@ def check_memory(
                 f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
                 f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
                 f"GB of memory where the limit is {limit / 1e9:.3g} GB. Use a smaller horizon "
-                "or inner, a coarser mesh, or more machines."
+                "or inner, a coarser mesh, or more machines. With Quadrature(outer='lattice') or "
+                "boundary='zero', a uniform coefficient and an iterative solver, LinearProblem "
+                "needs no matrix at all: it applies the form by FFT."
             )
 
 
-def require_room(comm: MPI.Comm, size: float, name: str) -> None:
+def require_room(
+    comm: MPI.Comm,
+    size: float,
+    name: str,
+    cure: str = "Check that the horizon is in the mesh's units.",
+) -> None:
     """Raises on every rank unless each has room for its size, in bytes."""
     needed, limit = _tightest(comm, size)
     if needed > limit:
         raise MemoryError(
             f"{name} would take {needed / 1e9:.3g} GB of memory where the limit is "
-            f"{limit / 1e9:.3g} GB. Check that the horizon is in the mesh's units."
+            f"{limit / 1e9:.3g} GB. {cure}"
         )
+
+
+def require_room_for_box(
+    comm: MPI.Comm, geometry: Geometry, spacing: float, reach: float, fields: int
+) -> None:
+    """Raises unless so many padded fields fit in memory, with their spectra and P."""
+    slots = np.prod((geometry.extents + np.minimum(geometry.extents, reach)) / spacing + 2)
+    points = comm.allreduce(geometry.volumes.sum()) / spacing**geometry.cell.dim
+    needed = (16 + 32 * fields) * slots + (8 + 24 * geometry.cell.size) * points
+    require_room(
+        comm,
+        needed / comm.size,
+        f"The box of {slots:.3g} lattice points around the mesh",
+        "It is as fine as the small cells, and spans the whole mesh: grade the mesh less, "
+        "coarsen it, turn a slender part along an axis, or use more machines.",
+    )
 
 
 def _tightest(comm: MPI.Comm, size: float) -> tuple[float, float]:

@@ -118,6 +118,8 @@ class StencilRows:
             stencil.centres[:, 0] = lost_weights(self._model, tile, steps, weights)
         else:
             _sum_centres(sizes, layout, stencil, near.uncovered)
+            if self._model.is_zero:
+                stencil.centres[:, 0] -= lost_weights(self._model, tile, steps, weights)
         count = len(layout.columns)
         work = _Work(
             lanes=aligned_zeros(count, group),

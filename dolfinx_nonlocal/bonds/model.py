@@ -27,6 +27,7 @@ class Settings(NamedTuple):
     operator: Literal["diffusion", "peridynamics", "convolution"]
     zone: np.ndarray | None = None  # Those of the cells that are nonlocal, if not all are.
     is_coarse: bool = False  # Whether a lattice is to be as coarse as the mesh allows, for speed.
+    is_zero: bool = False  # Whether u is 0 outside the body. There is then no other `boundary`.
 
     @property
     def has_function(self) -> bool:
@@ -46,6 +47,7 @@ class Model:
     cell_values: np.ndarray | None  # A coefficient for each of the geometry's cells.
     function: BondFunction | None
     is_paired: bool = False  # Whether Gauss points stand in for the ball's grid.
+    is_zero: bool = False
 
     @property
     def reach(self) -> float:

@@ -43,8 +43,8 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
     is_thin = geometry.heights < (2 if cell.is_simplex else 3) * lattice.spacing
     tried = nodes_of(V, geometry.cells if whole else geometry.cells[is_thin])
     marks.array[~tried] = 1
-    for part in _chunks(geometry, lattice, _around(dofs, tried)):
-        _mark_dominant(_points(geometry, lattice, part), dofs[part], marks.array)
+    for part in cell_chunks(geometry, lattice, _around(dofs, tried)):
+        _mark_dominant(cell_points(geometry, lattice, part), dofs[part], marks.array)
     marks.scatter_reverse(la.InsertMode.add)
     marks.scatter_forward()
     # So does a cell whose own points pin all its nodes down.
@@ -59,7 +59,7 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
     # What might escape the points lies around the other nodes, which are few, so all ranks test it.
     doubtful = nodes_of(V, geometry.cells[touching])
     cells = _around(dofs, doubtful)
-    grams = [_grams(geometry, lattice, part) for part in _chunks(geometry, lattice, cells)]
+    grams = [_grams(geometry, lattice, part) for part in cell_chunks(geometry, lattice, cells)]
     own = (
         index_map.local_to_global(dofs[cells].ravel()).reshape(-1, cell.size),
         doubtful[dofs[cells]],
@@ -88,7 +88,7 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
 def _pinned(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndarray:
     """Those of the cells in which the points see every function."""
     found = [cells[:0]]
-    for part in _chunks(geometry, lattice, cells):
+    for part in cell_chunks(geometry, lattice, cells):
         least = np.linalg.eigvalsh(_grams(geometry, lattice, part))[:, 0]
         found.append(part[least >= _SEEN * _squares(geometry, lattice, part)])
     return np.concatenate(found)
@@ -110,14 +110,15 @@ def _is_definite(G: sparse.csr_array) -> bool:
     return bool((factors.U.diagonal() > 0).all())
 
 
-def _chunks(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> list[np.ndarray]:
+def cell_chunks(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> list[np.ndarray]:
     """The cells in pieces that do not hold too many points."""
     totals = np.cumsum(geometry.volumes[cells] / lattice.spacing**geometry.cell.dim + 4)
     ends = np.searchsorted(totals, np.arange(2**15, totals.max(initial=0), 2**15))
     return [part for part in np.split(cells, ends) if len(part)]
 
 
-def _points(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> Points:
+def cell_points(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> Points:
+    """Those in some of the geometry's cells, given by their places in it."""
     corners = padded(geometry.nodes.take(geometry.vertices.take(cells, axis=0), axis=0))
     return points_in(lattice, geometry, frames_of(geometry, corners), bounding_boxes(corners))
 
@@ -131,7 +132,7 @@ def _squares(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndar
 
 def _grams(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndarray:
     """Σ φ_i φ_j over each cell's points."""
-    points = _points(geometry, lattice, cells)
+    points = cell_points(geometry, lattice, cells)
     size = geometry.cell.size
     psi = points.psi.T[:size].copy()
     grams = np.empty((len(cells), size, size))

@@ -190,17 +190,19 @@ def _harmonic_means(
 
 
 def lost_weights(model: Model, tile: Tile, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each own point, k(x, x) times the weights that boundary="local" gives back to it."""
+    """For each own point, k(x, x) times the weights that "local" or "zero" gives back to it."""
     near = tile.near
     lost = np.zeros(tile.own)
-    if model.boundary != "local":
+    if model.boundary != "local" and not model.is_zero:
         return lost
-    exposed = tile.points_of(near.exposed)
+    exposed = tile.points_of(
+        np.flatnonzero(near.uncovered[: near.sources]) if model.is_zero else near.exposed
+    )
     for points in np.array_split(exposed, 1 + len(exposed) * len(steps) // 2**20):
         is_lost = tile.ends(points, steps) == len(tile.slots)
-        lost[points] = (
-            is_lost | crossing(tile, near.shadows, points, model.ball.offsets)
-        ) @ weights
+        if not model.is_zero:
+            is_lost |= crossing(tile, near.shadows, points, model.ball.offsets)
+        lost[points] = is_lost @ weights
     if near.values is not None:
         lost *= near.values[tile.points.cell[: tile.own]]
     elif model.function is not None:

@@ -1,0 +1,1 @@
+"""Lattice operators that are convolutions, applied by FFT without a matrix."""
