@@ -41,7 +41,14 @@ class Kernel(ABC):
     scale: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "horizon", positive("The horizon", self.horizon))
+        if not (is_number(self.horizon) and self.horizon == math.inf):
+            object.__setattr__(self, "horizon", positive("The horizon", self.horizon))
+        elif not isinstance(self, FractionalKernel):
+            raise ValueError(
+                f"The horizon must be a positive, finite number for a {type(self).__name__}. Only "
+                "FractionalKernel takes an infinite one. For a Gaussian, six widths leave out no "
+                "more than round-off."
+            )
         object.__setattr__(self, "norm", ball_norm(self.norm))
         if self.scale is not None:
             positive("The kernel's scale", self.scale)
@@ -154,7 +161,10 @@ class RationalKernel(_PowerLaw):
 
 @dataclass(frozen=True)
 class FractionalKernel(_PowerLaw):
-    """γ = ζ δ^(2s-2) / ‖z‖^(d+2s) with 0 < s < 1. See `Kernel` for the other arguments."""
+    """γ = ζ δ^(2s-2) / ‖z‖^(d+2s) with 0 < s < 1. See `Kernel` for the other arguments.
+
+    With an infinite horizon γ = ζ / |z|^(d+2s), and by default `diffusion` is then (-Δ)^s.
+    """
 
     s: float
 
@@ -162,6 +172,31 @@ class FractionalKernel(_PowerLaw):
         super().__post_init__()
         if not (is_number(self.s) and 0 < self.s < 1):
             raise ValueError(f"The order s must lie strictly between 0 and 1, not {self.s!r}.")
+        if self.horizon == math.inf and self.norm != 2:
+            raise ValueError("With an infinite horizon the norm must be 2. Leave it out.")
+
+    def __call__(self, offsets: np.ndarray) -> np.ndarray:
+        """γ at offsets z of shape (points, dimension)."""
+        if self.horizon < math.inf:
+            return super().__call__(offsets)
+        dim = np.shape(offsets)[-1]
+        zeta = self.scale or self._laplacian_scale(dim)
+        return zeta * np.linalg.norm(offsets, axis=-1) ** self._exponent(dim)
+
+    def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
+        """As for any kernel, if the horizon is finite."""
+        if self.horizon == math.inf:
+            raise ValueError("With an infinite horizon there is no ball, and no moment is finite.")
+        return super().moments(exponents, power)
+
+    def over_laplacian(self, dim: int) -> float:
+        """With an infinite horizon, its diffusion over (-Δ)^s."""
+        return 1.0 if self.scale is None else self.scale / self._laplacian_scale(dim)
+
+    def _laplacian_scale(self, dim: int) -> float:
+        """Half the usual constant, since the form counts each bond from both its ends."""
+        s = self.s
+        return 4**s * s * math.gamma(dim / 2 + s) / (2 * math.pi ** (dim / 2) * math.gamma(1 - s))
 
     def _exponent(self, dim: int) -> float:
         return -dim - 2 * self.s

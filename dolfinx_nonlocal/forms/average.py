@@ -6,7 +6,7 @@ between the lattice's points, and a quadratic spline takes it from there to the 
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mpi4py import MPI
 
@@ -14,10 +14,12 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from ..assembly.grading import quantile
 from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
+from ..fourier.transform import Transform
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.points import Points, lattice_of, points_in
 from ..lattice.sampling import Samples
@@ -27,6 +29,8 @@ from ..runtime.parallel import collective, require_same
 from ..runtime.watch import Watch
 from ..search.cells import cell_volumes, survey
 from ..search.halo import Patch, build_patch, dof_halo
+from ..search.walls import outer_sides
+from .sight import rows_in_sight
 from .sums import owned_values
 from .terms import LocalTerm
 
@@ -43,6 +47,8 @@ class _Window(NamedTuple):
     source: Samples  # From V's nodes to the box.
     extra: Samples  # Cells between the points, each at the nearest. These places may repeat.
     spline: Samples  # From the box to some of W's nodes, over the kernel's integral there.
+    shaded: np.ndarray  # The others, from which a wall hides a part of the ball.
+    sight: sparse.csr_array  # From V's nodes to those.
 
 
 class Average:
@@ -52,15 +58,27 @@ class Average:
         V: The space of f: Lagrange or DG of any degree, scalar or vector.
         kernel: An integrable kernel γ.
         W: The space of the result, of the same shape and on the same mesh; V by default.
+        boundary: With "cut", both integrals are over what can be seen from x without crossing an
+            outer facet, so that nothing is averaged across a notch.
     """
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace | None = None):
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        kernel: Kernel,
+        W: fem.FunctionSpace | None = None,
+        *,
+        boundary: Literal["cut"] | None = None,
+    ):
+        if not (boundary is None or (isinstance(boundary, str) and boundary == "cut")):
+            raise ValueError(f"An average's boundary must be None or 'cut', not {boundary!r}.")
         self.V = V
         self.W = V if W is None else W
         self._kernel = kernel
         _check(self.V, kernel, self.W)
         self._comm = V.mesh.comm
         require_same(self._comm, kernel.horizon, "The horizon")
+        self._is_cut = require_same(self._comm, boundary is not None, "boundary")
         self._masses: list[LocalTerm] = []
         self._spectra: dict[tuple[int, ...], np.ndarray] = {}
         self._windows: list[_Window] = []
@@ -83,6 +101,7 @@ class Average:
             window.spline.sample(
                 np.ascontiguousarray(self._convolved(window.shape, field).T), nodal.T
             )
+            nodal[window.shaded] = window.sight @ values
         if self.V.ufl_element().degree < 2:  # The FFT's round-off must not leave the bounds.
             by_node = owned.reshape(-1, values.shape[1])
             bounds = np.array(
@@ -109,6 +128,7 @@ class Average:
             field = self._convolved(window.shape, field.T, transpose=True)
             window.source.spread(field, values)
             window.extra.spread(field, values)
+            values += window.sight.T @ weighted[window.shaded]
         result = fem.Function(self.V, name=f"adjoint of {g.name}")
         moments = self._halo.collect()
         result.x.array[: len(moments)] = self._masses[0].solve(moments)
@@ -119,17 +139,16 @@ class Average:
         self, shape: tuple[int, ...], field: np.ndarray, transpose: bool = False
     ) -> np.ndarray:
         """For each slot, the sum around the point half a spacing further along each axis."""
-        from scipy import fft  # Slow to import.
-
+        box = (*shape, 1)[: max(len(shape), 2)]
+        transform = Transform(MPI.COMM_SELF, box)
         if shape not in self._spectra:
-            weights = np.zeros(shape)
-            weights[tuple(-self._steps.T[::-1])] = self._weights
-            self._spectra[shape] = fft.rfftn(weights)
-        spectrum = self._spectra[shape]
-        axes = range(1, len(shape) + 1)
-        product = fft.rfftn(field.reshape(-1, *shape), axes=axes)
-        product *= spectrum.conj() if transpose else spectrum
-        return fft.irfftn(product, shape, axes, overwrite_x=True).reshape(field.shape)
+            steps = np.pad(self._steps[:, ::-1], [(0, 0), (0, len(box) - len(shape))])
+            self._spectra[shape] = transform.of_stencil(steps, self._weights)
+        spectrum = self._spectra[shape].conj() if transpose else self._spectra[shape]
+        rows = [
+            transform.backward(spectrum * transform.forward(row.reshape(box)), box) for row in field
+        ]
+        return np.reshape(rows, field.shape)
 
     def _update(self) -> None:
         """Lays out the lattice, unless that has been done for the mesh as it is."""
@@ -161,7 +180,8 @@ class Average:
 
         margins = np.pad(self._steps.max(axis=0) + 2, (0, 3 - dim))
         reach = float(margins.max() * ball.spacing)
-        patch = build_patch(self.V, geometry, reach)
+        sides = outer_sides(mesh, geometry.cells) if self._is_cut else None
+        patch = build_patch(self.V, geometry, reach, sides=sides)
         self._halo = dof_halo(self.V, patch)
         self._spectra = {}
         self._windows = []
@@ -217,6 +237,15 @@ class Average:
         pending[nodes] = False
         table = cell.tabulate(self.W.element.interpolation_points)[0]
         x = np.einsum("nv,nva->na", table[where % len(table)], near.corners[where // len(table)])
+        is_shaded = np.zeros(len(nodes), bool)
+        sight = sparse.csr_array((0, len(self._halo.values)))
+        if self._is_cut:
+            is_shaded, sight = rows_in_sight(
+                tile, self._kernel, source, x, where // len(table), sight.shape[1]
+            )
+        shaded = nodes[is_shaded]
+        nodes = nodes[~is_shaded]
+        x = x[~is_shaded]
         slots, weights = _spline(
             ((x - lattice.origin) / lattice.spacing - tile.lower)[:, : cell.dim] - 0.5, strides
         )
@@ -232,7 +261,7 @@ class Average:
                 "the lattice to average over. Refine the rest, or average from ('DG', 0)."
             )
         spline = Samples(nodes.astype(np.uint32), slots, weights / integrals[:, None])
-        return _Window(shape[::-1], source, extra, spline)
+        return _Window(shape[::-1], source, extra, spline, shaded, sight)
 
 
 def _cell_weights(tile: Tile, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

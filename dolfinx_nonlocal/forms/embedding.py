@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..assembly.insertion import CSR, create_matrix
+from ..assembly.insertion import empty_matrix
 from ..runtime.memory import petsc_comm
 
 
@@ -54,19 +54,36 @@ class Embedding:
             dofs[self.places[: self._owned][nodes[: self._owned]]] = True
         return dofs
 
+    @property
+    def components(self) -> int:
+        """How many dofs of the whole space each node has."""
+        return self._bs if self._is_same else self._whole.value_size
+
+    def on_nodes(self, owned: np.ndarray) -> np.ndarray:
+        """The owned nodes' values, flat, from those of the whole space's owned dofs."""
+        return owned[self.places[: self._owned]].ravel() if self._whole.component() else owned
+
+    def on_whole(self, nodal: np.ndarray) -> np.ndarray:
+        """A value for each of those dofs, from one for each node."""
+        return self.from_nodes(nodal[: self._owned].repeat(self.components))
+
+    def from_nodes(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `on_nodes`, with zeros on the other dofs."""
+        if not self._whole.component():
+            return values
+        dofmap = self._whole.dofmap
+        whole = np.zeros(dofmap.index_map.size_local * dofmap.index_map_bs)
+        whole[self.places[: self._owned].ravel()] = values
+        return whole
+
     def widened(self, A: PETSc.Mat) -> PETSc.Mat:
         """The matrix on the whole space. Collective; A is used up."""
         if self._is_same:
             return A
         dofmap = self._whole.dofmap
         comm = petsc_comm(self._whole.mesh.comm)
-        first, last = np.multiply(dofmap.index_map.local_range, dofmap.index_map_bs)
-        # Every row needs its diagonal, in case it is constrained.
-        rows = np.arange(last - first + 1, dtype=PETSc.IntType)
-        whole = create_matrix(
-            self._whole,
-            CSR(rows, (rows[:-1] + first).astype(PETSc.IntType), np.zeros(last - first)),
-        )
+        first = dofmap.index_map.local_range[0] * dofmap.index_map_bs
+        whole = empty_matrix(self._whole)
         for places in self.places[: self._owned].T:
             csr = (
                 np.arange(self._owned + 1, dtype=PETSc.IntType),

@@ -1,9 +1,11 @@
 """The nonlocal summands: bonds, and the dilatation of a state-based material."""
 
 import dataclasses
+import functools
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -12,19 +14,26 @@ from ..assembly import assembler
 from ..assembly.defaults import choose_rule
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
-from ..assembly.sizing import check_memory
+from ..assembly.sizing import check_memory, estimate_entries, require_room_for_box
 from ..assembly.smoothing import add_plain_divergence, assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
+from ..fourier.operators import BallOperator, Convolved, Dilatation
 from ..kernels import Kernel
 from ..quadrature import Ball
-from ..runtime.entities import cell_function, cell_values, nodes_of, set_cells
+from ..runtime.entities import cell_function, cell_values, node_sums, nodes_of, set_cells
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..runtime.watch import Watch
 from ..search.cells import Geometry, survey
+from ..search.walls import outer_sides
 from .classical import classical_form
 from .embedding import Embedding
 from .terms import LocalTerm, Term
+
+# A solve by FFT costs about as much as so many of a matrix's entries, for each slot and each node.
+_PER_SLOT = 20
+_PER_NODE = 100
+_SMALL = 2e6  # A matrix with fewer entries is cheap anyway.
 
 
 class NonlocalTerm(Term):
@@ -36,6 +45,7 @@ class NonlocalTerm(Term):
         body: Those, and the classical cells beyond a zone.
         quadrature: The settings in use, with the defaults filled in.
         unseen: The owned dofs that a lattice hardly sees, and leaves to the collar's constraint.
+        held: Those that it holds at zero by itself.
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
     """
 
@@ -51,8 +61,15 @@ class NonlocalTerm(Term):
         self._planned_for = Watch(V.mesh.comm)
         require_same(V.mesh.comm, kernel.horizon, "The horizon")
         require_same(
-            V.mesh.comm, [settings.quadrature, settings.boundary], "quadrature or boundary"
+            V.mesh.comm,
+            [settings.quadrature, settings.boundary, settings.is_zero],
+            "quadrature or boundary",
         )
+        self.components = self.embedding.components
+        self.check()
+
+    def check(self) -> None:
+        """Raises unless its current data are valid. Collective."""
         self.model()
 
     def forget(self) -> None:
@@ -88,6 +105,7 @@ class NonlocalTerm(Term):
             values,
             self._function,
             self._rule.is_paired,
+            self.settings.is_zero and self.is_difference,
         )
 
     def coefficients(self, geometry: Geometry) -> np.ndarray:
@@ -121,7 +139,121 @@ class NonlocalTerm(Term):
             and self.quadrature.extension == 1
         ):
             self._ball.trim(self.geometry.extents)  # Its horizon may be far wider than the mesh.
+        self._hold_boundary()
+        self._operator: Convolved | None = None
         self._planned_for.note([mesh.geometry.x])
+
+    def _hold_boundary(self) -> None:
+        """With so singular a kernel, a function that jumps to zero has infinite energy."""
+        has_trace = not self.kernel.is_integrable(self.body.cell.dim, power=1)
+        is_held = self.settings.is_zero and self.is_difference and has_trace
+        self.held = self._boundary_dofs() if is_held else self.embedding.on_dofs(np.zeros(0, bool))
+
+    def _boundary_dofs(self) -> np.ndarray:
+        body = self.body
+        sides = np.array(basix.topology(body.cell.type)[body.cell.dim - 1])
+        on_side = (sides[..., None] == np.arange(body.cell.size)).any(axis=1)
+        is_outer = outer_sides(self.V.mesh, body.cells)[:, None] >> np.arange(len(sides)) & 1
+        return self.embedding.on_dofs(
+            node_sums(self.embedding.space, body.cells, is_outer @ on_side) > 0
+        )
+
+    @property
+    def is_convolution(self) -> bool:
+        """Whether all its bonds are alike, and on a lattice."""
+        settings = self.settings
+        return (
+            self.quadrature.outer == "lattice" and settings.coefficient is settings.boundary is None
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it acts on the whole of a continuous space."""
+        is_part = self.V.component() or self.settings.cells is not None
+        return not (is_part or self.V.ufl_element().discontinuous)
+
+    @property
+    def prefers_fft(self) -> bool:
+        """Whether that is cheaper than its matrix. Collective."""
+        if not self.is_convolution:
+            return False
+        assert self.quadrature.samples is not None
+        space = self.embedding.space
+        spacing = self._ball.spacing / self.quadrature.samples
+        extents = self.geometry.extents
+        slots = np.prod((extents + np.minimum(extents, self.kernel.horizon)) / spacing)
+        entries = self.V.mesh.comm.allreduce(estimate_entries(space, self.kernel, self.geometry))
+        nodes = space.dofmap.index_map.size_global
+        return entries > max(
+            _SMALL, _PER_SLOT * slots / space.dofmap.index_map_bs + _PER_NODE * nodes
+        )
+
+    def operator(self) -> Convolved:
+        """The term by FFT, if it is a convolution. Collective."""
+        self.check()
+        if self._operator is None:
+            self._operator = self._create_operator()
+        return self._operator
+
+    def _create_operator(self) -> Convolved:
+        assert self.quadrature.samples is not None
+        spacing = self._ball.spacing / self.quadrature.samples
+        fields = self.components**2 if self.tensor else self.components
+        require_room_for_box(self.V.mesh.comm, self.geometry, spacing, self.kernel.horizon, fields)
+        return BallOperator(self.model(), self.components)
+
+    def uses_fft(self) -> bool:
+        """Whether products are best taken by FFT now. Collective."""
+        self.check()
+        return (
+            self.is_convolution
+            and (self._operator is not None or self.prefers_fft)
+            and not self.is_assembled()
+        )
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Its matrix times an array of the owned dofs, with or without that matrix. Collective."""
+        return self.convolve(values) if self.uses_fft() else super().apply(values)
+
+    def convolve(self, values: np.ndarray) -> np.ndarray:
+        """That product by FFT, with the operator as it was last asked for. Collective."""
+        operator = self._operator or self.operator()
+        return self.embedding.from_nodes(operator.apply(self.embedding.on_nodes(values)))
+
+    def mass_diagonal(self) -> np.ndarray:
+        """∫ φ² as its lattice sums it, for each owned dof. Collective."""
+        return self.embedding.from_nodes(self.operator().mass_diagonal(self.components))
+
+    def stand_in(self, volumetric: float = 0.0) -> PETSc.Mat:
+        """A new sparse matrix with its null space: the classical one, tied down if u = 0 outside.
+
+        Args:
+            volumetric: λ - μ, over κ.
+        """
+        matrix = self._classical_term(np.ones(len(self.body.cells)), volumetric).matrix()
+        space = self.embedding.space
+        ties = np.zeros(len(self.held))
+        if self.settings.is_zero or not self.is_difference:  # A constant then has some energy.
+            ties = np.abs(self.convolve(np.ones(len(ties))) / self._tie_scale())
+        if space.ufl_element().discontinuous:  # The classical matrix would not join its cells.
+            ties = self.mass_diagonal() / self.body.extents.max() ** 2
+        matrix = self.embedding.widened(matrix)
+        diagonal = matrix.createVecRight()
+        diagonal.array[:] = ties
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return matrix
+
+    def _tie_scale(self) -> float:
+        """Its factor on the longest wave, over the classical matrix's."""
+        number = 2 / self.body.extents.max()
+        return float(self.operator().symbol(np.array([number]))[0]) / number**2
+
+    def leaking_dofs(self) -> np.ndarray:
+        """Whether each owned dof is in a cell whose balls leave the body. Collective."""
+        if self.uses_fft():
+            return self.embedding.on_dofs(self.operator().leaking_nodes())  # type: ignore[attr-defined]
+        self.update()
+        return self.dofs_of(np.flatnonzero(self.leaking_cells))
 
     def _inputs(self) -> list[np.ndarray]:
         k = self.settings.coefficient
@@ -131,7 +263,9 @@ class NonlocalTerm(Term):
 
     def _assemble(self) -> PETSc.Mat:
         model = self.model()
-        if model.boundary:  # Other forms are checked when they are made.
+        if (
+            model.boundary or self.quadrature.outer == "lattice"
+        ):  # Other forms are checked when they are made.
             check_memory(model.V, self.kernel, self.quadrature, self.geometry)
         widening = self._rule.widening
         wide = dataclasses.replace(model, ball=model.ball.widened(widening))
@@ -141,12 +275,13 @@ class NonlocalTerm(Term):
             self._classical_term(shares * model.ball.second_moment).add_to(A, 1.0)
         return self.embedding.widened(A)
 
-    def _classical_term(self, factors: np.ndarray) -> LocalTerm:
+    def _classical_term(self, factors: np.ndarray, volumetric: float = 0.0) -> LocalTerm:
         """The local limit, with a factor for each of the body's cells."""
         weight = cell_function(self.V.mesh)
         set_cells(weight, self.body.cells, factors * self.coefficients(self.body))
         space = self.embedding.space
-        return LocalTerm(space, classical_form(space, self.body.axes, weight, self.tensor))
+        lame = fem.Constant(space.mesh, volumetric) if volumetric else 0.0
+        return LocalTerm(space, classical_form(space, self.body.axes, weight, self.tensor, lame))
 
     def dofs_of(self, cells: np.ndarray) -> np.ndarray:
         """Whether each owned dof is one of its own in any rank's cells. Collective."""
@@ -159,9 +294,23 @@ class DilatationTerm(Term):
     def __init__(self, bonds: NonlocalTerm):
         super().__init__(bonds.V)
         self.bonds = bonds
+        self._of: tuple[Convolved, Dilatation] | None = None
+
+    def _by_fft(self, operator: Convolved) -> Dilatation:
+        assert isinstance(operator, BallOperator)
+        if self._of is None or self._of[0] is not operator:
+            self._of = operator, operator.dilatation()
+        return self._of[1]
+
+    def convolve(self, values: np.ndarray) -> np.ndarray:
+        """BᵀB times an array of the owned dofs, by FFT. Collective."""
+        B = self._by_fft(self.bonds._operator or self.bonds.operator())
+        return B.transposed(B.apply(values))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """BᵀB times an array of the owned dofs. Collective."""
+        if self.bonds.uses_fft():
+            return self.convolve(values)
         B = self.matrix()
         return multiply(B, multiply(B, values), transpose=True)
 
@@ -171,10 +320,16 @@ class DilatationTerm(Term):
         A.axpy(weight, product, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         product.destroy()
 
-    def reached_from(self, cells: np.ndarray) -> np.ndarray:
-        """Whether each owned dof enters θ in a cell of this mask. Collective."""
-        noise = np.random.default_rng(0).uniform(1, 2, len(cells))
-        forces = np.abs(multiply(self.matrix(), cells * noise, transpose=True))
+    def leaking_dofs(self) -> np.ndarray:
+        """Whether each owned dof enters θ in a cell whose balls leave the body. Collective."""
+        if self.bonds.uses_fft():
+            operator = self.bonds.operator()
+            cells = operator.box.cell_sums(operator.leaks()) > 0  # type: ignore[attr-defined]
+            transposed = self._by_fft(operator).transposed
+        else:
+            cells = self.bonds.leaking_cells
+            transposed = functools.partial(multiply, self.matrix(), transpose=True)
+        forces = np.abs(transposed(cells * np.random.default_rng(0).uniform(1, 2, len(cells))))
         largest = self.V.mesh.comm.allreduce(forces.max(initial=0), MPI.MAX)
         return forces > 1e-9 * largest
 

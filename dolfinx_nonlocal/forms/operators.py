@@ -1,5 +1,6 @@
 """The nonlocal operators: diffusion, peridynamics and convolution."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from ..quadrature import Quadrature
 from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective
+from .fractional import FractionalTerm
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .sums import Factor, Form, is_scalar, scalar_value
 
@@ -27,7 +29,7 @@ def diffusion(
     coefficient: Any = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
-    boundary: Boundary = None,
+    boundary: Boundary | Literal["zero"] = None,
     cells: ArrayLike | None = None,
     zone: ArrayLike | None = None,
 ) -> Form:
@@ -36,7 +38,7 @@ def diffusion(
     Args:
         V: A ("Lagrange", 1) or ("DG", 1) space, or such a part `W.sub(i)` of a mixed space. On
             a vector space it acts on each component.
-        kernel: The kernel γ.
+        kernel: The kernel γ. With `FractionalKernel(math.inf, s)` and "zero" the form is (-Δ)^s.
         coefficient: k, as a number, a `Constant`, a ("DG", 0) `Function` (a bond takes the
             harmonic mean of its ends), or a symmetric function k(x, y) that Numba can compile.
         quadrature: How to integrate; see `Quadrature`.
@@ -44,6 +46,7 @@ def diffusion(
         boundary: With None, a bond counts if both its ends are in the body. With "cut", only if it
             crosses no outer facet. "local" also puts the local limit in the place of the bonds
             that are lost, so that constraints and loads on facets work as in a local problem.
+            With "zero", u is 0 everywhere outside the body, so there is no collar or constraint.
         cells: The body, as local cell indices. By default it is the whole mesh.
         zone: With boundary="local", the cells that are nonlocal. The rest of the body is classical,
             with the same moduli, and may be meshed coarsely.
@@ -52,7 +55,15 @@ def diffusion(
     factors, settings = _settings(
         V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
     )
-    return _checked(Form([(factors, NonlocalTerm(V, kernel, _zoned(V, settings, zone)))]))
+    settings = _zoned(V, settings, zone)
+    if kernel.horizon < math.inf:
+        return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
+    if not settings.is_zero or settings.coefficient is not None or settings.quadrature.inner:
+        raise ValueError(
+            "An infinite horizon needs boundary='zero' and a uniform coefficient, and has no inner "
+            "grid. For anything else, give a finite horizon."
+        )
+    return _checked(Form([(factors, FractionalTerm(V, kernel, settings))]))
 
 
 def convolution(
@@ -61,7 +72,7 @@ def convolution(
     *,
     coefficient: Any = None,
     quadrature: Quadrature | None = None,
-    boundary: Boundary = None,
+    boundary: Boundary | Literal["zero"] = None,
     cells: ArrayLike | None = None,
 ) -> Form:
     """The form ∫∫ k(x, y) γ(y - x) u(y)·v(x) dy dx over the body.
@@ -124,6 +135,8 @@ def peridynamics(
         raise ValueError(f"In 2D, plane must be 'stress' or 'strain', not {plane!r}.")
     if dim != 2 and plane is not None:
         raise ValueError(f"plane applies in 2D only. Leave it out in {dim}D.")
+    if kernel.horizon == math.inf:
+        raise ValueError("Peridynamics needs a finite horizon, since its moduli are moments of it.")
     if dim > 1 and kernel.norm != 2:
         raise ValueError(
             "Peridynamics needs the Euclidean ball: on any other the material is anisotropic and "
@@ -242,7 +255,7 @@ def _settings(
     coefficient: Any,
     quadrature: Quadrature | None,
     free_boundary: bool,
-    boundary: Boundary,
+    boundary: Any,
     cells: ArrayLike | None,
 ) -> tuple[tuple[Factor, ...], Settings]:
     """Checks the keywords that all forms have. A uniform coefficient becomes a factor."""
@@ -250,8 +263,19 @@ def _settings(
     quadrature = Quadrature() if quadrature is None else quadrature
     if not isinstance(quadrature, Quadrature):
         raise TypeError(f"quadrature must be a Quadrature, not {quadrature!r}.")
-    if not (boundary is None or (isinstance(boundary, str) and boundary in ("cut", "local"))):
-        raise ValueError(f"boundary must be None, 'cut' or 'local', not {boundary!r}.")
+    if not (
+        boundary is None or (isinstance(boundary, str) and boundary in ("cut", "local", "zero"))
+    ):
+        raise ValueError(f"boundary must be None, 'cut' or 'local', or 'zero', not {boundary!r}.")
+    if is_zero := boundary == "zero":
+        if operator == "peridynamics" or free_boundary:
+            raise ValueError(
+                "boundary='zero' is for diffusion and convolution, and is no free boundary. To "
+                "clamp a solid, use a collar or boundary='local'."
+            )
+        if quadrature.outer not in (None, "lattice") or quadrature.extension < 1:
+            raise ValueError("boundary='zero' works on the lattice. Leave out outer and extension.")
+        quadrature = dataclasses.replace(quadrature, outer="lattice")
     if boundary == "local" and V.ufl_element().discontinuous:
         raise ValueError(
             "boundary='local' needs a continuous space, since its local term would not tie DG "
@@ -284,7 +308,9 @@ def _settings(
     if body is not None and not anywhere(V.mesh.comm, len(body) > 0):
         raise ValueError("cells is empty on every rank. Check the tag that it was found by.")
     is_free = bool(free_boundary or boundary)
-    return factors, Settings(coefficient, quadrature, is_free, boundary, body, operator)
+    cuts = None if is_zero else boundary
+    settings = Settings(coefficient, quadrature, is_free, cuts, body, operator)
+    return factors, settings._replace(is_zero=is_zero, is_coarse=is_zero)
 
 
 def _zoned(V: fem.FunctionSpace, settings: Settings, zone: ArrayLike | None) -> Settings:

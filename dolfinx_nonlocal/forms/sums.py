@@ -99,7 +99,10 @@ class Form:
     @property
     def is_bonds_alone(self) -> bool:
         """Whether it has differences alone, so that it is symmetric and takes constants to zero."""
-        return not self.local_terms and all(term.is_difference for term in self.nonlocal_terms)
+        terms = self.nonlocal_terms
+        return not self.local_terms and all(
+            t.is_difference and not t.settings.is_zero for t in terms
+        )
 
     def on(self, V: Any) -> "Form":
         """The same form, on the whole of the space that it is on a part of, if V is that."""

@@ -51,18 +51,27 @@ def assemble_matrix(
 
     Args:
         a: A nonlocal form, or a sum with one.
-        bcs: Constraints, whose rows and columns are zeroed.
+        bcs: Constraints, whose rows and columns are zeroed. So are those of the boundary dofs that
+            boundary="zero" holds.
         diag: What the constrained rows get on the diagonal.
         entity_maps: As in DOLFINx, for UFL terms with functions on other meshes.
     """
     V = require_form(a, entity_maps).function_space
-    fixed = constrained_dofs(V, constraint_list(V, bcs))
+    fixed = fixed_dofs(a, constraint_list(V, bcs))
     A = summed_matrix(a)
     constrain(A, fixed, diag)
     if anywhere(V.mesh.comm, fixed.any()):
         require_seen(a.nonlocal_terms, fixed)
     warn_of_thin_collar(a, fixed)
     return A
+
+
+def fixed_dofs(a: Form, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """Whether each owned dof is constrained, or is held at zero by the form itself. Collective."""
+    fixed = constrained_dofs(a.function_space, bcs)
+    for term in a.nonlocal_terms:
+        fixed = fixed | term.held
+    return fixed
 
 
 def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
@@ -112,12 +121,12 @@ def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
             comm, (bonds.dofs_of(bonds.geometry.cells) & fixed).any()
         ):
             continue  # The constraints are on other components.
-        leaks = bonds.dofs_of(np.flatnonzero(bonds.leaking_cells)) & free
+        leaks = bonds.leaking_dofs() & free
         width = "the horizon δ"
         if isinstance(term, DilatationTerm):
             if anywhere(comm, leaks.any()):
                 continue  # The bonds have warned.
-            leaks = term.reached_from(bonds.leaking_cells) & free
+            leaks = term.leaking_dofs() & free
             width = "twice the horizon δ"
         if anywhere(comm, leaks.any()):
             warn_of_leak(width, bonds.kernel.horizon)
@@ -168,6 +177,7 @@ def apply_lifting(
     require_finite(comm, values, "x0")
     if anywhere(comm, values.any()):
         entries -= alpha * form.apply(values)
+    entries[fixed_dofs(form, []) & ~fixed] = 0  # No `set_bc` follows for those.
 
 
 def _owned_entries(V: fem.FunctionSpace, vector: Any, name: str) -> np.ndarray:

@@ -31,15 +31,18 @@ class Term(ABC):
 
     def update(self) -> None:
         """Assembles, unless that has been done for the current data. Collective."""
-        inputs = [self.V.mesh.geometry.x, *self._inputs()]
-        if self._made_from.differs(inputs):
+        if not self.is_assembled():
             if self._matrix is not None:
                 self._matrix.destroy()
             self._matrix = None
             self._made_from.forget()
             self._matrix = self._assemble()
-            self._made_from.note(inputs)
+            self._made_from.note([self.V.mesh.geometry.x, *self._inputs()])
             self.assemblies += 1
+
+    def is_assembled(self) -> bool:
+        """Whether its matrix is there for the current data. Collective."""
+        return not self._made_from.differs([self.V.mesh.geometry.x, *self._inputs()])
 
     def matrix(self) -> PETSc.Mat:
         """The matrix for the current data. Collective; the caller must not change it."""
