@@ -24,7 +24,7 @@ from .solver import NO_CONSTRAINT, Solver
 class LinearProblem:
     """Finds u with a(u, v) = L(v) for all v, subject to constraints.
 
-    The matrix is assembled at once. Each `solve` sees the current Constants, coefficients and
+    The matrix is set up at once. Each `solve` sees the current Constants, coefficients and
     constraint values, and assembles or sets up again only what they have changed.
 
     Args:
@@ -36,6 +36,8 @@ class LinearProblem:
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
         floating: Accepts a body that nothing holds. Its load must be balanced, and the solution
             is the one with no mean or rigid motion.
+        matrix_free: Whether terms on the lattice are applied by FFT, without their matrix. By
+            default they are if that is cheaper, and no preconditioner is chosen.
         entity_maps: As in DOLFINx, for UFL forms with functions on other meshes.
 
     Attributes:
@@ -54,6 +56,7 @@ class LinearProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         floating: bool = False,
+        matrix_free: bool | None = None,
         entity_maps: Sequence[Any] | None = None,
     ):
         a = require_form(a, entity_maps).on(argument_space(L) or getattr(u, "function_space", None))
@@ -68,7 +71,9 @@ class LinearProblem:
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)
         if not is_held and a.is_bonds_alone:
             raise ValueError(NO_CONSTRAINT)
-        self._solver = Solver(a, Options(petsc_options, petsc_options_prefix), floating)
+        self._solver = Solver(
+            a, Options(petsc_options, petsc_options_prefix), floating, matrix_free
+        )
         self._solver.update(self.bcs)
         self.solver = self._solver.ksp
         self._forces: np.ndarray | None = None
@@ -83,12 +88,17 @@ class LinearProblem:
             self._check_facet_load()
         ghosts = V.dofmap.index_map.ghosts.astype(PETSc.IntType)
         self.b = PETSc.Vec().createGhost(
-            ghosts, self.A.getSizes()[0], V.dofmap.index_map_bs, petsc_comm(self._comm)
+            ghosts, self._solver.A.getSizes()[0], V.dofmap.index_map_bs, petsc_comm(self._comm)
         )
 
     @property
     def A(self) -> PETSc.Mat:
-        """The constrained matrix. With `poissons_ratio` and an iterative solver it is a shell."""
+        """The constrained matrix. With `poissons_ratio` and an iterative solver it is a shell.
+
+        So it is with `matrix_free=True`, with an FFT for boundary="zero", and if it would not fit
+        in memory. Otherwise asking for it assembles it. Collective.
+        """
+        self._solver.assemble_if_possible(self.bcs)
         return self._solver.A
 
     def solve(self) -> fem.Function:

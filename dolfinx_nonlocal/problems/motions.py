@@ -69,6 +69,10 @@ class LooseMotions:
             self._modes = self._combined(modes)
         self.found = bool(self._loose.any())
 
+    def has_loose_part(self) -> bool:
+        """Whether the body is in several parts, of which one is loose."""
+        return self.found and self._total > 1
+
     def _sums(self, rows: np.ndarray | list) -> np.ndarray:
         """Each row's sum over each part's dofs, of shape (parts, rows)."""
         if self._total == 1:

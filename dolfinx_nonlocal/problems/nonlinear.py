@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
+from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import function_on, require_form
+from ..forms.system import fixed_dofs, function_on, require_form
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, interruptions, require_finite
 from .bounds import Bounds
@@ -41,6 +41,7 @@ class NonlinearProblem:
             `Function` or None. The equation then holds only where u is between them.
         petsc_options: Override the default, Newton's method with a line search.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
+        matrix_free: As in `LinearProblem`. With `bounds` the matrix is assembled.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
@@ -58,6 +59,7 @@ class NonlinearProblem:
         bounds: tuple[Any, Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        matrix_free: bool | None = None,
         entity_maps: Sequence[Any] | None = None,
     ):
         if not isinstance(u, fem.Function):
@@ -78,7 +80,10 @@ class NonlinearProblem:
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
         # Only a SNES's own KSP adapts its tolerance for inexact Newton.
-        self._solver = Solver(jacobian, options, floating=False, ksp=self.solver.getKSP())
+        if bounds is not None and matrix_free:
+            raise ValueError("bounds need the matrix, whose rows they drop. Leave out matrix_free.")
+        matrix_free = False if bounds is not None else matrix_free
+        self._solver = Solver(jacobian, options, False, matrix_free, self.solver.getKSP())
         self._configure(options)
         self._set_function()
 
@@ -117,7 +122,7 @@ class NonlinearProblem:
         try:
             with interruptions(self._comm) as self._check_interruption:
                 self._held = constraint_values(V, self.bcs)
-                self._fixed = constrained_dofs(V, self.bcs)
+                self._fixed = fixed_dofs(self.a, self.bcs)
                 require_finite(self._comm, before, "u")
                 start = before[: len(self._held)]
                 self._take(start if self._bounds is None else self._bounds.clip(start, self._fixed))

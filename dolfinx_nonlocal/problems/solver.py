@@ -1,7 +1,7 @@
 """The constrained matrix of a form and its PETSc solver, kept current and checked for failure."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 
 import numpy as np
 from dolfinx import fem
@@ -9,12 +9,13 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
-from ..forms.constraints import constrained_dofs
 from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
-from ..forms.system import constrain, require_seen, summed_matrix, warn_of_thin_collar
+from ..forms.system import constrain, fixed_dofs, require_seen, summed_matrix, warn_of_thin_collar
+from ..forms.terms import Term
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
+from .matrix_free import MatrixFree, fft_terms
 from .motions import LooseMotions, format_point
 from .options import Options, can_factor
 from .shell_matrix import ShellMatrix
@@ -31,15 +32,27 @@ class Solver:
     """Solves with the matrix of a form on the dofs that are not constrained.
 
     Attributes:
-        P: The constrained sparse matrix. It stays the same object.
-        A: The same, unless dilatations are left out of P and applied as products.
+        P: The constrained sparse matrix. It stays the same object. Where terms are applied by FFT,
+            it has their classical matrices in their place.
+        A: The same, unless there are such terms, or dilatations are left out of P and applied as
+            products.
+        matrix_free: As in `LinearProblem`.
         ksp: The PETSc solver.
         row_sizes: The 1-norm of each owned row.
         fixed: Whether each owned dof is constrained.
         diagonal: What the constrained rows have on the diagonal.
     """
 
-    def __init__(self, a: Form, options: Options, floating: bool, ksp: PETSc.KSP | None = None):
+    def __init__(
+        self,
+        a: Form,
+        options: Options,
+        floating: bool,
+        matrix_free: bool | None,
+        ksp: PETSc.KSP | None = None,
+    ):
+        self.matrix_free = matrix_free
+        self._free: MatrixFree | None = None
         self.form = a
         self._options = options
         self._floating = floating
@@ -53,9 +66,9 @@ class Solver:
         self._rigid_modes = PETSc.NullSpace()
         self._suits_cg = True
         with self.options():  # Whether the solver is direct decides which matrix it needs.
-            self._is_direct = (
-                PETSc.Options(options.prefix or None).getString("ksp_type", "") == "preonly"
-            )
+            database = PETSc.Options(options.prefix or None)
+            self._is_direct = database.getString("ksp_type", "") == "preonly"
+            self._chosen_pc = database.getString("pc_type", "")
 
     def options(self) -> AbstractContextManager[None]:
         """A context in which PETSc sees the solver's options."""
@@ -65,23 +78,23 @@ class Solver:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
         a = self.form
         V = self.form.function_space
-        for term in a.terms:
-            term.update()
-        self.fixed = constrained_dofs(V, bcs)
-        weights = a.weights()
         method = self.ksp.getType()
         is_direct = method == "preonly" if method else self._is_direct
+        free = self._choose_terms(is_direct)
+        made = [self._current(term) for term in a.terms]
+        self.fixed = fixed_dofs(a, bcs)
+        weights = a.weights()
         products = [
             (weight, term.matrix())
             for weight, term in zip(weights, a.terms, strict=True)
-            if isinstance(term, DilatationTerm) and not is_direct
+            if isinstance(term, DilatationTerm) and not is_direct and not free
         ]
-        state = weights, [term.assemblies for term in a.terms], self.fixed.tobytes(), len(products)
+        state = weights, made, self.fixed.tobytes(), len(products)
         if not anywhere(self._comm, state != self._state):
             return
         self._state = None
         self._proven = False
-        A = summed_matrix(a, dilatation=not products)
+        A = free.stand_in() if free else summed_matrix(a, dilatation=not products)
         require_seen(a.nonlocal_terms, self.fixed)
         warn_of_thin_collar(a, self.fixed)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
@@ -89,6 +102,11 @@ class Solver:
         self.diagonal = 1.0 if 1e-2 < typical < 1e2 or typical == 0 else typical
         constrain(A, self.fixed, self.diagonal)
         self._loose = LooseMotions(V, a.nonlocal_terms[0].geometry, A, self.fixed)
+        if free and self.matrix_free is None and self._loose.has_loose_part():
+            self.matrix_free = (
+                False  # Bonds across a gap may hold it, which only their matrix shows.
+            )
+            return self.update(bcs)
         self._idle = ~self.fixed & (self._loose.row_sizes == 0)
         self.row_sizes = np.where(self._idle, 1, self._loose.row_sizes)
         is_definite = all(
@@ -101,11 +119,54 @@ class Solver:
             pins = self._loose.pins()
             constrain(A, pins, self.diagonal)
             self._held = self.fixed | pins
-        self._adopt(A, ShellMatrix(self._held, products) if products else None)
+        if free:
+            free.constrain(self._held, self.diagonal)
+            self.row_sizes = np.where(
+                self._held | self._idle, self.row_sizes, free.preconditioner.diagonal
+            )
+        self._adopt(A, free or (ShellMatrix(self._held, products) if products else None))
         # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
-        free = self._comm.allreduce(np.count_nonzero(~self._held))
-        self._choose_solver(is_tiny=free <= V.dofmap.index_map_bs)
+        unknowns = self._comm.allreduce(np.count_nonzero(~self._held))
+        self._choose_solver(is_tiny=unknowns <= V.dofmap.index_map_bs)
         self._state = state
+
+    def _choose_terms(self, is_direct: bool) -> MatrixFree | None:
+        """Those for the FFT. A preconditioner that the user chooses gets the matrix."""
+        pc = self.ksp.getPC().getType() or self._chosen_pc
+        own = self._default[1] if self._default and not self._chosen_pc else ""
+        is_default = pc in (own, "none")
+        is_factored = (is_direct or pc in ("lu", "cholesky")) and (pc != own or is_direct)
+        if self.matrix_free and is_factored:
+            raise ValueError(
+                "A direct solver needs the matrix. Leave out matrix_free=True, or its options."
+            )
+        terms = fft_terms(self.form, self.matrix_free)
+        if self.matrix_free is None and (is_factored or not is_default):
+            # Only a factorisation is worth a dense matrix.
+            terms = [term for term in terms if term.kernel.horizon == np.inf and not is_factored]
+        if terms != (self._free.terms if self._free else []):
+            self._free = MatrixFree(self.form, terms) if terms else None
+        return self._free
+
+    def _current(self, term: Term) -> object:
+        """Brings a term up to date, and returns what tells it from its earlier states."""
+        if self._free and self._free.is_applied(term):
+            return (term.bonds if isinstance(term, DilatationTerm) else term).operator()  # type: ignore[attr-defined]
+        term.update()
+        return term.assemblies
+
+    def assemble_if_possible(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        """Goes over to the matrix, if the FFT was only chosen for speed and the matrix fits."""
+        if (
+            self._free
+            and self.matrix_free is None
+            and not any(t.settings.is_zero for t in self._free.terms)
+        ):
+            with suppress(MemoryError):
+                for term in self.form.terms:
+                    term.update()
+                self.matrix_free = False
+                self.update(bcs)
 
     def forget(self) -> None:
         """Makes the next update set everything up afresh."""
@@ -116,7 +177,7 @@ class Solver:
         difference = multiply(A, x) - multiply(A, x, transpose=True)
         return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self.row_sizes).any())
 
-    def _adopt(self, P: PETSc.Mat, products: ShellMatrix | None) -> None:
+    def _adopt(self, P: PETSc.Mat, products: ShellMatrix | MatrixFree | None) -> None:
         """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
         null = left = near = PETSc.NullSpace()
         is_shell = self.A is not self.P
@@ -156,8 +217,16 @@ class Solver:
         default = "cg" if self._suits_cg else "gmres", "jacobi" if is_tiny else "gamg"
         if self.form.function_space.ufl_element().is_mixed and can_factor(self._comm):
             default = "preonly", "lu"  # Multigrid knows nothing of how its parts couple.
-        if default == self._default:
-            return
+        if self._free:
+            default = "cg" if self._suits_cg else "gmres", "python"
+        pc = self.ksp.getPC()
+        if default != self._default:
+            self._set_default(default)
+        is_ours = pc.getType() == "python" and self._chosen_pc != "python"
+        if self._free and is_ours and pc.getPythonContext() is not self._free.preconditioner:
+            pc.setPythonContext(self._free.preconditioner)
+
+    def _set_default(self, default: tuple[str, str]) -> None:
         old_method, old_preconditioner = self._default or (None, None)
         pc = self.ksp.getPC()
         if self.ksp.getType() == old_method:

@@ -1,0 +1,98 @@
+"""A form as a PETSc shell matrix whose lattice terms are applied by FFT."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..assembly.insertion import empty_matrix
+from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.sums import Form
+from ..forms.terms import Term
+from .resolvents import Resolvents
+
+
+def fft_terms(a: Form, matrix_free: Any) -> list[NonlocalTerm]:
+    """Those of a form's terms that are to be applied by FFT."""
+    if matrix_free not in (None, True, False):
+        raise TypeError(f"matrix_free must be True, False or None, not {matrix_free!r}.")
+    terms = [term for term in a.nonlocal_terms if term.is_convolution]
+    if matrix_free and not terms:
+        raise ValueError(
+            "matrix_free=True needs a term that is a convolution: one with outer='lattice' or "
+            "boundary='zero', a uniform coefficient, and no boundary 'cut' or 'local'."
+        )
+    if matrix_free is None:
+        # Elsewhere the preconditioner is weak, so the FFT is only for what has no other way.
+        is_plain = len(terms) == len(a.nonlocal_terms) and all(term.is_plain for term in terms)
+        return [t for t in terms if t.prefers_fft and (is_plain or t.settings.is_zero)]
+    return terms * matrix_free
+
+
+class MatrixFree:
+    """The context of that matrix, with its preconditioner. All methods are collective.
+
+    Attributes:
+        terms: The bonds that are applied by FFT. Their dilatations are too.
+        preconditioner: The context of a PETSc one.
+    """
+
+    def __init__(self, a: Form, terms: list[NonlocalTerm]):
+        self._a = a
+        self.terms = terms
+        self._main = next((term for term in terms if term.is_difference), terms[0])
+        self._operator: object = None
+
+    def is_applied(self, term: Term) -> bool:
+        """Whether a term of the form has no matrix here."""
+        return (term.bonds if isinstance(term, DilatationTerm) else term) in self.terms
+
+    def stand_in(self) -> PETSc.Mat:
+        """Sums the other terms. Returns a new sparse matrix with the whole form's null space."""
+        self._weighted = list(zip(self._a.weights(), self._a.terms, strict=True))
+        self._others = empty_matrix(self._a.function_space)
+        for weight, term in self._weighted:
+            if not self.is_applied(term):
+                term.add_to(self._others, weight)
+        result = self._others.duplicate(copy=True)
+        for weight, term in self._weighted:
+            if term in self.terms:
+                assert isinstance(term, NonlocalTerm)
+                result.axpy(weight, term.stand_in(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return result
+
+    def constrain(self, held: np.ndarray, diagonal: float) -> None:
+        """Takes in the dofs whose rows and columns are zero, except for this diagonal."""
+        self._held = held
+        self._diagonal = diagonal
+        if self._operator is not self._main.operator():
+            self._operator = self._main.operator()
+            self.preconditioner = Resolvents(self._main)
+        bonds = [(weight, term) for weight, term in self._weighted if term in self.terms]
+        self.preconditioner.fit(self._a, bonds, self._others, held, diagonal)  # type: ignore[arg-type]
+
+    def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
+        """A new shell, or this one, that is laid out as P."""
+        if shell is None:
+            shell = PETSc.Mat().createPython(P.getSizes(), comm=P.comm)
+        shell.setPythonContext(self)
+        shell.setUp()
+        return shell
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = A x, as PETSc calls it."""
+        self._multiply(self._others.mult, x, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Aᵀ x, as PETSc calls it. Only the sparse part may be unsymmetric."""
+        self._multiply(self._others.multTranspose, x, y)
+
+    def _multiply(self, others: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        free = x.copy()
+        free.array[self._held] = 0
+        others(free, y)
+        for weight, term in self._weighted:
+            if self.is_applied(term):
+                y.array += weight * term.convolve(free.array_r)  # type: ignore[attr-defined]
+        y.array[self._held] = self._diagonal * x.array_r[self._held]
+        free.destroy()

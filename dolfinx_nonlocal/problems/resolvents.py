@@ -1,0 +1,202 @@
+"""A preconditioner for terms that are applied by FFT, from sparse matrices alone.
+
+On a wave of number ξ the whole form is a factor a(ξ), and the classical matrix K is x = ξ². One
+over a is fitted by a short sum,
+
+    1/a ≈ c + Σ c_j/(x + t_j),   so that   A⁻¹ ≈ c M⁻¹ + Σ c_j (K + t_j M)⁻¹.
+
+A finite horizon needs one term, with or without a mass, and a fractional power two or three. Unlike
+an inverse by FFT, each knows the body's shape and its constraints.
+"""
+
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..assembly.grading import quantile
+from ..assembly.insertion import multiply
+from ..assembly.rigid import near_null_space, node_coordinates
+from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.sums import Form
+from ..forms.system import constrain
+from ..runtime.entities import node_sums
+from ..runtime.parallel import anywhere
+from .options import Options
+
+_SPREAD = 1.6  # The largest ratio of the fit's errors that is good enough.
+_MOST = 4  # Terms.
+_DIRECT = {1: np.inf, 2: 5000, 3: 1000}  # The most unknowns that one rank factorises.
+# Chebyshev's smoother rests on an estimate, and with a low one the sum would be indefinite.
+_OPTIONS = Options(
+    {
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_pc_type": "sor",
+        "mg_levels_ksp_max_it": 1,
+        "pc_gamg_aggressive_coarsening": 1,
+        "pc_factor_mat_ordering_type": "nd",
+    },
+    "resolvent_",
+)
+
+
+def fitted(
+    x: np.ndarray, symbol: np.ndarray, shifts: np.ndarray
+) -> tuple[float, dict[float, float]]:
+    """c, and c_j by t_j, for as few of the shifts as will do."""
+    from scipy.optimize import nnls  # Slow to import.
+
+    columns = symbol[:, None] * np.column_stack([np.ones(len(x)), 1 / (x[:, None] + shifts)])
+    sizes = columns.max(axis=0)
+    best = np.inf, np.zeros(len(sizes))
+    for count in range(min(_MOST, len(shifts)) + 1):
+        last = best
+        for chosen in itertools.combinations(range(1, len(sizes)), count):
+            factors = np.zeros(len(sizes))
+            own = [0, *chosen]
+            factors[own] = nnls(columns[:, own] / sizes[own], np.ones(len(x)))[0] / sizes[own]
+            ratios = columns @ factors
+            if ratios.max() < best[0] * ratios.min():
+                best = ratios.max() / ratios.min(), factors
+        if count > 1 and best[0] > 0.8 * last[0]:  # Another term does not pay.
+            best = last
+            break
+        if best[0] < _SPREAD:
+            break
+    return best[1][0], {float(t): c for t, c in zip(shifts, best[1][1:], strict=True) if c > 0}
+
+
+class Resolvents:
+    """The context of a PETSc preconditioner. All methods are collective.
+
+    Args:
+        term: The one whose body and kind of stiffness stand for all.
+
+    Attributes:
+        diagonal: About that of the whole matrix.
+    """
+
+    def __init__(self, term: NonlocalTerm):
+        self._term = term
+        self._comm = term.V.mesh.comm
+        self._solvers: dict[float, PETSc.KSP] = {}
+        self._made_for: tuple = ()
+        body = term.body
+        space = term.embedding.space
+        nodal = node_sums(space, body.cells, body.volumes / body.cell.size)
+        self._mass = term.embedding.on_whole(nodal)
+        width = body.extents.max()
+        self._size = width / quantile(self._comm, width / body.lengths, 0.5, body.volumes)
+        self._longest = 2 / width
+
+    def fit(
+        self,
+        a: Form,
+        terms: list[tuple[float, NonlocalTerm]],
+        others: PETSc.Mat,
+        held: np.ndarray,
+        held_diagonal: float,
+    ) -> None:
+        """Takes in the current weights and constraints.
+
+        Args:
+            terms: Those that are applied by FFT, with their weights.
+            others: The matrix of the rest.
+            held: The dofs whose rows are zero, except for `held_diagonal`.
+        """
+        term = self._term
+        weights = dict(zip(a.terms, a.weights(), strict=True))
+        swelling = sum(
+            w for own, w in weights.items() if isinstance(own, DilatationTerm) and own.bonds is term
+        )
+        # Cells lock near ν = 1/2, where bonds do not.
+        volumetric = min(swelling / weights[term], 1.0) if weights[term] else 0.0
+        made_for = held.tobytes(), volumetric, term.operator()
+        if anywhere(self._comm, made_for != self._made_for):
+            self._solvers = {}
+            self._made_for = made_for
+            self._stiffness = term.stand_in(volumetric)
+            self._is_out = held | (self._mass == 0) | term.held
+
+        numbers = np.geomspace(self._longest, 2.5 / self._size, 40)
+        slope = 3 / (term.body.cell.dim + 2) + volumetric if term.tensor else 1.0
+        x = slope * numbers**2
+        symbols = [w * own.operator().symbol(numbers) for w, own in terms]
+        if term.tensor:  # Short waves have no dilatation.
+            symbols.append(
+                swelling * x / slope / (1 + (numbers * term.kernel.horizon / 3) ** 2) ** 2
+            )
+        mass, stiffness = self._like_mass_and_stiffness(others)
+        symbol = np.abs(sum(symbols) + mass + stiffness * x)
+        symbol = np.maximum(symbol, 1e-6 * symbol.max() * x / x[-1]) if symbol.any() else 1 + symbol
+        is_dg = term.embedding.space.ufl_element().discontinuous
+        shifts = x[0] * 4.0 ** np.arange(-1, np.log(x[-1] / x[0]) / np.log(4))
+        shifts = shifts[np.unique(np.linspace(0, len(shifts) - 1, 9).round().astype(int))]
+        constant, self._factors = fitted(x, symbol, shifts[: 0 if is_dg else None])
+        self._solvers = {t: self._solvers.get(t) or self._solver(t) for t in self._factors}
+
+        # In the place of c M⁻¹ stands one over the diagonal, which follows what varies in space.
+        diagonal = np.abs(others.getDiagonal().array_r)
+        for (_, own), values in zip(terms, symbols, strict=False):
+            diagonal = diagonal + np.abs(values[-8:]).mean() * own.mass_diagonal()
+        self.diagonal = diagonal
+        share = np.where(self._is_out, 1, np.clip(constant * symbol[-8:].mean(), 0.05, 1))
+        self._inverse = np.divide(0.6 * share, diagonal, out=0 * diagonal, where=diagonal > 0)
+        self._inverse[held] = 1 / held_diagonal
+
+    def _like_mass_and_stiffness(self, others: PETSc.Mat) -> tuple[float, float]:
+        """The multiples of M and of K that a matrix is like, on constants and on its diagonal."""
+        inside = 1.0 * (self._mass > 0)
+        own = [
+            inside @ multiply(others, inside),
+            self._mass.sum(),
+            inside @ others.getDiagonal().array_r,
+            self._stiffness.getDiagonal().array_r.sum(),
+        ]
+        total, volume, trace, of_stiffness = self._comm.allreduce(np.array(own), MPI.SUM)
+        return total / volume, max(trace - max(total, 0), 0) / of_stiffness
+
+    def _solver(self, shift: float) -> PETSc.KSP:
+        term = self._term
+        matrix = self._stiffness.duplicate(copy=True)
+        added = matrix.createVecRight()
+        added.array[:] = shift * self._mass
+        matrix.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+        size = matrix.getSize()[0]
+        constrain(matrix, self._is_out, matrix.getDiagonal().norm(PETSc.NormType.N1) / size)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(matrix)
+        solver.setType("preonly")
+        pc = solver.getPC()
+        if self._comm.size == 1 and size <= _DIRECT[term.body.cell.dim]:
+            pc.setType("cholesky")
+        else:
+            pc.setType(
+                "gamg" if self._comm.allreduce(np.count_nonzero(~self._is_out)) > 50 else "jacobi"
+            )
+            if matrix.getBlockSize() > 1 and term.tensor:
+                matrix.setNearNullSpace(
+                    near_null_space(matrix, node_coordinates(term.V, term.body))
+                )
+        solver.setOptionsPrefix(_OPTIONS.prefix)
+        with _OPTIONS.lent(symmetric=True, is_serial=self._comm.size == 1):
+            pc.setFromOptions()
+            solver.setUp()
+            pc.setUpOnBlocks()
+        return solver
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y ≈ A⁻¹ x, as PETSc calls it."""
+        result = self._inverse * x.array_r
+        right = x.copy()
+        right.array[self._is_out] = 0
+        for shift, solver in self._solvers.items():
+            solver.solve(right, y)
+            result += self._factors[shift] * y.array_r
+        right.destroy()
+        y.array[:] = result
+
+    applyTranspose = apply
