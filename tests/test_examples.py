@@ -57,6 +57,8 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
     ("command", "ranges"),
     [
         ("part", [(0.99, 1.01)]),
+        # The lower the power, the flatter the solution.
+        ("fractional", [(0.7, 0.9), (0.55, 0.7), (0.45, 0.55), (0.3, 0.45)]),
         ("coupling", [(0.58, 0.59)]),
         ("phase_field", [(-1, 0)]),
         ("topology", [(0, 0.2)]),
