@@ -44,6 +44,7 @@ reproduce: $(READY)
 # make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it,
 # and LAMMPS=/path/to/lmp adds LAMMPS.
 benchmark: $(READY)
+	$(RUN) python benchmarks/solving.py
 	$(RUN) python benchmarks/assembly.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/features.py
