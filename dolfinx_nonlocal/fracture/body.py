@@ -252,9 +252,7 @@ class Body:
         if self.stubs.count and not self.law.reads_dilatation:  # Otherwise `unlock` does it.
             self.stubs.drop_corrections(self.onsets.limits)
         if self.elastic.dropped:
-            self.dissipated += (
-                self.modulus / 2 * self.elastic.dropped * self.onsets.limits.min() ** 2
-            )
+            self.dissipated += self.modulus / 2 * self.elastic.dropped
             self.elastic.dropped = 0.0
         if not (len(self.tracked) or self.volumetric):
             return

@@ -22,7 +22,7 @@ class ElasticBonds:
         is_linear: Whether rotations are small.
         ranks: The order of the cells from the weakest on, unless all are alike.
         freed: The bonds that have been let go, until somebody takes them.
-        dropped: Unless this is None, it gets their Σ w |z|², and they are not listed.
+        dropped: Unless it is None, it gets their Σ w |z|² e² at the limit, in place of the list.
         is_crushed: Whether a bond was much shortened, since somebody last reset this.
     """
 
@@ -43,7 +43,7 @@ class ElasticBonds:
             Samples(tile.lanes, tile.cells[:, None], np.ones((len(tile.cells), 1)))
             for tile in tiles
         ]
-        self._limits = self._no_limits
+        self._limits = self._last_limits = self._no_limits
         self.is_linear = False
         self.ranks: np.ndarray | None = None
         self.freed: list[Links] = []
@@ -51,13 +51,16 @@ class ElasticBonds:
         self.is_crushed = False
 
     def take(self, state: Deformation, limits: np.ndarray | None = None) -> None:
-        """Sets the state that the next sums are for, and the limits of the first."""
+        """Sets the state that the next sums are for, and the limits of the first.
+
+        An array of limits must not change afterwards.
+        """
         self._u = state.u
         self._free = state.free_strains(self.is_linear)
         self._sampled = -1
-        self._limits = self._no_limits
-        if limits is not None:
-            self._limits = Limits(limits, limits.min(initial=math.inf), self._no_limits.words)
+        if limits is not None and limits is not self._last_limits.by_cell:
+            self._last_limits = Limits(limits, limits.min(initial=math.inf), self._no_limits.words)
+        self._limits = self._no_limits if limits is None else self._last_limits
 
     def _sweep(self, summand: type, by_cell: np.ndarray | None, *more: Any) -> Iterator[int]:
         """Yields each tile's number once its sums are there. Some summands read a cell's value."""
@@ -81,7 +84,8 @@ class ElasticBonds:
                 self.freed.append(self._listed(index, words))
             elif count:
                 moments = tile.stencil.weights / (2 * tile.stencil.offsets[:, 3])
-                self.dropped += moments[words[:, 0] % len(moments)] @ np.bitwise_count(words[:, 1])
+                lost = moments[words[:, 0] % len(moments)] @ np.bitwise_count(words[:, 1])
+                self.dropped += lost * self._limits.least**2
             yield index
         self._limits = self._no_limits
 

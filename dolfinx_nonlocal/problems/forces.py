@@ -61,9 +61,10 @@ class Force(ABC):
 def total(forces: Sequence[Force], motion: Motion, may_yield: bool = False) -> np.ndarray:
     """The sum of one or more forces, on all unknowns."""
     parts = [force.nodal(motion, may_yield) for force in forces]
-    if len(parts) == 1 and len(parts[0]) == len(motion.u):
+    is_whole = len(parts[0]) == len(motion.u)
+    if is_whole and len(parts) == 1:
         return parts[0]
-    result = np.zeros(len(motion.u))
+    result = parts.pop(0).copy() if is_whole else np.zeros(len(motion.u))
     for part in parts:
         result[: len(part)] += part
     return result

@@ -135,6 +135,12 @@ class Halo:
         self._vector.scatter_forward()
         return self.values
 
+    def share_some(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Likewise, but only these of the owned entries are written. Collective."""
+        self.values[rows] = values
+        self._vector.scatter_forward()
+        return self.values
+
     def collect(self) -> np.ndarray:
         """The owned entries, flat and summed over the ranks. Collective, and not a copy."""
         self._vector.scatter_reverse(la.InsertMode.add)

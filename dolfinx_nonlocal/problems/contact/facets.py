@@ -93,6 +93,7 @@ class FacetPairs:
         node, f = node[is_kept], f[is_kept]
 
         self.numbers = np.column_stack([surface.numbers[node], facets.numbers[f]])
+        self._nodes = np.unique(node, return_inverse=True)[1]
         self._rest = np.concatenate([surface.x[node, None], facets.rest[f]], axis=1)
         self._signs = facets.signs[f]
         self._allowed = (np.minimum(heights, 0) * was_near - 1e-10 * sizes)[is_kept]
@@ -105,16 +106,21 @@ class FacetPairs:
         x = self._rest + moves
         heights, normals = _heights(x[:, 0], x[:, 1:], self._signs)
         gaps = heights - self._allowed
-        if not (gaps < 0).any():
-            return np.empty(0, int), moves[:0], 0.0
-        shares = _shares(x[:, 0], x[:, 1:])
+        is_near = np.abs(gaps) < self._depths
+        is_behind = np.bincount(self._nodes, is_near & (gaps < 0)) > 0
+        (on,) = np.nonzero(is_near & is_behind[self._nodes])
+        if not len(on):
+            return on, moves[:0], 0.0
+        shares = np.empty(x.shape[:1] + x.shape[2:])
+        shares[on] = _shares(x[on, 0], x[on, 1:])
         # Across an edge one facet takes over from the other gradually, so that no energy jumps.
-        weights = np.minimum(0.5 + shares.min(axis=1) / (2 * _RIM), 1)
-        (on,) = np.nonzero((weights > 0) & (np.abs(gaps) < self._depths))
+        weights = np.minimum(0.5 + shares[on].min(axis=1) / (2 * _RIM), 1)
+        on, weights = on[weights > 0], weights[weights > 0]
         # A node leaves by its nearest facet, and by those that go on from that one.
-        on = on[np.lexsort((np.abs(gaps[on]), self.numbers[on, 0]))]
-        _, first, node = np.unique(self.numbers[on, 0], return_index=True, return_inverse=True)
-        weights = weights[on] * ((normals[on] * normals[on[first][node]]).sum(axis=1) > _ALIKE)
+        order = np.lexsort((np.abs(gaps[on]), self._nodes[on]))
+        on, weights = on[order], weights[order]
+        _, first, node = np.unique(self._nodes[on], return_index=True, return_inverse=True)
+        weights *= (normals[on] * normals[on[first][node]]).sum(axis=1) > _ALIKE
         weights /= np.maximum(np.bincount(node, weights), 1)[node]
         pushes = weights * self._stiffnesses[on] * np.maximum(-gaps[on], 0)
         factors = np.column_stack([np.ones(len(on)), -shares[on]]) * pushes[:, None]

@@ -80,8 +80,8 @@ class SelfContact(Force):
             node_sums(surface.V, surface.body.cells[self._is_open], np.ones(self._is_open.sum()))
             > 0
         )
-        watched = np.flatnonzero((is_bare | surface.is_outer)[: surface.owned])
-        self._dofs = surface.dim * watched + np.arange(surface.dim)[:, None]
+        self._watched = np.flatnonzero((is_bare | surface.is_outer)[: surface.owned])
+        self._dofs = surface.dim * self._watched + np.arange(surface.dim)[:, None]
         self._seen = u.take(self._dofs)
         state = Cracked(now, self._is_open, is_bare)
         facets = FacetPairs(surface, state, self._budgets, self._skin)
@@ -101,11 +101,12 @@ class SelfContact(Force):
         is_cracked = is_final and self._age % _PERIOD == 0 and self._look()
         if (is_cracked or has_moved) and not anywhere(self._comm, not np.isfinite(u).all()):
             self._search(u)
-        values = self._halo.share(u)
+        values = self._halo.share_some(self._watched, u.take(self._dofs).T)
         found = [
-            pairs.forces(values[own]) for pairs, own in zip(self._pairs, self._places, strict=True)
+            pairs.forces(values.take(own, axis=0))
+            for pairs, own in zip(self._pairs, self._places, strict=True)
         ]
-        values[:] = 0
+        values[self._watched] = values[self._halo.owned :] = 0
         for (on, forces, _), own in zip(found, self._places, strict=True):
             np.add.at(values, own[on], forces)
         return self._halo.collect().copy(), sum(energy for *_, energy in found)
