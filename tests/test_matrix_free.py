@@ -65,7 +65,9 @@ def test_the_product_is_that_of_the_matrix(cell, operator):
     if operator in ("bonds", "states"):
         a = solid(space(msh, vector=True), 0.45, 0.4 if operator == "states" else None, **options)
     elif operator == "convolution":
-        a = 0.5 * nl.convolution(space(msh), kernel, quadrature=LATTICE)
+        V = space(msh)
+        a = nl.convolution(V, kernel, quadrature=LATTICE) / 2
+        a += nl.convolution(V, nl.ConstantKernel(0.3), boundary="zero")
     else:
         a = nl.diffusion(
             space(msh), kernel, **options if operator != "zero" else {"boundary": "zero"}

@@ -163,6 +163,19 @@ def test_a_string_over_an_obstacle(options):
     assert problem.reaction(ends) == pytest.approx(-2)
 
 
+def test_bounds_with_a_jacobian_that_changes():
+    V = space(unit_mesh("interval", 100))
+    u = fem.Function(V)
+    a = nl.diffusion(V, nl.ConstantKernel(0.02), boundary="local")
+    F = (1e3 * u**3 - 1e3) * ufl.TestFunction(V) * ufl.dx
+    wall = clamp(V, lambda x: x[0] < 1e-9)
+    problem = nl.NonlinearProblem(a, F, u, bcs=[wall], bounds=(None, 0.5))
+    problem.solve()
+    # u'²/2 = 1000 (u⁴/4 - u) + c up to the bound, where u' = 0.
+    slope = np.sqrt(2e3 * (0.5 - 0.5**4 / 4))
+    assert largest(u.x.array) == 0.5 and problem.reaction(wall) == pytest.approx(-slope, rel=0.05)
+
+
 def test_bounds_on_a_solid_and_bad_bounds():
     V = space(unit_mesh("triangle", 8), vector=True)
     a = solid(V, 0.3, 0.3, boundary="local")

@@ -268,7 +268,7 @@ def _settings(
     ):
         raise ValueError(f"boundary must be None, 'cut' or 'local', or 'zero', not {boundary!r}.")
     if is_zero := boundary == "zero":
-        if operator == "peridynamics" or free_boundary:
+        if operator == "peridynamics" or (operator == "diffusion" and free_boundary):
             raise ValueError(
                 "boundary='zero' is for diffusion and convolution, and is no free boundary. To "
                 "clamp a solid, use a collar or boundary='local'."

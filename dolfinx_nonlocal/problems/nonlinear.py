@@ -79,10 +79,13 @@ class NonlinearProblem:
         self._is_checked = False
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
-        # Only a SNES's own KSP adapts its tolerance for inexact Newton.
         if bounds is not None and matrix_free:
             raise ValueError("bounds need the matrix, whose rows they drop. Leave out matrix_free.")
-        matrix_free = False if bounds is not None else matrix_free
+        if bounds is not None:
+            matrix_free = False
+            # The rows that are left may be diagonal, on which GAMG's GMRES breaks down.
+            options = options.over({"pc_gamg_esteig_ksp_type": "cg"})
+        # Only a SNES's own KSP adapts its tolerance for inexact Newton.
         self._solver = Solver(jacobian, options, False, matrix_free, self.solver.getKSP())
         self._configure(options)
         self._set_function()

@@ -198,8 +198,10 @@ class Solver:
             self.P.zeroEntries()
             self.P.axpy(1.0, P, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             P.destroy()
-            if self.P.getInfo()["nz_used"] != entries:
-                self.ksp.reset()  # A factorisation would keep the old pattern.
+            # A factorisation would keep the old pattern, and bounds leave only some of the rows.
+            is_part = self.ksp.getOperators()[0].getSize() != self.P.getSize()
+            if is_part or self.P.getInfo()["nz_used"] != entries:
+                self.ksp.reset()
         self.A = (
             self.P if products is None else products.beside(self.P, self.A if is_shell else None)
         )
@@ -213,7 +215,7 @@ class Solver:
         self.ksp.setOperators(self.A, self.P)
 
     def _choose_solver(self, is_tiny: bool) -> None:
-        """Sets the default that suits the matrix, but for what the user has chosen otherwise."""
+        """Sets the default that suits the matrix, except what the user has chosen otherwise."""
         default = "cg" if self._suits_cg else "gmres", "jacobi" if is_tiny else "gamg"
         if self.form.function_space.ufl_element().is_mixed and can_factor(self._comm):
             default = "preonly", "lu"  # Multigrid knows nothing of how its parts couple.
