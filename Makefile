@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test validate test-oldest docs lint reproduce benchmark
+.PHONY: .venv demo test validate test-oldest docs gallery lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -14,16 +14,25 @@ $(READY): pyproject.toml constraints.txt
 	PYTHON="$(PYTHON)" sh .ci/setup-venv
 	touch $@
 
+# Every case of a test runs in serial, and some of them run again under MPI.
+IN_SERIAL := $(RUN) python -m pytest -q -n 2 --dist worksteal
+UNDER_MPI := $(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
+
 test: $(READY)
-	$(RUN) python -m pytest -q -n 2 --dist worksteal -m 'not validation'
-	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m 'not validation'
+	$(IN_SERIAL) -m 'not validation'
+	$(UNDER_MPI) -m 'not validation' --cases 2
 
 validate: $(READY)
-	$(RUN) python -m pytest -q -m 'validation and serial'
-	$(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m validation
+	$(IN_SERIAL) -m 'validation and not ranks'
+	$(UNDER_MPI) -m validation --cases 1 --ignore tests/test_parallel.py
+	$(UNDER_MPI) tests/test_parallel.py tests/test_matrix_free.py
+	$(RUN) python -m pytest -q -m ranks
 
 docs: $(READY)
 	$(RUN) python -m sphinx -q -W -c docs . build/docs
+
+gallery: $(READY)
+	$(RUN) python docs/images/draw_gallery.py
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-oldest: $(READY)

@@ -1,5 +1,6 @@
-"""Lets the same tests run in serial and under mpirun."""
+"""Lets the same tests run in serial and under mpirun, and sorts them into quick and long ones."""
 
+import itertools
 import os
 import sys
 import tempfile
@@ -10,6 +11,12 @@ from mpi4py import MPI
 import pytest
 
 COMM = MPI.COMM_WORLD
+# Each cell type compiles its own loops, which takes longer than most tests do.
+SLOW_CELLS = "quadrilateral", "tetrahedron", "hexahedron"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="the most cases of each test, evenly spread")
 
 
 def pytest_configure():
@@ -25,9 +32,24 @@ def pytest_report_teststatus(report):
         return report.outcome, "", ""  # Rank 0's dots are enough.
 
 
-def pytest_collection_modifyitems(items):
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("ranks"):
+            item.add_marker("serial")
+        if item.get_closest_marker("ranks") or any(cell in item.name for cell in SLOW_CELLS):
+            item.add_marker("validation")
     if COMM.size > 1:
         items[:] = [item for item in items if item.get_closest_marker("serial") is None]
+    yield  # Selects by markers.
+    if most := config.getoption("cases"):
+        tests = (list(cases) for _, cases in itertools.groupby(items, lambda item: item.function))
+        items[:] = [case for cases in tests for case in _spread(cases, most)]
+
+
+def _spread(cases, most):
+    count = min(most, len(cases))
+    return [cases[(2 * i + 1) * len(cases) // (2 * count)] for i in range(count)]
 
 
 @pytest.hookimpl(trylast=True)

@@ -36,7 +36,7 @@ def s():
 
 
 def spoiled(V, value):
-    """A function of ones, but for this value on the last rank."""
+    """A function of ones, except for this value on the last rank."""
     function = fem.Function(V)
     function.x.array[:] = value if COMM.rank == COMM.size - 1 else 1
     return function

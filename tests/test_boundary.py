@@ -48,6 +48,7 @@ def test_a_closed_slit_cuts_as_brute_force_does(cell, family):
     assert relative(A, gauss_matrix(V, KERNEL, rule, is_kept=misses_slit)) < 1e-11
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_the_rules_agree_around_a_slit(cell):
     V = space(slit_mesh(cell, 4))

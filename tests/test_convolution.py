@@ -84,6 +84,7 @@ def test_a_narrow_kernel_with_a_wide_horizon(horizon, unit):
     assert a(one, one) / unit == pytest.approx(1 - 0.1 / np.sqrt(np.pi), rel=1e-4)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "sizes", "outer", "order"),
     [

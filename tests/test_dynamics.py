@@ -77,6 +77,7 @@ def test_momentum_and_energy_are_conserved(ratio):
     assert integral(density * v[0] * ufl.dx) == pytest.approx(momentum, rel=1e-12)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("component", "ratio", "speed"),
     [
@@ -104,7 +105,7 @@ def test_loads_and_constraints_follow_the_time():
     domain = nl.Domain(msh, mesh.meshtags(msh, 1, cells_where(msh, lambda x: x[0] > 0.1), 1))
     V, time = space(msh, vector=True), fem.Constant(msh, 1.0)
     grip = nl.volume_constraint(1e-3 * (time - 1) ** 3, V, domain)
-    # The load alone would move the whole bar with the grip, but for its share on the grip.
+    # The load alone would move the whole bar with the grip, except for its share on the grip.
     L = 2 * 6e-3 * (time - 1) * ufl.TestFunction(V)[0] * domain.dx
     problem = nl.DynamicProblem(solid(V, 0.05), L, density=2, bcs=[grip], time=time)
     assert largest(problem.advance(3).x.array - 8e-3) < 2e-5 and float(time) == problem.time == 3

@@ -10,13 +10,14 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import ROOT, launcher, run
 
 import dolfinx_nonlocal as nl
 
 pytestmark = pytest.mark.serial
-RANKS = [1, pytest.param(2, marks=pytest.mark.validation)]
+RANKS = [1, pytest.param(2, marks=pytest.mark.ranks)]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -29,6 +30,7 @@ def needs_gmsh():
         pytest.skip("Gmsh cannot be loaded")
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ranks", RANKS)
 @pytest.mark.parametrize(
     ("name", "lower", "upper", "files"),
@@ -52,7 +54,7 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
     assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
 
 
-@pytest.mark.validation
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("command", "ranges"),
     [
@@ -69,6 +71,9 @@ def test_demo(tmp_path, ranks, name, lower, upper, files):
         # Two opposite notches break at 2.6e5 by linear fracture mechanics. A step is 9% of that.
         ("load_curve", [(2.2e5, 2.8e5)]),
         ("beam", [(933, 1114)]),  # As measured.
+        ("specimens beam", [(0.92 * 4496, 1.08 * 4496)]),
+        ("specimens panel", [(0.95 * 7219, 1.05 * 7219), (15, 35)]),
+        ("specimens disc", [(0, np.inf), (0, 3), (38, 50)]),  # Only its path was measured.
         # On a pin and a roller it bears 1110 N. Two pins, which cannot close in, add to that.
         ("deck", [(1110, 1400)]),
         # The ball is slowed, cracks run out from it, and the energies balance.
@@ -84,7 +89,8 @@ def test_long_demo_on_two_ranks(tmp_path, command, ranges):
     printed = run(ROOT / f"demos/demo_{name}.py", *options, ranks=2, cwd=tmp_path).stdout
     for value, (lower, upper) in zip(re.findall(r": (\S+e[-+]\d+)", printed), ranges, strict=True):
         assert lower <= float(value) <= upper
-    assert (tmp_path / "output" / f"{name}.png").stat().st_size
+    (picture,) = (tmp_path / "output").glob(f"{name}*.png")
+    assert picture.stat().st_size
 
 
 @pytest.mark.parametrize(
@@ -103,6 +109,8 @@ def test_documentation_links_and_names():
     for page in PAGES:
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page, link)
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    assert all(f"/{demo.name})" in gallery for demo in ROOT.glob("demos/demo_*.py"))
     assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in nl.__all__)
 
 
@@ -113,7 +121,7 @@ def test_import_without_dolfinx_says_how_to_get_it():
     assert "ImportError" in result.stderr and "'binary' extra" in result.stderr
 
 
-@pytest.mark.validation
+@pytest.mark.ranks
 def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     # Files in place of the cache folders stop even root from writing there.
     package = tmp_path / "dolfinx_nonlocal"
@@ -124,11 +132,10 @@ def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     ):
         blocked.touch()
     env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
-    script = code_of(PAGES[0]) + "peak = MPI.COMM_WORLD.reduce(uh.x.array.max(), MPI.MAX)\n"
-    script += "if peak: print(nl.__file__, peak)"
-    path, peak = run("-c", script, ranks=2, cwd=tmp_path, env=env).stdout.split()[-2:]
-    assert Path(path).parent == package and not list(tmp_path.rglob("*.nbi"))
-    assert float(peak) == pytest.approx(0.0737, rel=0.03)  # The local solution's peak.
+    script = code_of(PAGES[0]) + f"assert nl.__path__ == [{str(package)!r}]"
+    printed = run("-c", script, ranks=2, cwd=tmp_path, env=env).stdout
+    assert not list(tmp_path.rglob("*.nbi"))
+    assert 933 < float(re.search(r"breaks at (\d+) N", printed)[1]) < 1114  # As measured.
 
 
 LONG_ASSEMBLY = """
@@ -145,7 +152,7 @@ print("Got to", "the end")
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
     assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
     terminal, device = pty.openpty()

@@ -1,8 +1,7 @@
-"""The loads at which standard specimens break, against a cohesive crack and measurements."""
+"""The loads at which standard specimens break, against those of a cohesive crack."""
 
 import sys
 
-import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -43,28 +42,6 @@ def test_the_peak_depends_on_neither_horizon_nor_mesh(change):
     assert changed == pytest.approx(peak(specimens.beam(**beam)), rel=0.03)
 
 
-def test_a_measured_beam():
-    # The energy was chosen to fit the beam of demo_beam.py, which is half as deep.
-    assert peak(specimens.beam(100, 0.2, 6, 0.065)) == pytest.approx(4496, rel=0.08)
-
-
 def test_a_beam_of_tetrahedra():
     beam = specimens.beam(50, 0.5, 4, ENERGY, slice_width=6)
     assert peak(beam, until=0.97) == pytest.approx(1239, rel=0.07)
-
-
-@pytest.mark.filterwarnings("ignore:.*outside the zone")  # At a corner of the clamped foot.
-def test_winklers_panel():
-    panel = specimens.l_panel(15)
-    assert peak(panel, until=0.1) == pytest.approx(7219, rel=0.05)
-    x, y, _ = panel.crack().T
-    assert np.mean(y[(x > 100) & (x < 150)]) == pytest.approx(250 + 25, abs=10)
-
-
-def test_the_crack_of_a_half_disc_turns_towards_the_load():
-    disc = specimens.half_disc(3)
-    peak(disc, until=0.05)
-    x, y, _ = disc.crack()[disc.crack()[:, 1] > 15].T
-    assert y.max() > 38
-    # The measured path is a slight arc over this chord.
-    assert abs(x - np.interp(y, (13.1, 50), (7.3, -0.4))).mean() < 3

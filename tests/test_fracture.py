@@ -188,6 +188,7 @@ def stiffness(msh, cracks=(), family="Lagrange", horizon=0.125, boundary="cut"):
     return problem.reaction(top)[1] / 1e-6
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "family", "boundary"),
     [

@@ -34,6 +34,7 @@ def cell_count(domain):
     return round(integral(1 / ufl.CellVolume(domain.mesh) * domain.dx))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("request_", "cells"),
     [
@@ -177,6 +178,7 @@ def test_units(tmp_path, suffix, written, metres):
         nl.mesh_domain(COMM, "part.geo", None, 1, unit="m")
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "field",
     [

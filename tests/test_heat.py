@@ -77,6 +77,7 @@ def test_a_linear_temperature_bends_a_body_with_no_stress():
     assert stresses[1] < 0.025 and stresses[1] < 0.6 * stresses[0]
 
 
+@pytest.mark.validation
 def test_a_bimetal_strip_bends_as_timoshenko_says():
     V = space(block((8, 1), (96, 12), "quadrilateral"), vector=True)
     upper = interpolated(fem.functionspace(V.mesh, ("DG", 0)), lambda x: x[1] > 0.5)
@@ -89,6 +90,7 @@ def test_a_bimetal_strip_bends_as_timoshenko_says():
     assert problem.energies().elastic == pytest.approx(problem.energies().work, rel=1e-6)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("law", [{"energy": 4e-6, "strength": 1e-3}, {"critical_stretch": 1e-3}])
 def test_a_held_bar_breaks_as_it_cools_as_it_does_when_it_is_pulled(law):
     curves = []

@@ -203,6 +203,7 @@ def exact_integral(dim, s):
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.75])
 @pytest.mark.parametrize(("dim", "cells", "bound"), [(1, 32, 0.004), (2, 16, 0.008), (3, 5, 0.06)])
 def test_the_fractional_laplacian_converges_to_the_closed_form(dim, cells, bound, s):

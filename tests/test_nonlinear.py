@@ -101,6 +101,7 @@ def reaction_diffusion(term, value=0.0, **options):
     return nl.NonlinearProblem(nl.diffusion(V, nl.ConstantKernel(0.15)), F, u, bcs=bcs, **options)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("term", [lambda u: u**3, lambda u: 50 * (ufl.exp(u) - 1)])
 def test_a_solution_of_zero(term):
     problem = reaction_diffusion(term)

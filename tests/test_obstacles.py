@@ -104,6 +104,7 @@ def test_neither_ranks_nor_units_nor_output_times_nor_a_file_change_an_impact(tm
     assert its_ball.velocity == pytest.approx(ball.velocity, rel=1e-6)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("slope", [0.27, 0.4])
 def test_a_block_on_a_slope(slope):
     V = space(block((1, 0.3), (10, 3)), vector=True)
@@ -135,6 +136,7 @@ def test_a_driven_obstacle_does_work_and_meets_a_crack_face(is_steady):
     assert sum(problem.energies()[:3]) == pytest.approx(problem.energies().work, rel=0.01)
 
 
+@pytest.mark.validation
 def test_a_cylinder_on_a_flat_has_hertzs_width():
     msh = graded("Rectangle(1) = {-8, -8, 0, 16, 8};", 0.1, 1.8)
     V = space(msh, vector=True)
@@ -184,6 +186,7 @@ def beam(cells, comm=COMM, **law):
     return V, nl.Fracture(a, cracks=[[(2.05, 0), (2.05, 0.5)]], **law), fem.Constant(V.mesh, 0.0)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("law", [{"energy": 2e-6, "strength": 1e-3}, {"energy": 1e-7}])
 def test_a_beam_on_rollers_peaks_as_on_point_supports(law):
     peaks = []

@@ -35,8 +35,7 @@ def test_errors_match_a_separate_implementation(cell, kernel, m, extension):
         assert nl.error_norm(*case.solve(n)) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.serial
-@pytest.mark.validation
+@pytest.mark.ranks
 def test_coarse_version_of_every_study_on_two_ranks(tmp_path):
     run(demo_paper.__file__, "--coarse", "--output", tmp_path, ranks=2)
     with open(tmp_path / "claims.csv") as file:

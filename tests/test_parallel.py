@@ -202,7 +202,7 @@ def test_a_run_resumes_on_any_number_of_ranks(tmp_path):
     assert_same(compute, 1e-11)
 
 
-@pytest.mark.serial
-@pytest.mark.validation
+@pytest.mark.ranks
 def test_on_up_to_four_ranks(tmp_path):
-    run("-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__, ranks=4, cwd=tmp_path)
+    options = "-qx", "-p", "no:cacheprovider", "--cases=5"
+    run("-m", "pytest", __file__, *options, ranks=4, cwd=tmp_path)

@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from helpers import (
     DIRECT,
+    block,
     cells_where,
     clamp,
     classical_stress,
@@ -81,6 +82,23 @@ def test_cantilever_four_horizons_deep():
         largest(classical.solve().x.array), rel=0.03
     )
     assert problem.reaction(wall) == pytest.approx([0, -2e-4], abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("layers", "horizon", "expected"), [(2, 1.5, (1.19, 0.94, 0.66)), (4, 0.5, (1.12, 0.97, 0.85))]
+)
+def test_a_thin_sheet_bends_as_the_manual_says(layers, horizon, expected):
+    V = space(block([6, 3, 1], [6 * layers, 3 * layers, layers], "hexahedron"), vector=True)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    L, bcs = v[2] * ufl.dx, [clamp(V, lambda x: x[0] < 1e-9)]
+    for ratio, stiffness in zip((0, 0.25, 0.45), expected, strict=True):
+        a = solid(V, horizon, ratio, boundary="local", quadrature=nl.Quadrature("lattice"))
+        classical = ufl.inner(classical_stress(u, ratio), ufl.grad(v)) * ufl.dx
+        ours, theirs = (
+            largest(nl.LinearProblem(form, L, bcs=bcs).solve().x.array)
+            for form in (a, 1e-9 * a + classical)
+        )
+        assert theirs / ours == pytest.approx(stiffness, abs=0.01)
 
 
 def test_lames_cylinder():

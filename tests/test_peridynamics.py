@@ -141,6 +141,7 @@ def test_constraints_on_single_components(family):
     assert (diagonal[:, 0] == -1).any() and (diagonal[:, 1] > 0).all()
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("vector", [False, True])
 def test_iterations_hardly_grow(vector):
     iterations = []

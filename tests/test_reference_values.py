@@ -47,6 +47,7 @@ def test_discontinuous_elements_capture_the_jump_at_the_boundary(outer):
     assert integral(uh * domain.dx) == pytest.approx(0.043193, rel=1.5e-3)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "kernel",
     [

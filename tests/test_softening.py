@@ -144,6 +144,7 @@ def test_the_strength_in_tension_biaxial_tension_and_shear(stress, ratio):
     assert max(problem.trace(factor, until=0.97)) == pytest.approx(STRENGTH, rel=0.05)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("stress", [(1, 0, 0), (1, 1, 0), (1, -1, 0)])
 def test_the_strength_in_3d(stress):
     V = space(warped("tetrahedron", 5), vector=True)

@@ -168,7 +168,7 @@ for step in range(30):
 """
 
 
-@pytest.mark.serial
+@pytest.mark.ranks
 def test_a_sweep_frees_its_petsc_objects():
     script = "import petsc4py; petsc4py.init(['', '-log_view', '-log_view_objects'])\n" + SWEEP
     lines = run("-c", "from mpi4py import MPI\n" + script, ranks=2).stdout.splitlines()
@@ -191,6 +191,7 @@ print(*boxes.ravel(), len(_bound.stats.cache_hits))
 """
 
 
+@pytest.mark.validation
 @pytest.mark.serial
 def test_two_cold_runs_do_not_overwrite_each_others_loops(tmp_path):
     for racing, dtype, hits in [(False, "f8", 0), (True, "f4", 0), (False, "f8", 1)]:

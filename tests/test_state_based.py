@@ -72,6 +72,7 @@ def test_patch_test_needs_a_collar_of_two_horizons(outer):
         nl.LinearProblem(solid(V, 0.4, 0.1, quadrature=nl.Quadrature(outer)), L, bcs=bcs)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ratio", [0.0, 0.45])
 @pytest.mark.parametrize("boundary", [None, "local"])
 def test_tends_to_naviers_equation_at_second_order(boundary, ratio):

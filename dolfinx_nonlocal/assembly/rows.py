@@ -156,7 +156,7 @@ def _add_strips(
     table: OpenRows,
     rows: Rows,
 ) -> tuple[int, int]:
-    """Adds each cell's strip to each of its rows, but for the first `done` such pairs.
+    """Adds each cell's strip to each of its rows, except for the first `done` such pairs.
 
     Returns:
         The pairs done by now and, if it stopped for lack of room, the room that a row needs.

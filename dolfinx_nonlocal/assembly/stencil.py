@@ -68,7 +68,7 @@ class _Layout(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Between two groups, all is zero but for the lists. A value is (components, group)."""
+    """Between two groups, all is zero except the lists. A value is (components, group)."""
 
     lanes: np.ndarray  # For each dof, a one in its lane if it is in the group.
     field: np.ndarray  # For each slot, the value of L φ.

@@ -89,7 +89,7 @@ def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
 
 
 def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
-    """Zeroes the rows and columns of the owned dofs that are fixed, but for their diagonal."""
+    """Zeroes the rows and columns of the owned dofs that are fixed, except their diagonal."""
     A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     if anywhere(A.comm.tompi4py(), fixed.any()):
         rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
