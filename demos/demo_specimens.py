@@ -55,12 +55,12 @@ if name == "disc":
     results["The crack's mean distance from the measured chord, in mm"] = distances.mean()
     results["The height that it reaches, in mm"] = y.max()
     right.plot(ends_x, ends_y, "c--", label="chord of the measured path")
-    right.legend(loc="lower left")
+    right.legend(loc="lower center", bbox_to_anchor=(0.5, 1))
 else:
     left.axhline({"beam": 4496, "panel": 7219}[name], color="0.5", label="measured peak")
 if name == "panel":
     results["The crack's rise, in mm"] = y[(x > 100) & (x < 150)].mean() - 250
-left.set(xlabel="deflection, mm", ylabel="force, N")
+left.set(xlabel="deflection, mm", ylabel="force, N", ylim=(0, 1.15 * curve[:, 1].max()))
 left.legend()
 right.set(xlabel="mm")
 if comm.rank == 0:

@@ -1,5 +1,6 @@
 """The forces that a problem holds a list of."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -61,10 +62,9 @@ class Force(ABC):
 def total(forces: Sequence[Force], motion: Motion, may_yield: bool = False) -> np.ndarray:
     """The sum of one or more forces, on all unknowns."""
     parts = [force.nodal(motion, may_yield) for force in forces]
-    is_whole = len(parts[0]) == len(motion.u)
-    if is_whole and len(parts) == 1:
-        return parts[0]
-    result = parts.pop(0).copy() if is_whole else np.zeros(len(motion.u))
+    if all(len(part) == len(motion.u) for part in parts):
+        return functools.reduce(np.add, parts)
+    result = np.zeros(len(motion.u))
     for part in parts:
         result[: len(part)] += part
     return result
