@@ -163,7 +163,7 @@ class RationalKernel(_PowerLaw):
 class FractionalKernel(_PowerLaw):
     """γ = ζ δ^(2s-2) / ‖z‖^(d+2s) with 0 < s < 1. See `Kernel` for the other arguments.
 
-    With an infinite horizon γ = ζ / |z|^(d+2s), and by default `diffusion` is then (-Δ)^s.
+    With an infinite horizon γ = ζ / ‖z‖^(d+2s), and by default `diffusion` is then (-Δ)^s.
     """
 
     s: float

@@ -19,7 +19,7 @@ class Obstacle:
         distance: Takes points of shape (3, n), as `interpolate` gives them, and returns their
             distances from the surface, which are negative inside. Only near the surface need they
             be true distances, or a multiple of those.
-        shift: A vector `Constant`, or an expression of `Constant`s, by which it is moved.
+        shift: A vector `Constant`, or an expression of such constants, by which it is moved.
         mass: With it the obstacle flies freely. In 2D it is per unit of thickness.
         velocity: That at the start. Without a mass the obstacle keeps it.
         friction: Coulomb's coefficient, in dynamics.
