@@ -98,7 +98,7 @@ class Domain:
         topology = self.mesh.topology
         cells, vertices = (topology.index_map(dim).size_global for dim in (topology.dim, 0))
         collar = f", {self._collar_size} of them in the collar" * (self._collar_size > 0)
-        box = " × ".join(f"[{0 - lower:g}, {upper:g}]" for lower, upper in self._box.T)
+        box = " x ".join(f"[{0 - lower:g}, {upper:g}]" for lower, upper in self._box.T)
         lines = [f"{cells} {topology.cell_name()} cells{collar}, and {vertices} vertices, in {box}"]
         return "\n".join(lines + (self.groups.table() if self.groups.sizes else ["No groups"]))
 

@@ -10,6 +10,7 @@ from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
 from ..forms.sums import Form
 from ..forms.terms import Term
 from .resolvents import Resolvents
+from .shell_matrix import shell_of
 
 
 def fft_terms(a: Form, matrix_free: Any) -> list[NonlocalTerm]:
@@ -73,11 +74,7 @@ class MatrixFree:
 
     def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A new shell, or this one, that is laid out as P."""
-        if shell is None:
-            shell = PETSc.Mat().createPython(P.getSizes(), comm=P.comm)
-        shell.setPythonContext(self)
-        shell.setUp()
-        return shell
+        return shell_of(self, P, shell)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, as PETSc calls it."""

@@ -4,6 +4,15 @@ import numpy as np
 from petsc4py import PETSc
 
 
+def shell_of(context: object, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
+    """A new shell that is laid out as P, or this one, whose products are the context's."""
+    if shell is None:
+        shell = PETSc.Mat().createPython(P.getSizes(), comm=P.comm)
+    shell.setPythonContext(context)
+    shell.setUp()
+    return shell
+
+
 class ShellMatrix:
     """The context of a PETSc shell matrix.
 
@@ -19,11 +28,7 @@ class ShellMatrix:
     def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A new shell, or this one, for the sum with P."""
         self._P = P
-        if shell is None:
-            shell = PETSc.Mat().createPython(P.getSizes(), comm=P.comm)
-        shell.setPythonContext(self)
-        shell.setUp()
-        return shell
+        return shell_of(self, P, shell)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, as PETSc calls it."""
