@@ -121,7 +121,7 @@ def test_points_and_curves_of_a_geometry(tmp_path, horizon):
             domain.ds(domain.groups["skin"])
     with pytest.warns(UserWarning, match="1 nodes that are in no cell"):
         assert len(domain.members("astray").vertices) == 0
-    assert re.search(r"tetrahedron cells.* in \[.*\] × \[.*\] × \[", str(domain))
+    assert re.search(r"tetrahedron cells.* in \[.*\] x \[.*\] x \[", str(domain))
 
 
 def test_groups_of_a_domain_made_by_hand():
