@@ -12,7 +12,7 @@ import pytest
 
 COMM = MPI.COMM_WORLD
 # Each cell type compiles its own loops, which takes longer than most tests do.
-SLOW_CELLS = "quadrilateral", "tetrahedron", "hexahedron"
+SLOW_CELLS = "interval", "quadrilateral", "tetrahedron", "hexahedron", "3D"
 
 
 def pytest_addoption(parser):

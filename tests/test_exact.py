@@ -93,6 +93,7 @@ def test_patch_test_on_perturbed_meshes(cell, vector):
     assert patch_error(domain, 0.8 / n, V, quadrature=nl.Quadrature(2, inner)) > 1e-6
 
 
+@pytest.mark.validation
 def test_a_cell_with_more_bonds_than_a_batch():
     V, kernel = space(irregular_mesh("tetrahedron")), nl.ConstantKernel(0.6)
     exact, gauss = (

@@ -8,6 +8,7 @@ from helpers import COMM, integral, largest, patch_error, solve, space
 import dolfinx_nonlocal as nl
 
 gmsh = pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
+pytestmark = pytest.mark.validation
 from test_gmsh import session  # noqa: E402
 
 SQUARE = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};'
@@ -34,7 +35,6 @@ def cell_count(domain):
     return round(integral(1 / ufl.CellVolume(domain.mesh) * domain.dx))
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize(
     ("request_", "cells"),
     [
@@ -178,7 +178,6 @@ def test_units(tmp_path, suffix, written, metres):
         nl.mesh_domain(COMM, "part.geo", None, 1, unit="m")
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize(
     "field",
     [

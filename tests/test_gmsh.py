@@ -17,6 +17,8 @@ try:
 except ImportError as error:
     pytest.skip(str(error), allow_module_level=True)
 
+pytestmark = pytest.mark.validation
+
 GEOMETRY = Path(__file__).parent / "geometry"
 EXACT = nl.Quadrature("exact")
 
@@ -184,14 +186,12 @@ def test_no_script_is_run(tmp_path):
     assert not (tmp_path / "trace").exists()
 
 
-@pytest.mark.validation
 def test_thin_collar_warns(tmp_path):
     domain = nl.read_domain(COMM, save(tmp_path / "mesh.msh"), interior=4)
     with pytest.warns(nl.CollarWarning):
         solve(domain, nl.ConstantKernel(0.4), 1.0, 0.0)
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize(
     ("path", "horizon", "size", "measure"),
     [
@@ -255,7 +255,6 @@ def state(model):
     )
 
 
-@pytest.mark.validation
 @pytest.mark.parametrize("meshed", [False, True])
 @pytest.mark.parametrize("gap", [0, 0.1, 300])
 def test_live_model_is_left_as_it_was(tmp_path, gap, meshed):
@@ -303,7 +302,6 @@ def test_bad_geometry(tmp_path, name, text, message):
         nl.mesh_domain(COMM, tmp_path / name, 0.2, 0.2)
 
 
-@pytest.mark.validation
 def test_second_order_on_unstructured_triangles(tmp_path):
     path = tmp_path / "square.geo"
     path.write_text('SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n')

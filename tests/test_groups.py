@@ -131,7 +131,7 @@ def test_groups_of_a_domain_made_by_hand():
     assert_members(domain, "inner", [grid[0], np.empty((0, 3)), grid[1]])
     if COMM.rank == 0:  # It needs no other rank.
         assert str(domain).startswith(
-            "16 quadrilateral cells, 12 of them in the collar, and 25 vertices, in [-0.5, 1.5] ×"
+            "16 quadrilateral cells, 12 of them in the collar, and 25 vertices, in [-0.5, 1.5] x"
         )
 
 

@@ -34,6 +34,7 @@ def pins(V):
     return [clamp(V, at_point(*x), 0.0, axis) for x, axis in held[: 2 * V.dofmap.bs - 2]]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "plane", "options", "growth"),
     [

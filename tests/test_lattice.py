@@ -51,6 +51,7 @@ def test_equals_brute_force(cell, family, vector):
     assert_matches(space(irregular_mesh(cell), family, vector), nl.RationalKernel(horizon))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "kernel",
     [

@@ -88,6 +88,7 @@ def test_tends_to_naviers_equation_at_second_order(boundary, ratio):
     assert (rates(errors) > 1.9).all()
 
 
+@pytest.mark.validation
 def test_products_equal_the_formed_matrix_and_follow_a_constant():
     V = space(irregular_mesh("tetrahedron"), vector=True)
     ratio, L = fem.Constant(V.mesh, 0.0), ufl.TestFunction(V)[2] * ufl.ds
