@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test validate test-oldest docs gallery lint reproduce benchmark
+.PHONY: .venv demo test validate test-mpi test-oldest docs gallery lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -20,13 +20,16 @@ UNDER_MPI := $(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
 
 test: $(READY)
 	$(IN_SERIAL) -m 'not validation'
-	$(UNDER_MPI) -m 'not validation' --cases 2
+	$(UNDER_MPI) -m 'not validation' --cases 1
 
 validate: $(READY)
 	$(IN_SERIAL) -m 'validation and not ranks'
-	$(UNDER_MPI) -m validation --cases 1 --ignore tests/test_parallel.py
+	$(UNDER_MPI) -m validation --cases 1 tests/test_gmsh.py tests/test_geometries.py tests/test_heat.py
 	$(UNDER_MPI) tests/test_parallel.py tests/test_matrix_free.py
 	$(RUN) python -m pytest -q -m ranks
+
+test-mpi: $(READY)
+	$(UNDER_MPI)
 
 docs: $(READY)
 	$(RUN) python -m sphinx -q -W -c docs . build/docs

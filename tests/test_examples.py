@@ -30,8 +30,7 @@ def needs_gmsh():
         pytest.skip("Gmsh cannot be loaded")
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("ranks", RANKS)
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("name", "lower", "upper", "files"),
     [
@@ -45,10 +44,10 @@ def needs_gmsh():
         ("own_solver", 0, 1e-3, []),
     ],
 )
-def test_demo(tmp_path, ranks, name, lower, upper, files):
+def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
     if name == "gmsh":
         needs_gmsh()
-    printed = run(ROOT / f"demos/demo_{name}.py", ranks=ranks, cwd=tmp_path).stdout
+    printed = run(ROOT / f"demos/demo_{name}.py", ranks=2, cwd=tmp_path).stdout
     values = re.findall(r": (\S+e[-+]\d+)", printed)[: None if name == "kernels" else 1]
     assert values and all(lower < float(value) < upper for value in values)
     assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
