@@ -24,8 +24,8 @@ test: $(READY)
 
 validate: $(READY)
 	$(IN_SERIAL) -m 'validation and not ranks'
-	$(UNDER_MPI) -m validation --cases 1 tests/test_gmsh.py tests/test_geometries.py tests/test_heat.py
-	$(UNDER_MPI) tests/test_parallel.py tests/test_matrix_free.py
+	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
+	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
 	$(RUN) python -m pytest -q -m ranks
 
 test-mpi: $(READY)

@@ -19,12 +19,12 @@ from .kernels import (
     RadialKernel,
     RationalKernel,
 )
-from .problems.contact.obstacle import Obstacle
-from .problems.dynamic import DynamicProblem
-from .problems.linear import LinearProblem
-from .problems.nonlinear import NonlinearProblem
-from .problems.quasistatic import QuasiStaticProblem
+from .mechanics.contact.obstacle import Obstacle
+from .mechanics.dynamics.problem import DynamicProblem
+from .mechanics.statics.problem import QuasiStaticProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
+from .solvers.linear import LinearProblem
+from .solvers.nonlinear import NonlinearProblem
 
 __all__ = [
     "Average",

@@ -294,3 +294,13 @@ def mean(u):
     """That of a vector function over its mesh."""
     sums = [integral(u[i] * ufl.dx) for i in range(len(u))]
     return np.array(sums) / integral(1 * ufl.dx(u.function_space.mesh))
+
+
+def stripes(x, y):
+    return 1.0 + (x[0] + y[0]) ** 2 + 3.0 * (x[0] * y[0] > 0.2) + np.sum((x - y) ** 2)
+
+
+def cell_values(msh):
+    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    k.interpolate(lambda x: 2 + np.sin(40 * x[0] + 23 * x[1]) + 9 * (x[0] > 0.5))
+    return k

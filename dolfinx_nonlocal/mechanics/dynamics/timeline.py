@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .checkpoint import Arrays
-from .forces import Motion
+from ..forces import Motion
+from ..storage.checkpoint import Arrays
 from .verlet import State, Verlet
 
 _SNAP = 1e-9  # Of a step: a time this close to one of the grid's is that one.

@@ -10,25 +10,25 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constraint_list
-from ..forms.system import function_on, require_seen
-from ..fracture.fields import stress_function
-from ..fracture.fracture import Fracture
-from ..runtime.checks import is_number
-from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
-from ..runtime.progress import progress_bar
+from ...forms.constraints import constraint_list
+from ...forms.system import function_on, require_seen
+from ...fracture.fields import stress_function
+from ...fracture.fracture import Fracture
+from ...runtime.checks import is_number
+from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
+from ...runtime.progress import progress_bar
+from ...solvers.options import Options
+from ...solvers.reactions import reaction
+from ..contact.obstacle import Obstacle
+from ..contact.penalties import static_budgets, static_contact
+from ..forces import BondForce, Energies, Force, LoadForce, Motion
+from ..storage.runs import Runs
+from ..unknowns import Unknowns
 from .balance import Balance, Loading, NoEquilibrium, Path, Point
 from .breaking import BrittleFollower
-from .contact.obstacle import Obstacle
-from .contact.penalties import static_budgets, static_contact
 from .continuation import SofteningFollower
 from .follower import Follower
-from .forces import BondForce, Energies, Force, LoadForce, Motion
-from .options import Options
 from .preconditioner import Preconditioner
-from .reactions import reaction
-from .runs import Runs
-from .unknowns import Unknowns
 
 
 class _State(NamedTuple):

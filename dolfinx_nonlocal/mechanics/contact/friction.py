@@ -11,7 +11,7 @@ import numpy as np
 
 from ...runtime.labels import common_keys, mixed
 from ..forces import Force, Motion
-from ..runs import Records
+from ..storage.runs import Records
 from .pressing import ObstacleForce, Touch
 
 _MEMORY = 30  # The steps that the mean is over.

@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..forms.operators import require_cellwise
-from ..forms.sums import is_scalar, scalar_value
-from ..runtime.entities import cell_values, node_sums
-from ..runtime.parallel import anywhere
-from ..search.cells import CellRule, Geometry
-from .forces import Force, Motion
+from ...forms.operators import require_cellwise
+from ...forms.sums import is_scalar, scalar_value
+from ...runtime.entities import cell_values, node_sums
+from ...runtime.parallel import anywhere
+from ...search.cells import CellRule, Geometry
+from ..forces import Force, Motion
 
 _ITERATIONS = 20
 

@@ -7,16 +7,16 @@ from collections import defaultdict
 import numpy as np
 from dolfinx import fem, la
 
-from ..fracture import storage
-from ..fracture.body import Body
-from ..fracture.solid import Resolution, Solid
-from ..runtime.entities import cell_values
-from ..runtime.labels import common_keys, hashed, mixed
-from ..runtime.parallel import anywhere
-from ..search.cells import Geometry
+from ...fracture import storage
+from ...fracture.body import Body
+from ...fracture.solid import Resolution, Solid
+from ...runtime.entities import cell_values
+from ...runtime.labels import common_keys, hashed, mixed
+from ...runtime.parallel import anywhere
+from ...search.cells import Geometry
+from ..unknowns import Unknowns
 from . import checkpoint
 from .checkpoint import Arrays
-from .unknowns import Unknowns
 
 # What a problem has if its file does not say.
 _DEFAULTS = {"kind of problem": 1.0, "boundary": 0.0, "varying or softening law": 0.0}

@@ -9,6 +9,7 @@ from dolfinx import fem
 from helpers import (
     CELLS,
     DIMENSION,
+    cell_values,
     clamp,
     dense,
     integral,
@@ -22,7 +23,6 @@ from helpers import (
     space,
     unit_mesh,
 )
-from test_assembly import cell_values
 
 import dolfinx_nonlocal as nl
 

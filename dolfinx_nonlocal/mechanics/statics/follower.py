@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fracture.body import Body
-from ..runtime.parallel import anywhere
+from ...fracture.body import Body
+from ...runtime.parallel import anywhere
 from .balance import Balance, NoEquilibrium, Path, Point
 from .preconditioner import Preconditioner
 

@@ -8,18 +8,18 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..assembly.rigid import near_null_space, node_coordinates
-from ..forms.classical import classical_form, rank_one_form
-from ..forms.system import constrain
-from ..forms.terms import LocalTerm
-from ..fracture import fields
-from ..fracture.body import Body
-from ..runtime.entities import cell_function, node_sums, set_cells
-from ..runtime.memory import petsc_comm
-from ..runtime.parallel import anywhere
-from .contact.pressing import ObstacleForce
-from .motions import LooseMotions
-from .options import Options
+from ...assembly.rigid import near_null_space, node_coordinates
+from ...forms.classical import classical_form, rank_one_form
+from ...forms.system import constrain
+from ...forms.terms import LocalTerm
+from ...fracture import fields
+from ...fracture.body import Body
+from ...runtime.entities import cell_function, node_sums, set_cells
+from ...runtime.memory import petsc_comm
+from ...runtime.parallel import anywhere
+from ...solvers.motions import LooseMotions
+from ...solvers.options import Options
+from ..contact.pressing import ObstacleForce
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
 _CLOSING = 0.03  # The share of its bonds that a node keeps here: softened ones resist closing.

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .forces import Force, Motion, total
+from ..forces import Force, Motion, total
 
 _MEMORY = 30  # The steps that L-BFGS keeps.
 _ITERATIONS = 200  # The most, for bonds that yield.

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..fracture import fields
-from ..fracture.solid import Solid
-from ..runtime.checks import warn
-from ..runtime.parallel import anywhere
+from ...fracture import fields
+from ...fracture.solid import Solid
+from ...runtime.checks import warn
+from ...runtime.parallel import anywhere
 from .verlet import State, Verlet
 
 

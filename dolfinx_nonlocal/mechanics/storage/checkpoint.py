@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..runtime.parallel import collective
+from ...runtime.parallel import collective
 
 FORMAT = "dolfinx_nonlocal dynamics"
 VERSION = 2

@@ -15,6 +15,7 @@ from helpers import (
     arrays_of,
     box,
     canonical_matrix,
+    cell_values,
     coordinates,
     dense,
     irregular_mesh,
@@ -23,6 +24,7 @@ from helpers import (
     patch_error,
     relative,
     space,
+    stripes,
     unit_mesh,
 )
 
@@ -176,16 +178,6 @@ def test_constrained_rows_and_columns():
     free = (np.abs(coordinates(V) - 0.5) < 0.49).all(axis=1)
     expected = dense(nl.assemble_matrix(a)) * np.outer(free, free) + np.diag(3.0 * ~free)
     assert np.array_equal(A, expected)
-
-
-def stripes(x, y):
-    return 1.0 + (x[0] + y[0]) ** 2 + 3.0 * (x[0] * y[0] > 0.2) + np.sum((x - y) ** 2)
-
-
-def cell_values(msh):
-    k = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    k.interpolate(lambda x: 2 + np.sin(40 * x[0] + 23 * x[1]) + 9 * (x[0] > 0.5))
-    return k
 
 
 @pytest.mark.parametrize("vector", [False, True])

@@ -10,7 +10,7 @@ from ...runtime.labels import common_keys
 from ...runtime.parallel import anywhere
 from ...search.halo import Halo
 from ..forces import BondForce, Force, Motion
-from ..runs import Records
+from ..storage.runs import Records
 from .faces import FacePairs, Lengths
 from .facets import FacetPairs
 from .surface import Cracked, Surface

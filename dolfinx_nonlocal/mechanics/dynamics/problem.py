@@ -11,24 +11,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..forms.constraints import constraint_list
-from ..forms.sums import Form, is_scalar, scalar_value
-from ..forms.system import function_on, require_seen
-from ..fracture.fields import stress_function
-from ..fracture.fracture import Fracture
-from ..fracture.solid import Solid
-from ..runtime.checks import is_number, positive
-from ..runtime.parallel import anywhere, interruptions, require_finite, require_same
-from ..runtime.progress import progress_bar
-from .contact.obstacle import Obstacle
-from .contact.penalties import DynamicContact
-from .forces import BondForce, Energies, Force, LoadForce, Motion
+from ...forms.constraints import constraint_list
+from ...forms.sums import Form, is_scalar, scalar_value
+from ...forms.system import function_on, require_seen
+from ...fracture.fields import stress_function
+from ...fracture.fracture import Fracture
+from ...fracture.solid import Solid
+from ...runtime.checks import is_number, positive
+from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
+from ...runtime.progress import progress_bar
+from ...solvers.reactions import reaction
+from ..contact.obstacle import Obstacle
+from ..contact.penalties import DynamicContact
+from ..forces import BondForce, Energies, Force, LoadForce, Motion
+from ..storage.runs import Runs
+from ..unknowns import Unknowns
 from .guard import Guard
 from .inertia import highest_rates, lumped_mass, stable_step
-from .reactions import reaction
-from .runs import Runs
 from .timeline import Timeline
-from .unknowns import Unknowns
 from .verlet import State, Verlet
 
 _SAFETY = 0.8  # Of the longest stable step.

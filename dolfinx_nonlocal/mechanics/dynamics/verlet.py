@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..runtime.compiler import compiled
-from ..runtime.parallel import anywhere
-from .forces import Force, Motion, total
-from .unknowns import Unknowns
+from ...runtime.compiler import compiled
+from ...runtime.parallel import anywhere
+from ..forces import Force, Motion, total
+from ..unknowns import Unknowns
 
 
 class State(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from ...fracture.solid import Solid
 from ...runtime.entities import node_sums
 from ..forces import BondForce, Force
-from ..runs import Records, Runs
+from ..storage.runs import Records, Runs
 from ..unknowns import Unknowns
 from .friction import Friction
 from .pressing import ObstacleForce

@@ -12,6 +12,7 @@ from helpers import (
     arrays_of,
     box,
     canonical_matrix,
+    cell_values,
     dense,
     drawn,
     integral,
@@ -27,9 +28,9 @@ from helpers import (
     slit_mesh,
     solve,
     space,
+    stripes,
     unit_mesh,
 )
-from test_assembly import cell_values, stripes
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.lattice import tiles

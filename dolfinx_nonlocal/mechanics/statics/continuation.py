@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fracture.body import Snapshot
+from ...fracture.body import Snapshot
 from .balance import NoEquilibrium, Path, Point
 from .follower import Follower
 

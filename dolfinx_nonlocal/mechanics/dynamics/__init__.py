@@ -1,0 +1,1 @@
+"""A body that moves and breaks in time."""

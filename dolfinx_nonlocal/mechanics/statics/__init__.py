@@ -1,0 +1,1 @@
+"""A body that breaks through a sequence of equilibria."""

@@ -1,1 +1,0 @@
-"""Problems, and the solver set-up that they share."""

@@ -1,0 +1,41 @@
+"""Imports run one way, so that the paper's method can be read without fracture."""
+
+import ast
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "dolfinx_nonlocal"
+MECHANICS = {"fracture", "mechanics"}
+
+
+def imported_parts(path):
+    """The package's top-level files and folders that a file imports, also inside functions."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            module = (*base, *(node.module.split(".") if node.module else ()))
+            names = [(*module, alias.name) for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names = [alias.name.split(".") for alias in node.names]
+        else:
+            continue
+        yield from (name[1] for name in names if name[0] == PACKAGE.name and len(name) > 1)
+
+
+def imports_by_part():
+    imports = {}
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        imports.setdefault(part, set()).update(imported_parts(path))
+    del imports["__init__"]
+    return imports
+
+
+@pytest.mark.serial
+def test_the_method_imports_no_mechanics():
+    imports = imports_by_part()
+    assert {"fracture", "forms", "solvers"} <= imports["mechanics"]
+    assert {part for part in imports if imports[part] & MECHANICS} <= MECHANICS
+    assert "mechanics" not in imports["fracture"]
