@@ -184,7 +184,7 @@ class FractionalKernel(_PowerLaw):
         return zeta * np.linalg.norm(offsets, axis=-1) ** self._exponent(dim)
 
     def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
-        """As for any kernel, if the horizon is finite."""
+        """The kernel's moments, which exist only if the horizon is finite."""
         if self.horizon == math.inf:
             raise ValueError("With an infinite horizon there is no ball, and no moment is finite.")
         return super().moments(exponents, power)

@@ -73,7 +73,7 @@ def _expected_entries(model: Model) -> int:
 def _sweep_lattice(
     model: Model, patch: Patch, phases: Phases
 ) -> tuple[Rows, np.ndarray | None, np.ndarray]:
-    """As `_sweep`, but with whole rows for the cross terms, and blocks only for a local limit."""
+    """Sums the lattice's bonds: whole rows for the cross terms, and blocks for a local limit."""
     phases.switch("search")
     tiling, steps = model_tiling(model, patch)
     cell = model.geometry.cell

@@ -60,7 +60,7 @@ def choose_rule(V: fem.FunctionSpace, kernel: Kernel, settings: Settings, body: 
 def fractional_lattice(
     V: fem.FunctionSpace, body: Geometry, s: float, samples: int | None
 ) -> Lattice:
-    """That for an infinite horizon, with so many points across a typical cell. Collective."""
+    """The lattice of an infinite horizon, with so many points across a cell. Collective."""
     comm = V.mesh.comm
     width = body.extents.max()
     cells = quantile(comm, width / body.lengths, 0.5 + 1e-9, body.volumes)

@@ -124,7 +124,7 @@ def _on_cells(
 def _on_lattice(
     model: Model, patch: Patch, volumes: np.ndarray
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
-    """The same on the lattice, where a cell's volume is that of its points."""
+    """The dilatation's matrix on the lattice, where a cell's volume is that of its points."""
     tiling, steps = model_tiling(model, patch)
     dim = model.geometry.cell.dim
     for tile in tiling.tiles(min(POINTS[dim], 2**21 // len(steps))):

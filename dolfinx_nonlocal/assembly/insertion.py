@@ -264,7 +264,7 @@ def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
 
 
 def empty_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
-    """One of zeros, in which every row has its diagonal, in case it is constrained."""
+    """A matrix of zeros, in which every row has its diagonal, in case it is constrained."""
     first, last = np.multiply(V.dofmap.index_map.local_range, V.dofmap.index_map_bs)
     rows = np.arange(last - first + 1, dtype=PETSc.IntType)
     columns = (rows[:-1] + first).astype(PETSc.IntType)

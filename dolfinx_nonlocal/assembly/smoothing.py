@@ -96,7 +96,7 @@ def add_plain_divergence(B: PETSc.Mat, model: Model, moduli: np.ndarray) -> None
 
 
 def _averaging(ball: Ball) -> Ball:
-    """The same points with weights for ρ, whose second moment is that of the bonds' θ."""
+    """The ball's points with weights for ρ, whose second moment is that of the bonds' θ."""
     z = ball.offsets
     horizon = ball.kernel.horizon
     r = np.linalg.norm(z, axis=1)
@@ -155,7 +155,7 @@ def _pairs(
 def _mean_coefficient(
     model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds
 ) -> np.ndarray:
-    """Its harmonic mean over each source's bonds. With a stiffer one, ν < 1/4 may be unstable."""
+    """k's harmonic mean over each source's bonds. With a stiffer k, ν < 1/4 may be unstable."""
     count = len(bonds.starts) - 1
     cell = near.geometry.cell
     (kept,) = np.nonzero(bonds.target[: bonds.starts[-1]] != near.outside)

@@ -87,7 +87,7 @@ class Clipper:
         self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
 
     def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
-        """Their bonds, in batches."""
+        """The source cells' bonds, in batches."""
         cell = self._cell
         done = 0
         first = overlaps.first

@@ -33,7 +33,7 @@ class TriangleClipper:
         self._work = np.empty(12 * _ROW)
 
     def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
-        """Their bonds, in one batch."""
+        """The source cells' bonds, in one batch."""
         if len(self._bonds.target) < 6 * overlaps.starts[-1]:
             self._bonds = empty_bonds(self._cell, 6 * overlaps.found.shape[1], self._phi)
         bonds = self._bonds._replace(first=overlaps.first, starts=6 * overlaps.starts)

@@ -67,7 +67,7 @@ class ExactRule:
         self._found = np.empty((2, _BATCH + 16 * len(self._weights)), np.uint32)
 
     def densities(self, near: Neighbourhood) -> None:
-        """None, since each bond stands for its opposite too."""
+        """No densities are needed, since each bond stands for its opposite too."""
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """By a fine Gauss rule, in the cells near the boundary."""

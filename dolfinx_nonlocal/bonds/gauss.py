@@ -74,7 +74,7 @@ class GaussRule:
         return np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Those that `bonds` has found with the rays that it cast anyway."""
+        """The local limits that `bonds` has found with the rays that it cast anyway."""
         return iter(self._local_limits)
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:

@@ -57,7 +57,7 @@ class Prober:
         self._moments = moments.reshape(self._half, -1)
 
     def batches(self, walls: Walls, corners: np.ndarray, cells: np.ndarray) -> Iterator[Probes]:
-        """The same as `probe`, for a few cells at a time."""
+        """Yields what `probe` finds, for a few cells at a time."""
         step = max(1, 2**16 // (len(self._outer.weights) * self._half))
         for first in range(0, len(cells), step):
             yield self.probe(walls, corners, cells[first : first + step])

@@ -39,7 +39,7 @@ class PairRule:
         return np.ones(near.outside + 1)
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """None, since no bond is lost."""
+        """There are no local limits, since no bond is lost."""
         return iter(())
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:

@@ -69,7 +69,7 @@ class Groups(dict[str, int]):
         return self._numbers[name]
 
     def members(self, name: str) -> Members:
-        """Those of all groups with this name."""
+        """The members of all groups with this name."""
         places = self._places[getattr(self[name], "name", name)]
         if loose := sum(self._entries[index].loose for index in places):
             warn(
@@ -180,7 +180,7 @@ class GroupMeasure(ufl.Measure):
         return super().__call__(subdomain_id, *arguments, **options)
 
     def reconstruct(self, *arguments: Any, **options: Any) -> ufl.Measure:
-        """As UFL's, which would give a plain measure."""
+        """Keeps the groups, where UFL's method would give a plain measure."""
         plain = super().reconstruct(*arguments, **options)
         return GroupMeasure(
             plain.integral_type(),

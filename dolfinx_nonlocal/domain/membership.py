@@ -148,7 +148,7 @@ def _places(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 def _corners_of_elements(raw: RawMesh, highest: int) -> sparse.csr_array:
-    """Those of the elements up to some dimension."""
+    """The corners of the elements up to some dimension."""
     elements = [NO_ELEMENTS]
     nodes = [NO_ELEMENTS]
     for first, block in zip(raw.firsts, raw.blocks, strict=False):

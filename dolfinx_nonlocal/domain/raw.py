@@ -57,7 +57,7 @@ class Block(NamedTuple):
         return Block(shape, self.nodes[:, corners])
 
     def sides(self) -> list["Block"]:
-        """All of them."""
+        """All sides of all elements."""
         return [self.side(index) for index in range(len(SHAPES[self.shape].sides))]
 
 
@@ -110,7 +110,7 @@ class RawMesh:
         return np.arange(first, self.firsts[-1])
 
     def blocks_of(self, elements: np.ndarray) -> list[Block]:
-        """Those that some elements make up, given in rising order."""
+        """The blocks that some elements make up, given in rising order."""
         which = np.searchsorted(self.firsts, elements, side="right") - 1
         indices, starts = np.unique(which, return_index=True)
         return [

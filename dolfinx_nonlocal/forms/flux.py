@@ -46,7 +46,7 @@ def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
 def _of_material(
     u: fem.Function, bonds: NonlocalTerm, terms: list[tuple[float, Term]]
 ) -> np.ndarray:
-    """That of some bonds and their dilatation, of shape (cells, components, dim)."""
+    """The flux of some bonds and their dilatation, of shape (cells, components, dim)."""
     model = bonds.model()
     body = bonds.body
     model = dataclasses.replace(model, geometry=body, cell_values=bonds.coefficients(body))

@@ -16,7 +16,7 @@ _DENSE = 6000  # The most nodes whose matrix is formed.
 
 
 class FractionalTerm(NonlocalTerm):
-    """It has no ball, and its matrix is dense."""
+    """The fractional Laplacian with an infinite horizon. It has no ball, and a dense matrix."""
 
     kernel: FractionalKernel
 
@@ -46,12 +46,12 @@ class FractionalTerm(NonlocalTerm):
 
     @property
     def is_convolution(self) -> bool:
-        """It is one."""
+        """An infinite horizon is always a convolution on the lattice."""
         return True
 
     @property
     def prefers_fft(self) -> bool:
-        """It does."""
+        """The FFT is always cheaper than a dense matrix."""
         return True
 
     def _create_operator(self) -> Convolved:
@@ -62,7 +62,7 @@ class FractionalTerm(NonlocalTerm):
         )
 
     def _assemble(self) -> PETSc.Mat:
-        """Column by column."""
+        """Builds the dense matrix column by column."""
         space = self.embedding.space
         index_map = space.dofmap.index_map
         size = index_map.size_global

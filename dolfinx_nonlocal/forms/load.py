@@ -36,7 +36,7 @@ class Load:
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def current(self, fixed: np.ndarray) -> np.ndarray:
-        """As `assemble`, but only if a Constant or a Function has changed. Must not be changed."""
+        """The owned entries, assembled again only if an input has changed. Read only."""
         inputs = [] if self._form is None else form_data(self._form)
         if self._made_from.differs(inputs):
             self._values = self.assemble(fixed)
@@ -44,7 +44,7 @@ class Load:
         return self._values
 
     def assemble(self, fixed: np.ndarray | None) -> np.ndarray:
-        """Its owned entries, which have to be finite where they are not `fixed`, if given."""
+        """The owned entries, which have to be finite where they are not `fixed`, if given."""
         self._vector.array[:] = 0
         if self._compiled is not None:
             fem.assemble_vector(self._vector.array, self._compiled)

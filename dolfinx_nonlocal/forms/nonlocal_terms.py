@@ -212,11 +212,11 @@ class NonlocalTerm(Term):
         )
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        """Its matrix times an array of the owned dofs, with or without that matrix. Collective."""
+        """The term's matrix times an array of the owned dofs, formed or not. Collective."""
         return self.convolve(values) if self.uses_fft() else super().apply(values)
 
     def convolve(self, values: np.ndarray) -> np.ndarray:
-        """That product by FFT, with the operator as it was last asked for. Collective."""
+        """The matrix times an array by FFT, with the operator as last asked for. Collective."""
         operator = self._operator or self.operator()
         return self.embedding.from_nodes(operator.apply(self.embedding.on_nodes(values)))
 
@@ -244,7 +244,7 @@ class NonlocalTerm(Term):
         return matrix
 
     def _tie_scale(self) -> float:
-        """Its factor on the longest wave, over the classical matrix's."""
+        """The term's factor on the longest wave, over the classical matrix's."""
         number = 2 / self.body.extents.max()
         return float(self.operator().symbol(np.array([number]))[0]) / number**2
 

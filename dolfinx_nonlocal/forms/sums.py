@@ -115,7 +115,7 @@ class Form:
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """Those of the first term."""
+        """The scalar factors of the first term."""
         return self._summands[0][0]
 
     def weights(self) -> list[float]:

@@ -114,7 +114,7 @@ class Box:
         return field
 
     def spectrum(self, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """That of a stencil, without the steps that are longer than the box."""
+        """The transform of a stencil, without the steps that are longer than the box."""
         steps = steps[:, : len(self.shape)]
         fits = (np.abs(steps) < self.shape).all(axis=1)
         return self.transform.of_stencil(steps[fits], weights[fits])

@@ -85,5 +85,5 @@ class FractionalOperator(Convolved):
         }
 
     def symbol(self, numbers: np.ndarray) -> np.ndarray:
-        """As in `Convolved`."""
+        """The operator's factor on waves with these numbers."""
         return self._factor * numbers ** (2 * self._s)

@@ -62,7 +62,7 @@ class Convolved(ABC):
 
 
 class BallOperator(Convolved):
-    """That of a model with the lattice rule, a uniform coefficient and no cut bonds."""
+    """Applies a model with the lattice rule, a uniform coefficient and no cut bonds by FFT."""
 
     def __init__(self, model: Model, components: int):
         assert model.quadrature.samples is not None
@@ -97,7 +97,7 @@ class BallOperator(Convolved):
         return self.box.backward(spectrum * self.box.transform.forward(self.box.indicator())).copy()
 
     def symbol(self, numbers: np.ndarray) -> np.ndarray:
-        """As in `Convolved`; for a tensor that of a longitudinal wave."""
+        """The operator's factor on waves with these numbers, longitudinal ones for a tensor."""
         along, which = np.unique(self._model.ball.offsets[:, 0], return_inverse=True)
         waves = np.cos(np.outer(numbers, along)) - (not self._model.ball.product)
         return waves @ np.bincount(which, self._weights[:, 0])
@@ -112,7 +112,7 @@ class BallOperator(Convolved):
         return self.box.spread(np.stack([self.leaks()] * self._components))[:: self._components] > 0
 
     def dilatation(self) -> "Dilatation":
-        """That of its bonds."""
+        """The operator of the bonds' dilatation."""
         ball = self._model.ball
         arms = (ball.weights * ball.gamma)[:, None] * ball.offsets
         spectra = [self.box.spectrum(self._steps, weights) for weights in arms.T]

@@ -70,7 +70,7 @@ class Transform:
         return counts, flat
 
     def own_rows(self) -> range:
-        """Those of the padded box that this rank gives when a stencil is transformed."""
+        """The rows of the padded box that this rank gives when a stencil is transformed."""
         return range(*slab_starts(self.shape[0], self._comm.size)[self._comm.rank :][:2])
 
     def of_stencil(self, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:

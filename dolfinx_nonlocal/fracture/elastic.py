@@ -204,7 +204,7 @@ class ElasticBonds:
         return keys
 
     def snapshot(self) -> list[np.ndarray]:
-        """What `restore` takes."""
+        """A copy of each tile's bits, for `restore`."""
         return [tile.stencil.elastic.copy() for tile in self.tiles]
 
     def restore(self, snapshot: list[np.ndarray]) -> None:

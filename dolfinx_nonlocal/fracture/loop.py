@@ -99,7 +99,7 @@ class Forces(NamedTuple):
     pressure: np.ndarray | None
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
-        """Adds one offset's."""
+        """Adds the bonds along one offset to the sums."""
         return _along(bonds.weight * _stress(self.pressure, bonds), bonds.vector, sums)
 
 
@@ -110,7 +110,7 @@ class Stresses(NamedTuple):
     row: int
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
-        """Adds one offset's."""
+        """Adds the bonds along one offset to the sums."""
         tension = bonds.weight * _stress(self.pressure, bonds)
         return _along(tension * bonds.vector[self.row], bonds.vector, sums)
 
@@ -121,7 +121,7 @@ class Tensions(NamedTuple):
     pressure: np.ndarray | None
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
-        """Adds one offset's."""
+        """Adds the bonds along one offset to the sums."""
         tension = bonds.moment * _stress(self.pressure, bonds)
         return Triple(sums.x + tension, sums.y, sums.z)
 
@@ -132,7 +132,7 @@ class Moments(NamedTuple):
     nothing: None  # It reads no value of the cells.
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
-        """Adds one offset's."""
+        """Adds the bonds along one offset to the sums."""
         strain = bonds.scale * bonds.strain
         weighted = bonds.moment * strain
         return Triple(sums.x + weighted, sums.y + weighted * strain, sums.z)
@@ -144,7 +144,7 @@ class Overstrain(NamedTuple):
     inverse: np.ndarray  # One over the limit, for each slot.
 
     def add(self, bonds: Strained, sums: Triple) -> Triple:
-        """Takes in one offset's."""
+        """Takes the bonds along one offset into the maximum."""
         here = window(self.inverse, bonds.slot, _LANES)
         there = window(self.inverse, bonds.other, _LANES)
         return Triple(maximum(sums.x, bonds.strain * minimum(here, there)), sums.y, sums.z)

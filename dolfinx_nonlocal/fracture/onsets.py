@@ -122,7 +122,7 @@ class Onsets:
         self.limits = np.where(self.is_tough, np.inf, onsets)
 
     def of_bonds(self, material: Material, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """That of some bonds between these cells: the later of those at their two ends."""
+        """The onsets of some bonds between these cells: the later of those at their two ends."""
         if isinstance(self.dilatations, float):
             onsets = self._law.onset(material, 0.0)
         else:

@@ -134,7 +134,7 @@ class Solid:
 
     @property
     def resolution(self) -> Resolution:
-        """That of the body."""
+        """The lattice and the crack's width that the body has."""
         quadrature = self.body.term.quadrature
         assert quadrature.inner is not None and quadrature.samples is not None
         band = self.body.onsets.material.ball.band

@@ -29,7 +29,7 @@ class Deformation(NamedTuple):
         return self.expansion + self.expansion**2 / 2
 
     def copy(self) -> "Deformation":
-        """One that later states do not overwrite."""
+        """A copy that later states do not overwrite."""
         return self._replace(u=self.u.copy())
 
 

@@ -102,7 +102,7 @@ class Stubs:
         self._add_up(np.arange(self.count))
 
     def extra_traces(self, sites: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """What that adds to the traces: a pressure acts as a uniform swelling does."""
+        """What the corrections add to the traces: a pressure acts as a uniform dilatation does."""
         return self._extra_moduli[..., sites][self.sites.is_diagonal].sum(axis=0)
 
     def uneven_traces(self) -> np.ndarray:
@@ -115,7 +115,7 @@ class Stubs:
         )
 
     def drop_corrections(self, limits: np.ndarray) -> None:
-        """Takes them from the sites that are about to yield, so that they hold no crack shut."""
+        """Drops the corrections of sites that are about to yield, so that they hold no crack shut."""
         least, largest = self.sites.principal_bounds(self.strain[:, : self.count])
         is_beyond = largest > limits[self.cells[: self.count]]
         is_beyond |= (least < SHORTEST) & (self._gradient is not None)

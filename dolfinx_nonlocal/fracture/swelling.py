@@ -27,7 +27,7 @@ class Swelling:
         return values
 
     def at_stubs(self) -> np.ndarray | None:
-        """The last such values at the nodes of each site with stubs, if they are held there."""
+        """The last values of `in_cells` at the nodes of each site with stubs, if θ is held there."""
         return None
 
 
@@ -51,7 +51,7 @@ class NodalSwelling(Swelling):
         super().__init__(self.sums(parts.moments))
 
     def sums(self, by_cell: np.ndarray, at_stubs: np.ndarray | None = None) -> np.ndarray:
-        """As for cells, plus a value at the nodes of each site with stubs."""
+        """Σ w |z|² e at each place, from each owned cell's and from each site's with stubs."""
         nodal = self._vector.array
         nodal[:] = self._to_nodes @ by_cell
         if at_stubs is not None:

@@ -89,23 +89,23 @@ class Tracked:
 
     @property
     def links(self) -> Links:
-        """Where they are."""
+        """Where the bonds are."""
         return self._links.rows
 
     @property
     def history(self) -> History:
-        """What they remember."""
+        """What the bonds remember."""
         return self._history.rows
 
     def __len__(self) -> int:
         return len(self.links.offset)
 
     def clear(self) -> None:
-        """Forgets all."""
+        """Forgets all bonds."""
         self.restore(self._nothing)
 
     def snapshot(self) -> tuple[Links, History]:
-        """What `restore` takes."""
+        """The bonds and a copy of their history, for `restore`."""
         return self.links, History(*map(np.copy, self.history))
 
     def restore(self, snapshot: tuple[Links, History]) -> None:
@@ -122,7 +122,7 @@ class Tracked:
         self._history.append(history)
 
     def material(self, of_cells: Material, links: Links, which: Any = slice(None)) -> Material:
-        """That of some of these bonds, given that of all cells."""
+        """The material of some of these bonds, given that of all cells."""
         parameters = {
             name: values[links.weakest[which]] if np.ndim(values) else values
             for name, values in of_cells.parameters.items()

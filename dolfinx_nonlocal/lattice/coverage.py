@@ -20,7 +20,7 @@ _SEEN = 0.005  # The least share of a function's square integral that the points
 
 
 class Coverage(NamedTuple):
-    """The outcome."""
+    """Which functions a lattice's points see."""
 
     is_enough: bool
     unseen: np.ndarray  # Whether each owned node is one that was let off, and is hardly seen.
@@ -86,7 +86,7 @@ def coverage(V: fem.FunctionSpace, geometry: Geometry, lattice: Lattice, whole: 
 
 
 def _pinned(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> np.ndarray:
-    """Those of the cells in which the points see every function."""
+    """The nodes of the cells in which the points see every function."""
     found = [cells[:0]]
     for part in cell_chunks(geometry, lattice, cells):
         least = np.linalg.eigvalsh(_grams(geometry, lattice, part))[:, 0]
@@ -118,7 +118,7 @@ def cell_chunks(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> list
 
 
 def cell_points(geometry: Geometry, lattice: Lattice, cells: np.ndarray) -> Points:
-    """Those in some of the geometry's cells, given by their places in it."""
+    """The lattice's points in some of the geometry's cells, given by their places in it."""
     corners = padded(geometry.nodes.take(geometry.vertices.take(cells, axis=0), axis=0))
     return points_in(lattice, geometry, frames_of(geometry, corners), bounding_boxes(corners))
 

@@ -16,7 +16,7 @@ class Samples(NamedTuple):
     basis: np.ndarray  # Of the same shape.
 
     def first(self, count: int) -> "Samples":
-        """Those of the first points."""
+        """The samples of the first points."""
         return Samples(self.places[:count], self.dofs[:count], self.basis[:count])
 
     def sample(self, values: np.ndarray, field: np.ndarray) -> None:

@@ -71,7 +71,7 @@ def total(forces: Sequence[Force], motion: Motion, may_yield: bool = False) -> n
 
 
 class BondForce(Force):
-    """That of a solid's bonds, stubs and classical cells.
+    """The force of a solid's bonds, stubs and classical cells.
 
     Args:
         is_linear: Whether rotations are small. Otherwise it keeps the onsets up to date by itself.
@@ -117,12 +117,12 @@ class BondForce(Force):
         return self.body.energy(u)
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
-        """Those of small vibrations."""
+        """The largest stiffness of small vibrations over the mass, and no damping."""
         return spectrum(self.body.stiffness), 0.0
 
 
 class LoadForce(Force):
-    """That of a linear UFL form.
+    """The force of a linear UFL form.
 
     Args:
         own: The problem's displacement and velocity, if the form is to see their current values.
@@ -172,7 +172,7 @@ class LoadForce(Force):
         return self._load.current(self.fixed)
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
-        """Those of its dependence on the motion, as of a spring or a dashpot."""
+        """The stiffness and the damping of a load that reads the motion, over the mass."""
         here = self.nodal(motion)
         rates = [0.0, 0.0]
         for index in self._own:
@@ -191,7 +191,7 @@ class LoadForce(Force):
 
 
 class Energies(NamedTuple):
-    """Their sum, with the work counted as negative, keeps the value that it had at the start."""
+    """A body's energies. Their sum, with the work as negative, keeps its first value."""
 
     kinetic: float
     elastic: float

@@ -85,7 +85,7 @@ class Unknowns:
             )
 
     def masses(self, nodal: np.ndarray) -> np.ndarray:
-        """That of each entry, given those of the dofs."""
+        """The mass of each entry, given those of the dofs."""
         mass = self.padded(nodal)
         self.set_obstacles(mass, [obstacle.mass or 0.0 for obstacle in self.obstacles])
         return mass

@@ -46,7 +46,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def aligned_empty(*shape: int) -> np.ndarray:
-    """The same without the zeros."""
+    """An array that starts on a cache line, and is not filled."""
     return _aligned(np.empty(math.prod(shape) + 8), shape)
 
 
@@ -88,7 +88,7 @@ def _lanes(builder: Any, value: Any, count: int) -> Any:
 
 
 def _signature(result: Any, operands: Sequence[Any]) -> Any:
-    """That of an operation on numbers and on vectors of one length. It gives such by default."""
+    """The signature of an operation on numbers and vectors. By default it gives a vector."""
     kinds = [types.float64 if isinstance(kind, types.Number) else kind for kind in operands]
     counts = {kind.count for kind in kinds if kind != types.float64}
     return (result or _VectorType(*counts))(*kinds) if len(counts) == 1 else None

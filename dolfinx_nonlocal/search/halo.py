@@ -136,7 +136,7 @@ class Halo:
         return self.values
 
     def share_some(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Likewise, but only these of the owned entries are written. Collective."""
+        """Shares a vector of which only these owned entries are written. Collective."""
         self.values[rows] = values
         self._vector.scatter_forward()
         return self.values

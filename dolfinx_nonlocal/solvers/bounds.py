@@ -25,7 +25,7 @@ class Bounds:
         self._bounds = tuple(bounds)
 
     def _values(self, fixed: np.ndarray) -> list[np.ndarray]:
-        """Both, for the owned dofs. Those that are constrained have none."""
+        """The lower and the upper bound of each owned dof. A constrained one has none."""
         result = []
         for bound, none in zip(self._bounds, (PETSc.NINFINITY, PETSc.INFINITY), strict=True):
             if isinstance(bound, fem.Function):

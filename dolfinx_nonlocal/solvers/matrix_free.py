@@ -14,7 +14,7 @@ from .shell_matrix import shell_of
 
 
 def fft_terms(a: Form, matrix_free: Any) -> list[NonlocalTerm]:
-    """Those of a form's terms that are to be applied by FFT."""
+    """The terms of a form that are to be applied by FFT."""
     if matrix_free not in (None, True, False):
         raise TypeError(f"matrix_free must be True, False or None, not {matrix_free!r}.")
     terms = [term for term in a.nonlocal_terms if term.is_convolution]

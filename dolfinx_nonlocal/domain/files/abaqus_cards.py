@@ -57,7 +57,7 @@ class Card(NamedTuple):
                 yield [item.strip().strip('"') for item in line.split(",")]
 
     def option(self, name: str) -> str:
-        """One that it must have."""
+        """The value of an option that the card must have."""
         if not self.options.get(name):
             raise ValueError(
                 f"A *{self.keyword.title()} card lacks its {name.lower()}=. Repair it."

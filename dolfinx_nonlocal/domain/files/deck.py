@@ -13,7 +13,7 @@ APART = 2**40
 
 
 class Nodes(NamedTuple):
-    """Some nodes."""
+    """A block of a file's nodes."""
 
     labels: np.ndarray
     points: np.ndarray

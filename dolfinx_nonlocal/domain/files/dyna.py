@@ -81,7 +81,7 @@ def _nodes(card: _Card) -> Nodes:
 
 
 def _elements(card: _Card, notes: list[str]) -> Iterator[tuple[Elements, np.ndarray]]:
-    """Those of a card, with their parts' numbers."""
+    """The elements of a card, with their parts' numbers."""
     if card.keyword.startswith("SECTION_SHELL"):
         first = (card.lines + [""] * 2)["TITLE" in card.keyword]
         notes += [AXISYMMETRIC] * (fields(first, 2, [10] * 2)[1].strip() in ("14", "15"))

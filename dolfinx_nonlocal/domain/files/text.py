@@ -97,7 +97,7 @@ def _chunks(text: str) -> Iterator[str]:
 
 
 def all_numbers(text: str, kind: type = int) -> np.ndarray:
-    """Those between blanks or commas."""
+    """The numbers between blanks or commas."""
     parts = [numbers(chunk.replace(",", " ").split(), kind) for chunk in _chunks(text)]
     return np.concatenate([np.empty(0, kind), *parts])
 

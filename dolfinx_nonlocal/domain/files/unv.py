@@ -70,7 +70,7 @@ def _nodes(data: str) -> Nodes:
 
 
 def _elements(data: str, notes: list[str]) -> Iterator[tuple[Elements, np.ndarray]]:
-    """Those of each type, with their properties' numbers."""
+    """The elements of each type, with their properties' numbers."""
     values = all_numbers(data)
     starts = defaultdict(list)
     start = 0

@@ -27,11 +27,11 @@ class Brittle(Law):
         return s if material.is_linear else s + s**2 / 2
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
-        """None."""
+        """A broken bond carries no force."""
         return 0 * strain
 
     def energy(self, material: Material, onset: Values, strain: Values) -> Values:
-        """None."""
+        """A broken bond takes no more energy."""
         return 0 * strain
 
 

@@ -29,7 +29,7 @@ class Material(NamedTuple):
     ball: Ball
 
     def of(self, which: np.ndarray) -> "Material":
-        """That of some of its bonds."""
+        """The material of some of these bonds."""
 
         def some(values: Values) -> Values:
             return values[which] if np.ndim(values) else values

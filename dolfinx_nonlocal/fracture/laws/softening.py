@@ -59,13 +59,13 @@ class Softening(Law):
         return np.maximum((sigma - lame * dilatation) / (2 * mu), np.clip(swollen, cap / 2, cap))
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
-        """f."""
+        """The force f at a strain beyond the onset."""
         cap, tail = _cap_and_tail(material)
         beyond = strain - onset
         return cap * self._curve.value(beyond / tail) + (onset - cap) * np.exp(-2 * beyond / cap)
 
     def energy(self, material: Material, onset: Values, strain: Values) -> Values:
-        """∫ f."""
+        """∫ f from the onset to that strain."""
         cap, tail = _cap_and_tail(material)
         beyond = strain - onset
         drop = -(onset - cap) * cap / 2 * np.expm1(-2 * beyond / cap)

@@ -18,7 +18,7 @@ _MEMORY = 30  # The steps that the mean is over.
 
 
 class _Springs(NamedTuple):
-    """Those of the points that are near one obstacle."""
+    """The tangential springs of the points that are near one obstacle."""
 
     points: np.ndarray
     slides: np.ndarray  # Where each was, relative to the obstacle.
@@ -105,7 +105,7 @@ class Friction(Force):
         }
 
     def take(self, records: Records) -> None:
-        """Takes those of a file."""
+        """Sets the springs to those of a file."""
         dim = self._normal.surface.dim
         self._final = []
         for index in range(len(self._obstacles)):

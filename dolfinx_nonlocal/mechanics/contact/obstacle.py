@@ -73,7 +73,7 @@ class Obstacle:
 
     @property
     def velocity(self) -> np.ndarray:
-        """Likewise its velocity."""
+        """The obstacle's current velocity."""
         return self._velocity
 
     @velocity.setter

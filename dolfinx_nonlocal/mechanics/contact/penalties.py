@@ -97,11 +97,11 @@ class DynamicContact:
         return added, damping
 
     def records(self) -> Records:
-        """Their history, for a file."""
+        """The history of friction and self-contact, for a file."""
         return {k: v for f in (self._friction, self._itself) if f for k, v in f.records().items()}
 
     def take(self, records: Records) -> None:
-        """Takes that of a file."""
+        """Sets the history of friction and self-contact to that of a file."""
         for force in (self._friction, self._itself):
             if force:
                 force.take(records)

@@ -109,7 +109,7 @@ class ObstacleForce(Force):
         self._seen = nodal.copy(), shifts
 
     def touches(self, u: np.ndarray) -> list[Touch]:
-        """For each obstacle. Collective."""
+        """The points near each obstacle, with their gaps. Collective."""
         shifts = self.unknowns.of_obstacles(u)
         self._watch(u, shifts)
         nodal = self.surface.shared(u)
@@ -147,7 +147,7 @@ class ObstacleForce(Force):
         return self.spread(touches, [touch.pressures[:, None] * touch.normals for touch in touches])
 
     def energy(self, u: np.ndarray) -> float:
-        """That of the penalty."""
+        """This rank's share of the energy that the penalty stores."""
         return sum(touch.pressures @ -touch.gaps / 2 for touch in self.touches(u))
 
     def springs(self, u: np.ndarray) -> sparse.coo_array:
@@ -169,7 +169,7 @@ class ObstacleForce(Force):
         return matrix.tocoo()
 
     def touching_stiffnesses(self, u: np.ndarray) -> np.ndarray:
-        """For each obstacle, that of all points about as near as the nearest."""
+        """For each obstacle, the stiffness of all points about as near as the nearest."""
         return self._comm.allreduce(
             np.array([touch.stiffnesses.sum() for touch in self.touches(u)])
         )

@@ -120,7 +120,7 @@ class SelfContact(Force):
         self._faces.commit()
 
     def energy(self, u: np.ndarray) -> float:
-        """That of the penalty."""
+        """This rank's share of the energy that the penalty stores."""
         return self._evaluated(u)[1]
 
     def records(self) -> Records:
@@ -133,7 +133,7 @@ class SelfContact(Force):
         return records
 
     def take(self, records: Records) -> None:
-        """Takes those of a file, or else finds them in the bonds."""
+        """Sets the open cells and the pairs' lengths from a file, or else from the bonds."""
         self._is_open[:] = False
         self._seen = None
         self._lost = -1.0

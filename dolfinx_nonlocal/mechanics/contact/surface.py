@@ -36,7 +36,7 @@ class Cracked(NamedTuple):
 
 
 class Surface:
-    """Its arrays run over the local nodes, ghosts included. All methods are collective.
+    """A body's nodes, ghosts included, and its outer facets. All methods are collective.
 
     Args:
         keys: One for each node, which is the same on any partition.
@@ -98,7 +98,7 @@ class Surface:
         return self._vector.array[: self.owned * self.dim]
 
     def nodal_sums(self, values: np.ndarray) -> np.ndarray:
-        """Over all ranks, of a number at each local node."""
+        """The sum over all ranks of a number at each local node."""
         sums = la.vector(self.V.dofmap.index_map)
         sums.array[:] = values
         sums.scatter_reverse(la.InsertMode.add)

@@ -113,7 +113,7 @@ class DynamicProblem:
 
     @property
     def dt(self) -> float:
-        """The step."""
+        """The length of a time step."""
         return self._verlet.dt
 
     def advance(self, t: float) -> fem.Function:
@@ -221,7 +221,7 @@ class DynamicProblem:
         self._verlet.hold(self.bcs, self._is_fixed)
 
     def _choose_step(self, motion: Motion, saved: Mapping[str, float] = {}) -> None:
-        """It keeps a saved run's step and penalties if it can."""
+        """Finds the step and the penalties, and keeps a saved run's if it can."""
         self._is_unsettled = True  # Until a step has been found, which may fail.
         dofs = self._unknowns.dofs
         nodal = Motion(motion.u[dofs], motion.velocity[dofs])

@@ -83,7 +83,7 @@ class Verlet:
         return total(self._external, motion)
 
     def internal(self, motion: Motion, is_final: bool) -> np.ndarray:
-        """The others. Bonds yield only in a state that is final."""
+        """The forces that have an energy. Bonds yield only in a state that is final."""
         internal = total(self._stored, motion, may_yield=is_final)
         for force in self._stored if is_final else ():
             force.commit()

@@ -230,7 +230,7 @@ class Runs:
         return {key: float(value) for key, value in numbers.items()}
 
     def _of_bonds(self, body: Body) -> dict[str, float]:
-        """Those that depend on the lattice."""
+        """Numbers that tell this problem from others, and that depend on the lattice."""
         ball = body.parts.layout.model.ball
         notches = body.parts.notches
         own = {
