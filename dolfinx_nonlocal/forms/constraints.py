@@ -60,7 +60,7 @@ class VolumeConstraint(fem.DirichletBC):
         """Whether these are not the values that the source had last time."""
         return bool((values[self._places.ravel()] != self._evaluated).any())
 
-    def take(self, values: np.ndarray) -> None:
+    def assign(self, values: np.ndarray) -> None:
         """Makes these the constraint's values."""
         self._g.x.array[:] = self._evaluated = values[self._places.ravel()]
 
@@ -86,7 +86,7 @@ def _update(V: fem.FunctionSpace, bc: VolumeConstraint | None) -> None:
     values = sums.array / np.maximum(counts.array, 1)
     # While the source stays as it is, what the user wrote into `g` stands.
     if anywhere(comm, bc is not None and bc.differs(values)) and bc is not None:
-        bc.take(values)
+        bc.assign(values)
 
 
 def on_cells(g: fem.Function, V: fem.FunctionSpace, cells: np.ndarray) -> fem.DirichletBC:

@@ -56,7 +56,7 @@ def _of_material(
     values = np.zeros(gradients.shape)
     for weight, term in terms:
         is_dilatation = isinstance(term, DilatationTerm)
-        strains = _swelling(term, owned) if isinstance(term, DilatationTerm) else gradients
+        strains = _isotropic_strains(term, owned) if isinstance(term, DilatationTerm) else gradients
         with collective(model.V.mesh.comm):
             values += weight * _in_cells(model, strains, is_dilatation)
     if not has_joints(bonds):
@@ -65,7 +65,7 @@ def _of_material(
     return balanced(values, bonds, np.asarray(forces))
 
 
-def _swelling(term: DilatationTerm, u: np.ndarray) -> np.ndarray:
+def _isotropic_strains(term: DilatationTerm, u: np.ndarray) -> np.ndarray:
     """The isotropic gradient that has the bonds' θ. Near ν = 1/2 a cell's own div u is noise."""
     body = term.bonds.body
     dim = body.cell.dim

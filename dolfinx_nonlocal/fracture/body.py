@@ -11,11 +11,11 @@ from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere
 from ..search.walls import Walls
 from . import locking, patch
+from .dilatation import CellDilatation, NodalDilatation
 from .laws.law import Law
 from .onsets import Onsets
 from .parts import lay_out
 from .strain import Deformation
-from .swelling import NodalSwelling, Swelling
 from .tracked import History, Links, Tracked
 
 
@@ -70,10 +70,10 @@ class Body:
         self.onsets = Onsets(term, parts, law, unbreakable, band)
         self._dofs = parts.layout.dofs
         self._cells = parts.layout.cells
-        self._swelling = Swelling(parts.moments)
+        self._dilatation = CellDilatation(parts.moments)
         if term.settings.boundary == "local":
             patch.correct(term, parts)
-            self._swelling = NodalSwelling(term, parts)
+            self._dilatation = NodalDilatation(term, parts)
         self._final = Deformation(np.zeros_like(self._dofs.values))  # The last that was committed.
         self._is_open = np.zeros(len(self._cells.values), bool)
         self._is_crushed = False
@@ -171,7 +171,7 @@ class Body:
         of_stubs = self.stubs.traces  # Empty, unless it is replaced.
         of_tracked = np.empty(0)
         if len(self.stubs.sites):
-            nodal = None if self.pressures is None else self._swelling.at_stubs()
+            nodal = None if self.pressures is None else self._dilatation.at_stubs()
             of_stubs = self.stubs.add_forces(self.pressures, nodal, forces)
         if len(self.tracked):
             of_tracked = self.tracked.tensions(self.pressures)
@@ -201,7 +201,7 @@ class Body:
     def _deform(self, state: Deformation, is_linear: bool, limits: np.ndarray | None) -> None:
         self.state = state
         self.elastic.is_linear = is_linear
-        self.elastic.take(self.state, limits)
+        self.elastic.deform(self.state, limits)
         if len(self.stubs.sites):
             self.stubs.deform(self.state, is_linear)
             if limits is not None and (freed := self.stubs.let_go(limits)):
@@ -237,11 +237,11 @@ class Body:
             forces = self.tracked.secants * self.tracked.strains
             self.tracked.add_at_ends(self.tracked.links, forces, self._cells.values)
         transferred = self.stubs.transferred() if self.stubs.count else None
-        self._dilatations = self._swelling.sums(self._cells.collect(), transferred)
+        self._dilatation_sums = self._dilatation.sums(self._cells.collect(), transferred)
         pressures = (
-            self.volumetric / (2 * self.modulus) * self._swelling.inverse * self._dilatations
+            self.volumetric / (2 * self.modulus) * self._dilatation.inverse * self._dilatation_sums
         )
-        self.pressures = self._cells.share(self._swelling.in_cells(pressures))[:, 0].copy()
+        self.pressures = self._cells.share(self._dilatation.in_cells(pressures))[:, 0].copy()
 
     def commit(self) -> None:
         """Makes final what has yielded in the last evaluation of the forces. Collective."""
@@ -263,9 +263,9 @@ class Body:
             self._cells.values[:] = 0
             falls = np.sign(secants) * np.sqrt(np.abs(2 * energies * secants))
             self.tracked.add_at_ends(links, falls, self._cells.values)
-            change = self._swelling.sums(self._cells.collect())
-            squares = change * (2 * self._dilatations + change)
-            self.dissipated += self.volumetric / 2 * squares @ self._swelling.inverse
+            change = self._dilatation.sums(self._cells.collect())
+            squares = change * (2 * self._dilatation_sums + change)
+            self.dissipated += self.volumetric / 2 * squares @ self._dilatation.inverse
 
     def settle(self, u: np.ndarray) -> None:
         """Evaluates a state in which nothing yields further, for the questions that follow."""
@@ -285,8 +285,8 @@ class Body:
             squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
         if self.volumetric == 0:
             return self.modulus / 2 * squares
-        swelling = self._dilatations**2 @ self._swelling.inverse
-        return self.modulus / 2 * squares + self.volumetric / 2 * swelling
+        squared_dilatation = self._dilatation_sums**2 @ self._dilatation.inverse
+        return self.modulus / 2 * squares + self.volumetric / 2 * squared_dilatation
 
     def overstrain(self, u: np.ndarray) -> float:
         """The largest strain of any bond, over that at which it would yield further."""
@@ -366,7 +366,7 @@ class Body:
         self._final = self.deformation(u).copy()
         self._is_open = np.zeros_like(self._is_open)
         if self.law.reads_dilatation:
-            self.onsets.take(dilatations)
+            self.onsets.set_dilatations(dilatations)
         self.dissipated = dissipated * (self.comm.rank == 0)
         self._move_onsets()
         self.version += 1

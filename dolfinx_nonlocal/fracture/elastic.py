@@ -50,7 +50,7 @@ class ElasticBonds:
         self.dropped: float | None = None
         self.is_crushed = False
 
-    def take(self, state: Deformation, limits: np.ndarray | None = None) -> None:
+    def deform(self, state: Deformation, limits: np.ndarray | None = None) -> None:
         """Sets the state that the next sums are for, and the limits of the first.
 
         An array of limits must not change afterwards.

@@ -87,8 +87,8 @@ def _stress(body: Body, u: np.ndarray) -> np.ndarray:
     if body.is_linear:
         return body.modulus * means
     # What a broken cell gains in volume is the crack's, not the material's.
-    swelling = np.where(is_whole, np.maximum(jacobians(body, u), 1e-3), 1)
-    return body.modulus * means / swelling[:, None, None]
+    volume_ratios = np.where(is_whole, np.maximum(jacobians(body, u), 1e-3), 1)
+    return body.modulus * means / volume_ratios[:, None, None]
 
 
 def _of_tracked(body: Body) -> np.ndarray:

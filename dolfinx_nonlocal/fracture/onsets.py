@@ -108,11 +108,11 @@ class Onsets:
         times = max(1, round(3 * variance / ball.band**2))
         owned = np.zeros(self._halo.owned)
         owned[self._term.body.cells] = self._blur(dilatations, times)
-        self.take(owned)
+        self.set_dilatations(owned)
         owned[self._term.body.cells] = dilatations
         self.openings = self._shared(owned)
 
-    def take(self, dilatations: np.ndarray) -> None:
+    def set_dilatations(self, dilatations: np.ndarray) -> None:
         """Takes in the averaged dilatation of each owned cell. Collective."""
         self.dilatations = self._shared(dilatations)
         self._find_limits()

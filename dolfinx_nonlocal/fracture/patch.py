@@ -36,7 +36,7 @@ def correct(term: NonlocalTerm, parts: Parts) -> None:
 
 def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     """The least moduli whose nodal forces make up for what the bonds miss."""
-    weights = parts.stubs.totals[: len(sites)] * _plumpness(parts, sites)
+    weights = parts.stubs.totals[: len(sites)] * _shape_quality(parts, sites)
 
     def moduli_of(multipliers: np.ndarray) -> np.ndarray:
         gradients = (sites.gradient(parts.layout.dofs.share(row)) for row in multipliers)
@@ -55,7 +55,7 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
     return moduli * np.divide(limits, sizes, out=np.ones(len(sites)), where=sizes > limits)
 
 
-def _plumpness(parts: Parts, sites: Sites) -> np.ndarray:
+def _shape_quality(parts: Parts, sites: Sites) -> np.ndarray:
     """1, except in slivers and at sites without stubs, which a correction would make unstable."""
     steepness = (sites.gradients**2).sum(axis=(1, 2)) * parts.lattice.spacing**2
     return np.minimum(3 / steepness, 1) ** 2 * (parts.stubs.totals[: len(sites)] > 0)
@@ -104,7 +104,7 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     nodes = term.V.dofmap.list[cells]
     owned = term.V.dofmap.index_map.size_local
     weights = np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells]
-    weights *= _plumpness(parts, sites)
+    weights *= _shape_quality(parts, sites)
     products = weights[:, None, None] * sites.gradients @ sites.gradients.mT
     potential = la.vector(term.V.dofmap.index_map)
 

@@ -40,7 +40,7 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
     }
 
 
-def take(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
+def load_part(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
     """Takes in what is this rank's of any rank's part. Format version 1 has bits alone."""
     count = len(body.parts.layout.steps)
     saved = hashed(part["points"])

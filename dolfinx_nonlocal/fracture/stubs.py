@@ -115,7 +115,7 @@ class Stubs:
         )
 
     def drop_corrections(self, limits: np.ndarray) -> None:
-        """Drops the corrections of sites that are about to yield, so that they hold no crack shut."""
+        """Drops the corrections of sites that are about to yield, lest they hold a crack shut."""
         least, largest = self.sites.principal_bounds(self.strain[:, : self.count])
         is_beyond = largest > limits[self.cells[: self.count]]
         is_beyond |= (least < SHORTEST) & (self._gradient is not None)

@@ -128,7 +128,9 @@ class NonlinearProblem:
                 self._fixed = fixed_dofs(self.a, self.bcs)
                 require_finite(self._comm, before, "u")
                 start = before[: len(self._held)]
-                self._take(start if self._bounds is None else self._bounds.clip(start, self._fixed))
+                self._write_iterate(
+                    start if self._bounds is None else self._bounds.clip(start, self._fixed)
+                )
                 self._local.assemble(self._fixed)  # From here on, NaN only shortens a step.
                 self._solver.update(self.bcs)
                 if not self._is_checked:
@@ -188,13 +190,13 @@ class NonlinearProblem:
     def _norm(self, forces: np.ndarray) -> float:
         return math.sqrt(self._comm.allreduce(np.sum(forces[~self._fixed] ** 2)))
 
-    def _take(self, values: np.ndarray) -> None:
+    def _write_iterate(self, values: np.ndarray) -> None:
         """Puts an iterate into u. An inexact linear solve moves its constrained dofs too."""
         self.u.x.array[: len(values)] = np.where(self._fixed, self._held, values)
         self.u.x.scatter_forward()
 
     def _all_forces(self, values: np.ndarray) -> np.ndarray:
-        self._take(values)
+        self._write_iterate(values)
         return self.a.apply(self.u.x.array[: len(values)]) + self._local.assemble(None)
 
     @contextlib.contextmanager
@@ -214,7 +216,7 @@ class NonlinearProblem:
 
     def _linearise(self, x: PETSc.Vec) -> None:
         with self._callback():
-            self._take(x.array_r)
+            self._write_iterate(x.array_r)
             self._solver.update(self.bcs)
             self._solver.require_regular(hint="")
 

@@ -108,11 +108,11 @@ class Resolvents:
         """
         term = self._term
         weights = dict(zip(a.terms, a.weights(), strict=True))
-        swelling = sum(
+        of_dilatation = sum(
             w for own, w in weights.items() if isinstance(own, DilatationTerm) and own.bonds is term
         )
         # Cells lock near ν = 1/2, where bonds do not.
-        volumetric = min(swelling / weights[term], 1.0) if weights[term] else 0.0
+        volumetric = min(of_dilatation / weights[term], 1.0) if weights[term] else 0.0
         made_for = held.tobytes(), volumetric, term.operator()
         if anywhere(self._comm, made_for != self._made_for):
             self._solvers = {}
@@ -126,7 +126,7 @@ class Resolvents:
         symbols = [w * own.operator().symbol(numbers) for w, own in terms]
         if term.tensor:  # Short waves have no dilatation.
             symbols.append(
-                swelling * x / slope / (1 + (numbers * term.kernel.horizon / 3) ** 2) ** 2
+                of_dilatation * x / slope / (1 + (numbers * term.kernel.horizon / 3) ** 2) ** 2
             )
         mass, stiffness = self._like_mass_and_stiffness(others)
         symbol = np.abs(sum(symbols) + mass + stiffness * x)

@@ -50,13 +50,15 @@ class Softening(Law):
         dim = material.ball.dim
         sigma = material.parameters["strength"] * _EARLIER[dim]
         kappa, mu, lame, _ = _moduli(material)
-        swollen = sigma / (2 * mu + dim * lame)  # The onset under an even pull from all sides.
+        hydrostatic = sigma / (2 * mu + dim * lame)  # The onset under an even pull all round.
         if material.volumetric < -material.modulus / (dim + 2):
             # With λ < 0, an open crack's θ must not shield the bonds beside it.
-            dilatation = np.minimum(dilatation, dim * swollen)
+            dilatation = np.minimum(dilatation, dim * hydrostatic)
         cap = sigma / kappa
         # Below c/2 the force would rise faster than that of an elastic bond.
-        return np.maximum((sigma - lame * dilatation) / (2 * mu), np.clip(swollen, cap / 2, cap))
+        return np.maximum(
+            (sigma - lame * dilatation) / (2 * mu), np.clip(hydrostatic, cap / 2, cap)
+        )
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
         """The force f at a strain beyond the onset."""

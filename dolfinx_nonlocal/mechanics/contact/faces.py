@@ -23,7 +23,7 @@ class _Particles(NamedTuple):
     rest: np.ndarray
     now: np.ndarray
     reaches: np.ndarray
-    budgets: np.ndarray
+    penalties: np.ndarray
 
 
 class _Edges(NamedTuple):
@@ -50,7 +50,7 @@ class FacePairs:
         lengths: Each pair's.
     """
 
-    def __init__(self, surface: Surface, state: Cracked, budgets: np.ndarray, skin: float):
+    def __init__(self, surface: Surface, state: Cracked, penalties: np.ndarray, skin: float):
         now, is_open, is_bare = state
         cell = surface.body.cell
         is_dg = surface.V.ufl_element().discontinuous
@@ -66,7 +66,7 @@ class FacePairs:
             surface.x[nodes].mean(axis=1),
             now[nodes].mean(axis=1),
             _REACH * volume ** (1 / cell.dim) * surface.sizes[nodes].mean(axis=1),
-            budgets[nodes].sum(axis=1),
+            penalties[nodes].sum(axis=1),
         )
         others = from_ranks_nearby(surface.comm, own.now, own.now, own.reaches + skin, own)
         i, j = near_pairs(own.now, others.now, others.reaches + skin)
@@ -91,7 +91,7 @@ class FacePairs:
         self._distances = np.linalg.norm(own.now[i] - others.now[j], axis=1)
         self.lengths = Lengths(_pair_keys(own.keys[i], others.keys[j]), self._full.copy())
         # A node across a band has about so many partners, each of which moves too.
-        self._stiffnesses = np.minimum(own.budgets[i], others.budgets[j]) / (
+        self._stiffnesses = np.minimum(own.penalties[i], others.penalties[j]) / (
             1.5 * max(cell.dim, 4 / 3)
         )
 

@@ -18,7 +18,7 @@ class _Facets(NamedTuple):
     rest: np.ndarray  # Their corners in the mesh.
     now: np.ndarray
     signs: np.ndarray
-    budgets: np.ndarray  # The least of their nodes'.
+    penalties: np.ndarray  # The least of their nodes'.
 
 
 def _heights(
@@ -51,20 +51,20 @@ class FacetPairs:
     """The owned nodes and all ranks' facets that face each other, and may meet before a new search.
 
     Args:
-        budgets: For each local node, the stiffness that it may get.
+        penalties: For each local node, the stiffness that it may get.
         skin: How much closer two may come meanwhile.
 
     Attributes:
         numbers: For each pair, the global numbers of the node and of the facet's.
     """
 
-    def __init__(self, surface: Surface, state: Cracked, budgets: np.ndarray, skin: float):
+    def __init__(self, surface: Surface, state: Cracked, penalties: np.ndarray, skin: float):
         now = state.now
         is_whole = ~state.is_open[surface.facet_cells]  # The others span a crack's mouth.
         own = surface.facets[is_whole]
         signs = surface.signs[is_whole]
         facets = _Facets(
-            surface.numbers[own], surface.x[own], now[own], signs, budgets[own].min(axis=1)
+            surface.numbers[own], surface.x[own], now[own], signs, penalties[own].min(axis=1)
         )
         nodes = np.flatnonzero((state.is_bare | surface.is_outer)[: surface.owned])
         # A node inside a crack has no normal, and faces all ways.
@@ -99,7 +99,7 @@ class FacetPairs:
         self._allowed = (np.minimum(heights, 0) * was_near - 1e-10 * sizes)[is_kept]
         self._depths = _DEPTH * sizes[is_kept]
         # Each side's nodes push on the other's facets, and each push moves two masses.
-        self._stiffnesses = np.minimum(budgets[node], facets.budgets[f]) / 4
+        self._stiffnesses = np.minimum(penalties[node], facets.penalties[f]) / 4
 
     def forces(self, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The pairs that touch, the forces on their nodes, and the energy."""

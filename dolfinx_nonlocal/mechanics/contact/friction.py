@@ -12,7 +12,7 @@ import numpy as np
 from ...runtime.labels import common_keys, mixed
 from ..forces import Force, Motion
 from ..storage.runs import Records
-from .pressing import ObstacleForce, Touch
+from .obstacle_force import ObstacleForce, Touch
 
 _MEMORY = 30  # The steps that the mean is over.
 
@@ -104,7 +104,7 @@ class Friction(Force):
             for index, own in enumerate(self._final)
         }
 
-    def take(self, records: Records) -> None:
+    def load(self, records: Records) -> None:
         """Sets the springs to those of a file."""
         dim = self._normal.surface.dim
         self._final = []

@@ -10,7 +10,7 @@ from ..forces import BondForce, Force
 from ..storage.runs import Records, Runs
 from ..unknowns import Unknowns
 from .friction import Friction
-from .pressing import ObstacleForce
+from .obstacle_force import ObstacleForce
 from .self_contact import SelfContact
 from .surface import Surface
 
@@ -30,10 +30,10 @@ def static_contact(solid: Solid, unknowns: Unknowns, runs: Runs) -> ObstacleForc
                 "shift=, or use DynamicProblem."
             )
     surface = Surface(solid, runs.local_keys)
-    return ObstacleForce(surface, unknowns, static_budgets(solid), is_small=True)
+    return ObstacleForce(surface, unknowns, static_penalties(solid), is_small=True)
 
 
-def static_budgets(solid: Solid) -> np.ndarray:
+def static_penalties(solid: Solid) -> np.ndarray:
     """Each local node's stiffness against an obstacle, for the current moduli."""
     body = solid.given.body
     moduli = solid.read_moduli()
@@ -100,8 +100,8 @@ class DynamicContact:
         """The history of friction and self-contact, for a file."""
         return {k: v for f in (self._friction, self._itself) if f for k, v in f.records().items()}
 
-    def take(self, records: Records) -> None:
+    def load(self, records: Records) -> None:
         """Sets the history of friction and self-contact to that of a file."""
         for force in (self._friction, self._itself):
             if force:
-                force.take(records)
+                force.load(records)

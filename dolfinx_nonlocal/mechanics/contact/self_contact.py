@@ -25,14 +25,14 @@ class SelfContact(Force):
     """A penalty on pairs that are searched for anew as the body moves and cracks.
 
     Args:
-        budgets: For each local node, the stiffness that it may get.
+        penalties: For each local node, the stiffness that it may get.
         cell_keys: One for each of the body's owned cells, which is the same on any partition.
     """
 
     is_stored = True
 
     def __init__(
-        self, surface: Surface, bonds: BondForce, budgets: np.ndarray, cell_keys: np.ndarray
+        self, surface: Surface, bonds: BondForce, penalties: np.ndarray, cell_keys: np.ndarray
     ):
         self._surface = surface
         self._bonds = bonds
@@ -44,11 +44,11 @@ class SelfContact(Force):
         self._lost = -1.0
         self._lengths: Lengths | None = None
         self._look()
-        self.stiffen(budgets)
+        self.stiffen(penalties)
 
-    def stiffen(self, budgets: np.ndarray) -> None:
+    def stiffen(self, penalties: np.ndarray) -> None:
         """Takes in the penalty's stiffness."""
-        self._budgets = budgets
+        self._penalties = penalties
         self._seen: np.ndarray | None = None
 
     def _look(self) -> bool:
@@ -84,8 +84,8 @@ class SelfContact(Force):
         self._dofs = surface.dim * self._watched + np.arange(surface.dim)[:, None]
         self._seen = u.take(self._dofs)
         state = Cracked(now, self._is_open, is_bare)
-        facets = FacetPairs(surface, state, self._budgets, self._skin)
-        self._faces = faces = FacePairs(surface, state, self._budgets, self._skin)
+        facets = FacetPairs(surface, state, self._penalties, self._skin)
+        self._faces = faces = FacePairs(surface, state, self._penalties, self._skin)
         if self._lengths is not None:
             faces.follow(self._lengths)
         self._lengths = faces.lengths
@@ -132,7 +132,7 @@ class SelfContact(Force):
             records["lengths"] = self._lengths.keys, self._lengths.values[:, None]
         return records
 
-    def take(self, records: Records) -> None:
+    def load(self, records: Records) -> None:
         """Sets the open cells and the pairs' lengths from a file, or else from the bonds."""
         self._is_open[:] = False
         self._seen = None

@@ -109,11 +109,11 @@ class Surface:
         """A number for each local node, from one for each owned node."""
         return self.nodal_sums(np.pad(values, (0, len(self.x) - self.owned)))
 
-    def points(self, budgets: np.ndarray) -> Points:
+    def points(self, penalties: np.ndarray) -> Points:
         """The owned nodes, and more points on large facets, so that nothing slips between nodes.
 
         Args:
-            budgets: For each local node, the most stiffness that its points may add to it.
+            penalties: For each local node, the most stiffness that its points may add to it.
         """
         outwards = self.signs[:, None] * area_normals(self.x[self.facets])
         areas = np.linalg.norm(outwards, axis=1)
@@ -123,7 +123,7 @@ class Surface:
         nodal_areas = self.nodal_sums(
             np.bincount(self.facets.ravel(), areas.repeat(self.dim) / self.dim, len(self.x))
         )
-        moduli = budgets / np.where(nodal_areas > 0, nodal_areas, np.inf)
+        moduli = penalties / np.where(nodal_areas > 0, nodal_areas, np.inf)
         blocks = []
         stiffnesses = []
         normals = []
@@ -143,7 +143,7 @@ class Surface:
                 stiffnesses.append(weight * moduli[facets].min(axis=1))
                 normals.append((outwards / areas[:, None])[pieces == count])
         # Inner nodes count too, since a crack may lay them bare.
-        at_nodes = np.where(nodal_areas > 0, moduli * self.nodal_sums(corner_areas), budgets / 2)
+        at_nodes = np.where(nodal_areas > 0, moduli * self.nodal_sums(corner_areas), penalties / 2)
         (nodes,) = np.nonzero(self.sizes[: self.owned])
         basis = sparse.vstack([sparse.eye_array(len(self.x), format="csr")[nodes], *blocks], "csr")
         sums = self.collected(self.facets, outwards[:, None] / self.dim).reshape(-1, self.dim)[

@@ -127,7 +127,7 @@ class DynamicProblem:
             raise ValueError(f"t must be a time from {self.time:g} on, since no step is undone.")
         # A blow-up gets a message of its own.
         with np.errstate(all="ignore"), interruptions(self._comm) as check:
-            self._take_in()
+            self._read_changes()
             timeline = self._timeline
             try:
                 if t > self.time:
@@ -241,7 +241,7 @@ class DynamicProblem:
         self._verlet.dt = self._chosen_dt or default
         self._is_unsettled = False
 
-    def _take_in(self) -> None:
+    def _read_changes(self) -> None:
         """Makes the run go on from the state that was shown, with what the user has changed."""
         motion = self._current(self._timeline.shown)
         try:
@@ -358,7 +358,7 @@ class DynamicProblem:
         """Writes the state to one file, which replaces any old one only once it is whole."""
         if self._guard.is_broken:
             raise RuntimeError("The run has blown up, so its state is not saved.")
-        self._take_in()
+        self._read_changes()
         numbers, nodal = self._timeline.exported()
         numbers |= {"dt": self.dt, "highest": self._contact.highest}
         self._runs.save(path, self._bonds.body, numbers, nodal, self._contact.records())
@@ -370,14 +370,14 @@ class DynamicProblem:
             force.update()
         motion = Motion(nodal["u"], nodal["velocity"])
         self._hold()
-        self._contact.take(records)
+        self._contact.load(records)
         self._verlet.dt = self._chosen_dt or numbers["dt"]
         self._verlet.jump = 0.0
         try:
             try:
                 self._choose_step(motion, numbers)
             finally:  # The penalties are known by now, even if the step is refused.
-                self._timeline.take(numbers, nodal)
+                self._timeline.load(numbers, nodal)
             if self.dt != numbers["dt"]:
                 self._timeline.restart(self._timeline.shown)
         finally:

@@ -88,7 +88,7 @@ class Timeline:
             nodal[prefix + "inertia"][self._verlet.fixed] = state.inertia
         return numbers, nodal
 
-    def take(self, numbers: dict[str, float], nodal: Arrays) -> None:
+    def load(self, numbers: dict[str, float], nodal: Arrays) -> None:
         """Takes what `exported` gave. Format version 1 has only the state that was shown."""
         self.restart(self._state("", numbers, nodal))
         self.is_checked = bool(numbers.get("checked", True))

@@ -19,7 +19,7 @@ from ...runtime.memory import petsc_comm
 from ...runtime.parallel import anywhere
 from ...solvers.motions import LooseMotions
 from ...solvers.options import Options
-from ..contact.pressing import ObstacleForce
+from ..contact.obstacle_force import ObstacleForce
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
 _CLOSING = 0.03  # The share of its bonds that a node keeps here: softened ones resist closing.

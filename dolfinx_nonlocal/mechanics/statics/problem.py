@@ -20,7 +20,7 @@ from ...runtime.progress import progress_bar
 from ...solvers.options import Options
 from ...solvers.reactions import reaction
 from ..contact.obstacle import Obstacle
-from ..contact.penalties import static_budgets, static_contact
+from ..contact.penalties import static_contact, static_penalties
 from ..forces import BondForce, Energies, Force, LoadForce, Motion
 from ..storage.runs import Runs
 from ..unknowns import Unknowns
@@ -253,7 +253,7 @@ class QuasiStaticProblem:
         self._fixed = fixed
         self._load.fixed = constrained
         if self._contact:
-            self._contact.stiffen(static_budgets(self._solid))
+            self._contact.stiffen(static_penalties(self._solid))
         preconditioner = Preconditioner(body, fixed, self._options, self._contact)
         self._balance = Balance(self._comm, self._forces, fixed, preconditioner)
         problem = weakref.proxy(self)

@@ -156,7 +156,7 @@ class Runs:
                 is_found[own] = True
                 for name, vector in nodal.items():
                     vector[own] = part[name][theirs]
-                storage.take(body, corners, part, dilatations)
+                storage.load_part(body, corners, part, dilatations)
                 for name in (n.removeprefix("records/") for n in part if n.startswith("records/")):
                     keys, rows = part[f"record keys/{name}"], part[f"records/{name}"]
                     if name == "others":

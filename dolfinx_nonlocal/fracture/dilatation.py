@@ -8,7 +8,7 @@ from ..forms.nonlocal_terms import NonlocalTerm
 from .parts import Parts
 
 
-class Swelling:
+class CellDilatation:
     """θ in each owned cell, as the form's matrix has it.
 
     Attributes:
@@ -27,11 +27,11 @@ class Swelling:
         return values
 
     def at_stubs(self) -> np.ndarray | None:
-        """The last values of `in_cells` at the nodes of each site with stubs, if θ is held there."""
+        """The last values of `in_cells` at the nodes of each site with stubs, if θ is nodal."""
         return None
 
 
-class NodalSwelling(Swelling):
+class NodalDilatation(CellDilatation):
     """θ at the zone's nodes, where it can be exact at a surface, and in each classical cell."""
 
     def __init__(self, term: NonlocalTerm, parts: Parts):

@@ -38,7 +38,7 @@ class ObstacleForce(Force):
     """The normal forces. It looks at all points only when they may have come near.
 
     Args:
-        budgets: As `Surface.points` takes them.
+        penalties: As `Surface.points` takes them.
         is_small: Whether the motion is. A smooth surface then moves and is pushed along its own
             normal alone, so that its points do not make it rough.
     """
@@ -46,18 +46,18 @@ class ObstacleForce(Force):
     is_stored = True
     is_linear = False
 
-    def __init__(self, surface: Surface, unknowns: Unknowns, budgets: np.ndarray, is_small: bool):
+    def __init__(self, surface: Surface, unknowns: Unknowns, penalties: np.ndarray, is_small: bool):
         self._is_small = is_small
         self.surface = surface
         self.unknowns = unknowns
         self._comm = surface.comm
         self._step = 1e-4 * surface.spacing
         self._has_warned = False
-        self.stiffen(budgets)
+        self.stiffen(penalties)
 
-    def stiffen(self, budgets: np.ndarray) -> None:
+    def stiffen(self, penalties: np.ndarray) -> None:
         """Takes in the penalty's stiffness. Collective."""
-        self.points = self.surface.points(budgets)
+        self.points = self.surface.points(penalties)
         self._places = self.points.basis @ self.surface.in_space
         self._seen: tuple[np.ndarray, np.ndarray] | None = None
 
