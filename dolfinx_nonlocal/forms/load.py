@@ -1,12 +1,10 @@
 """A linear UFL form, as the right-hand side of a problem."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from ..runtime.aliases import EntityMaps
 from ..runtime.parallel import require_finite, require_same
 from ..runtime.watch import Watch
 from .terms import compile_form, form_data, require_arguments
@@ -16,7 +14,7 @@ class Load:
     """Assembles a linear form on V for the current data."""
 
     def __init__(
-        self, V: fem.FunctionSpace, L: ufl.Form | None, name: str, entity_maps: Sequence[Any] | None
+        self, V: fem.FunctionSpace, L: ufl.Form | None, name: str, entity_maps: EntityMaps | None
     ):
         self._comm = V.mesh.comm
         self._name = name

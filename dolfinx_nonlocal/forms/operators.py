@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..bonds.model import Boundary, Settings
 from ..kernels import Kernel
 from ..quadrature import Quadrature
+from ..runtime.aliases import BondCoefficient, Scalar
 from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective
@@ -26,7 +27,7 @@ def diffusion(
     V: fem.FunctionSpace,
     kernel: Kernel,
     *,
-    coefficient: Any = None,
+    coefficient: BondCoefficient | None = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
     boundary: Boundary | Literal["zero"] = None,
@@ -70,7 +71,7 @@ def convolution(
     V: fem.FunctionSpace,
     kernel: Kernel,
     *,
-    coefficient: Any = None,
+    coefficient: BondCoefficient | None = None,
     quadrature: Quadrature | None = None,
     boundary: Boundary | Literal["zero"] = None,
     cells: ArrayLike | None = None,
@@ -99,11 +100,11 @@ def convolution(
 def peridynamics(
     V: fem.FunctionSpace,
     kernel: Kernel,
-    youngs_modulus: Any,
+    youngs_modulus: Scalar,
     *,
     plane: Literal["stress", "strain"] | None = None,
-    poissons_ratio: Any = None,
-    coefficient: Any = None,
+    poissons_ratio: Scalar | None = None,
+    coefficient: BondCoefficient | None = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
     boundary: Boundary = None,
@@ -252,7 +253,7 @@ def require_cellwise(function: fem.Function, V: fem.FunctionSpace, name: str) ->
 def _settings(
     V: fem.FunctionSpace,
     operator: Any,
-    coefficient: Any,
+    coefficient: BondCoefficient | None,
     quadrature: Quadrature | None,
     free_boundary: bool,
     boundary: Any,

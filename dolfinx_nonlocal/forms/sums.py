@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..runtime.aliases import Scalar
 from ..runtime.checks import is_number
 from ..runtime.parallel import collective, require_finite, require_same
 from .embedding import same_dofs
@@ -19,7 +20,7 @@ from .nonlocal_terms import NonlocalTerm
 from .terms import LocalTerm, Term, argument_space
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     """Whether this is a number, a scalar `Constant`, or a UFL expression of those."""
     if not isinstance(value, ufl.core.expr.Expr):
         return is_number(value)
@@ -168,7 +169,7 @@ class Form:
         for term in self.terms:
             term.forget()
 
-    def __mul__(self, k: Any) -> "Form":
+    def __mul__(self, k: Scalar) -> "Form":
         if not is_scalar(k):
             raise TypeError(
                 "A nonlocal form can be multiplied only by a number or a scalar fem.Constant, not "
@@ -182,7 +183,7 @@ class Form:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, k: Any) -> "Form":
+    def __truediv__(self, k: Scalar) -> "Form":
         return self * (1 / k)
 
     def __neg__(self) -> "Form":

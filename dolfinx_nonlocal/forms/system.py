@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..runtime.aliases import EntityMaps
 from ..runtime.checks import warn
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
@@ -19,7 +20,7 @@ class CollarWarning(UserWarning):
     """There are constraints, yet a ball around a cell with a free dof leaves the mesh."""
 
 
-def require_form(a: Any, entity_maps: Sequence[Any] | None = None) -> Form:
+def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
     """The argument, if it is a nonlocal form. Its UFL terms keep the maps."""
     if not isinstance(a, Form):
         raise TypeError(
@@ -43,7 +44,7 @@ def assemble_matrix(
     bcs: Sequence[fem.DirichletBC] = (),
     diag: float = 1.0,
     *,
-    entity_maps: Sequence[Any] | None = None,
+    entity_maps: EntityMaps | None = None,
 ) -> PETSc.Mat:
     """Assembles a form into a new matrix, laid out as DOLFINx lays out its space.
 
@@ -150,7 +151,7 @@ def apply_lifting(
     x0: PETSc.Vec | Sequence[PETSc.Vec] | None = None,
     alpha: float = 1.0,
     *,
-    entity_maps: Sequence[Any] | None = None,
+    entity_maps: EntityMaps | None = None,
 ) -> None:
     """b ← b - α A (g - x0), where g holds the constraints' values and is zero elsewhere.
 

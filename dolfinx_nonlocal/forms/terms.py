@@ -1,7 +1,6 @@
 """The summands of a bilinear form. Each keeps its matrix until something that it reads changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..assembly.insertion import CSR, create_matrix, multiply
+from ..runtime.aliases import EntityMaps
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite
 from ..runtime.watch import Watch
@@ -77,7 +77,7 @@ class LocalTerm(Term):
         super().__init__(V)
         require_arguments(form, V, 2, "A UFL form that is added to a nonlocal one")
         self.form = form
-        self.entity_maps: Sequence[Any] | None = None
+        self.entity_maps: EntityMaps | None = None
         self._compiled: fem.Form | None = None
 
     def forget(self) -> None:
@@ -125,7 +125,7 @@ def _meshes(form: ufl.Form) -> list[ufl.Mesh]:
     return list(dict.fromkeys(domains))
 
 
-def compile_form(form: ufl.Form, entity_maps: Sequence[Any] | None) -> fem.Form:
+def compile_form(form: ufl.Form, entity_maps: EntityMaps | None) -> fem.Form:
     """A UFL form as DOLFINx assembles it."""
     if len(_meshes(form)) > 1 and not entity_maps:
         raise ValueError(

@@ -1,7 +1,7 @@
 """The forces of all of a rank's bonds, and their state."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -135,7 +135,9 @@ class Body:
         onsets = self._onsets_of(self.tracked.links, fresh, history.strain[fresh])
         history.onset[fresh] = history.peak[fresh] = onsets
 
-    def _onsets_of(self, links: Links, which: Any, final_strains: np.ndarray) -> np.ndarray:
+    def _onsets_of(
+        self, links: Links, which: np.ndarray | slice, final_strains: np.ndarray
+    ) -> np.ndarray:
         """No onset moves below a strain that the bond has borne, so no force jumps."""
         material = self.tracked.material(self.onsets.material, links, which)
         onsets = self.onsets.of_bonds(material, links.start[which], links.end[which])

@@ -121,7 +121,9 @@ class Tracked:
         self._links.append(links)
         self._history.append(history)
 
-    def material(self, of_cells: Material, links: Links, which: Any = slice(None)) -> Material:
+    def material(
+        self, of_cells: Material, links: Links, which: np.ndarray | slice = slice(None)
+    ) -> Material:
         """The material of some of these bonds, given that of all cells."""
         parameters = {
             name: values[links.weakest[which]] if np.ndim(values) else values

@@ -1,7 +1,5 @@
 """The free strain that a change of temperature gives each cell."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -11,6 +9,7 @@ from ..forms.constraints import as_expression
 from ..forms.operators import in_plane_expansion
 from ..forms.sums import is_scalar, scalar_value
 from ..fracture.solid import Solid
+from ..runtime.aliases import Field
 from ..runtime.parallel import anywhere, collective
 from ..runtime.watch import Watch
 
@@ -20,7 +19,7 @@ _LARGEST = 0.2  # No solid expands by more.
 class Expansion:
     """αΔT at the middle of each cell, where a jump between two materials does no harm."""
 
-    def __init__(self, solid: Solid, value: Any):
+    def __init__(self, solid: Solid, value: Field):
         self._solid = solid
         mesh = solid.V.mesh
         with collective(mesh.comm):

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ from dolfinx import fem
 from ..forms.load import Load
 from ..fracture.body import Body
 from ..fracture.solid import Solid
+from ..runtime.aliases import EntityMaps
 from ..runtime.watch import Watch
 
 # Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
@@ -139,7 +140,7 @@ class LoadForce(Force):
         self,
         V: fem.FunctionSpace,
         L: ufl.Form | None,
-        entity_maps: Sequence[Any] | None,
+        entity_maps: EntityMaps | None,
         own: Sequence[fem.Function] = (),
         clock: fem.Constant | None = None,
     ):

@@ -7,13 +7,13 @@ a flying obstacle's motion come about as those of any dof.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ..forms.constraints import constrained_dofs, constraint_values
 from ..fracture.solid import Solid
+from ..runtime.aliases import Field
 from ..runtime.parallel import collective, require_same
 from .contact.obstacle import Obstacle
 from .expansion import Expansion
@@ -34,7 +34,7 @@ class Unknowns:
     def __init__(
         self,
         solid: Solid,
-        expansion: Any,
+        expansion: Field | None,
         obstacles: Obstacle | Iterable[Obstacle],
         start: float = 0.0,
     ):
@@ -125,7 +125,7 @@ class Unknowns:
         return force if self._V.value_shape else float(force[0])
 
 
-def _listed(obstacles: Any) -> list[Obstacle]:
+def _listed(obstacles: Obstacle | Iterable[Obstacle]) -> list[Obstacle]:
     listed = list(obstacles) if isinstance(obstacles, Iterable) else [obstacles]
     if not all(isinstance(obstacle, Obstacle) for obstacle in listed):
         raise TypeError("obstacles must be a list of Obstacle. Wrap a distance function in one.")

@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether the value is a real number, Python's or NumPy's, and not a truth value."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 

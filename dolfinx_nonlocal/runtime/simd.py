@@ -18,8 +18,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.cgutils import get_or_insert_function
+from numba.core.datamodel import DataModelManager
 from numba.core.typeconv import Conversion
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -32,6 +36,7 @@ from numba.extending import (
 from .compiler import inlined
 
 Vector = Any  # It exists in compiled code only.
+type Typed = tuple[Signature, Callable]  # An intrinsic's types, and what emits its code.
 Width = tuple[None, ...]  # It holds no values, only a length that the compiler knows.
 
 
@@ -61,22 +66,28 @@ class _VectorType(types.Type):
         super().__init__(f"vector({count})")
         self.count = count
 
-    def can_convert_from(self, typing: Any, other: Any) -> Any:
+    def can_convert_from(self, typing: TypingContext, other: Any) -> Any:
         return Conversion.safe if other == types.UniTuple(types.float64, self.count) else None
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _VectorType):
+    def __init__(self, manager: DataModelManager, kind: _VectorType):
         super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.count))
 
 
 @lower_cast(types.UniTuple, _VectorType)
-def _from_tuple(context: Any, builder: Any, source: Any, kind: _VectorType, value: Any) -> Any:
+def _from_tuple(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    source: ir.Value,
+    kind: _VectorType,
+    value: ir.Value,
+) -> ir.Value:
     return _lanes(builder, value, kind.count)
 
 
-def _lanes(builder: Any, value: Any, count: int) -> Any:
+def _lanes(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
     """An LLVM vector from a vector, a tuple, or a float that is repeated."""
     if isinstance(value.type, ir.VectorType):
         return value
@@ -98,7 +109,9 @@ def _lanewise(result: Any, operands: Sequence[Any], instruction: Callable) -> tu
     """An intrinsic's signature and code, for an instruction whose operands are LLVM vectors."""
     count = max(getattr(kind, "count", 0) for kind in operands)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         return instruction(builder, *(_lanes(builder, value, count) for value in args))
 
     return _signature(result, operands), emit
@@ -117,7 +130,9 @@ def _define_arithmetic(name: str, *operators: Callable) -> None:
             return _signature(None, (x, y))
         return None
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         operands = (_lanes(builder, value, signature.return_type.count) for value in args)
         # "contract" lets a product and a sum become one instruction.
         return getattr(builder, name)(*operands, flags=["contract"])
@@ -154,13 +169,13 @@ _define(
 
 
 @intrinsic
-def vector(typing: Any, x: Any) -> Any:
+def vector(typing: TypingContext, x: types.Type) -> Typed | None:
     """A tuple of floats as a vector."""
     return _lanewise(None, (x,), lambda _, lanes: lanes)
 
 
 @intrinsic
-def repeated(typing: Any, a: Any, like: Any) -> Any:
+def repeated(typing: TypingContext, a: types.Type, like: types.Type) -> Typed | None:
     """A vector as long as `like`, a width or a vector, with a in every lane."""
     signature = _VectorType(like.count)(types.float64, like)
     return signature, lambda _, builder, __, args: _lanes(builder, args[0], like.count)
@@ -172,7 +187,9 @@ def zeros(like: Width | Vector) -> Vector:
     return repeated(0.0, like)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Sequence, stride: int) -> Any:
+def _pointer(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence, stride: int
+) -> ir.Value:
     """A pointer to a vector like `args[2]`, `args[1]` strides into the array `args[0]`."""
     array, place, like = signature.args
     assert array.layout == "C" and array.dtype == types.float64
@@ -183,30 +200,40 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Sequence, stride:
 
 
 @intrinsic
-def load(typing: Any, array: Any, row: Any, like: Any) -> Any:
+def load(
+    typing: TypingContext, array: types.Type, row: types.Type, like: types.Type
+) -> Typed | None:
     """A row as long as `like`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         return builder.load(_pointer(context, builder, signature, args, like.count), align=8)
 
     return _VectorType(like.count)(array, row, like), emit
 
 
 @intrinsic
-def window(typing: Any, array: Any, first: Any, like: Any) -> Any:
+def window(
+    typing: TypingContext, array: types.Type, first: types.Type, like: types.Type
+) -> Typed | None:
     """As many entries as `like` has, from any place in the flattened array on."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         return builder.load(_pointer(context, builder, signature, args, 1), align=8)
 
     return _VectorType(like.count)(array, first, like), emit
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, x: Any) -> Any:
+def store(typing: TypingContext, array: types.Type, row: types.Type, x: types.Type) -> Typed | None:
     """Overwrites a row."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         builder.store(args[2], _pointer(context, builder, signature, args, x.count), align=8)
 
     return types.void(array, row, _VectorType(x.count)), emit
@@ -219,10 +246,14 @@ def add_to(array: np.ndarray, row: int, x: Vector) -> None:
 
 
 @intrinsic
-def with_lane(typing: Any, x: Any, lane: Any, a: Any) -> Any:
+def with_lane(
+    typing: TypingContext, x: types.Type, lane: types.Type, a: types.Type
+) -> Typed | None:
     """x with a in one lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         return builder.insert_element(args[0], args[2], args[1])
 
     return x(x, types.intp, types.float64), emit
@@ -238,10 +269,10 @@ def column(array: np.ndarray, place: int, like: Width) -> Vector:
 
 
 @intrinsic
-def root(typing: Any, x: Any) -> Any:
+def root(typing: TypingContext, x: types.Type) -> Typed | None:
     """√x."""
 
-    def instruction(builder: Any, lanes: Any) -> Any:
+    def instruction(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
         kind = ir.FunctionType(lanes.type, [lanes.type])
         function = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{x.count}f64")
         return builder.call(function, [lanes])
@@ -250,10 +281,14 @@ def root(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def select(typing: Any, x: Any, y: Any, above: Any, otherwise: Any) -> Any:
+def select(
+    typing: TypingContext, x: types.Type, y: types.Type, above: types.Type, otherwise: types.Type
+) -> Typed | None:
     """The entries of `above` where x > y, and elsewhere those of `otherwise`."""
 
-    def instruction(builder: Any, first: Any, second: Any, *choices: Any) -> Any:
+    def instruction(
+        builder: ir.IRBuilder, first: ir.Value, second: ir.Value, *choices: ir.Value
+    ) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", first, second), *choices)
 
     return _lanewise(None, (x, y, above, otherwise), instruction)
@@ -280,15 +315,15 @@ def total(x: Vector) -> float:
     return result
 
 
-def _bits(builder: Any, flags: Any) -> Any:
+def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
     return builder.bitcast(flags, ir.IntType(flags.type.count))
 
 
 @intrinsic
-def bits_above(typing: Any, x: Any, y: Any) -> Any:
+def bits_above(typing: TypingContext, x: types.Type, y: types.Type) -> Typed | None:
     """A bit for each entry, which is set where x > y."""
 
-    def instruction(builder: Any, first: Any, second: Any) -> Any:
+    def instruction(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
         bits = _bits(builder, builder.fcmp_ordered(">", first, second))
         return builder.zext(bits, ir.IntType(64))
 
@@ -296,10 +331,10 @@ def bits_above(typing: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
-def all_above(typing: Any, x: Any, bound: Any) -> Any:
+def all_above(typing: TypingContext, x: types.Type, bound: types.Type) -> Typed | None:
     """Whether every entry exceeds a number, or its entry of a vector, without a branch."""
 
-    def instruction(builder: Any, first: Any, second: Any) -> Any:
+    def instruction(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
         bits = _bits(builder, builder.fcmp_ordered(">", first, second))
         return builder.icmp_unsigned("==", bits, bits.type(-1))
 
@@ -307,10 +342,10 @@ def all_above(typing: Any, x: Any, bound: Any) -> Any:
 
 
 @intrinsic
-def is_zero(typing: Any, x: Any) -> Any:
+def is_zero(typing: TypingContext, x: types.Type) -> Typed | None:
     """Whether every entry is zero."""
 
-    def instruction(builder: Any, lanes: Any) -> Any:
+    def instruction(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
         bits = _bits(builder, builder.fcmp_unordered("!=", lanes, lanes.type(None)))
         return builder.icmp_unsigned("==", bits, bits.type(0))
 
@@ -318,10 +353,12 @@ def is_zero(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def masked(typing: Any, bits: Any, x: Any) -> Any:
+def masked(typing: TypingContext, bits: types.Type, x: types.Type) -> Typed | None:
     """The entries whose bits are set, and zeros for the others."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         low = builder.trunc(args[0], ir.IntType(x.count))
         mask = builder.bitcast(low, ir.VectorType(ir.IntType(1), x.count))
         return builder.select(mask, args[1], args[1].type(None))
@@ -330,10 +367,12 @@ def masked(typing: Any, bits: Any, x: Any) -> Any:
 
 
 @intrinsic
-def lowest_bit(typing: Any, bits: Any) -> Any:
+def lowest_bit(typing: TypingContext, bits: types.Type) -> Typed | None:
     """The place of the lowest bit that is set in a 64-bit integer."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         return builder.cttz(args[0], ir.IntType(1)(0))
 
     return types.int64(types.uint64), emit
@@ -342,7 +381,9 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 def _products(x: int, y: int, lanes: Sequence[tuple[int, int]]) -> Callable:
     """The code for x[i] y[j] for each (i, j), where x and y are places among the arguments."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Sequence) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
         factors = []
         for place, indices in zip((x, y), zip(*lanes, strict=True), strict=True):
             factor = _lanes(builder, args[place], signature.args[place].count)
@@ -354,7 +395,7 @@ def _products(x: int, y: int, lanes: Sequence[tuple[int, int]]) -> Callable:
 
 
 @intrinsic
-def kron(typing: Any, x: Any, y: Any) -> Any:
+def kron(typing: TypingContext, x: types.Type, y: types.Type) -> Typed | None:
     """The outer product, row by row."""
     lanes = list(itertools.product(range(x.count), range(y.count)))
     return _VectorType(len(lanes))(x, y), _products(0, 1, lanes)
@@ -367,7 +408,7 @@ def pair_lanes(count: int) -> list[tuple[int, int]]:
 
 
 @intrinsic
-def pairs(typing: Any, x: Any, like: Any) -> Any:
+def pairs(typing: TypingContext, x: types.Type, like: types.Type) -> Typed | None:
     """x[i] x[j] for the `pair_lanes` of the length of `like`."""
     lanes = pair_lanes(like.count)
     return _VectorType(len(lanes))(x, like), _products(0, 0, lanes)

@@ -1,19 +1,18 @@
 """The bounds on the solution of a nonlinear problem."""
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from ..forms.sums import is_scalar, scalar_value
+from ..runtime.aliases import Field
 from ..runtime.parallel import anywhere
 
 
 class Bounds:
     """A lower and an upper bound, which are read again for each solve."""
 
-    def __init__(self, V: fem.FunctionSpace, bounds: Any):
+    def __init__(self, V: fem.FunctionSpace, bounds: tuple[Field | None, Field | None]):
         is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
         if not (is_pair and all(map(_is_bound, bounds))):
             raise TypeError(
@@ -52,5 +51,5 @@ class Bounds:
         snes.setVariableBounds(*vectors)
 
 
-def _is_bound(bound: Any) -> bool:
+def _is_bound(bound: object) -> bool:
     return bound is None or isinstance(bound, fem.Function) or is_scalar(bound)

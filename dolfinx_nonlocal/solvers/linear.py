@@ -1,7 +1,6 @@
 """Linear problems with a nonlocal bilinear form."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -13,6 +12,7 @@ from ..forms.load import Load
 from ..forms.sums import Form
 from ..forms.system import function_on, require_form
 from ..forms.terms import argument_space
+from ..runtime.aliases import EntityMaps, PetscOptions
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .options import Options
@@ -53,11 +53,11 @@ class LinearProblem:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: PetscOptions | None = None,
         petsc_options_prefix: str | None = None,
         floating: bool = False,
         matrix_free: bool | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        entity_maps: EntityMaps | None = None,
     ):
         a = require_form(a, entity_maps).on(argument_space(L) or getattr(u, "function_space", None))
         V = a.function_space

@@ -1,6 +1,6 @@
 """A form as a PETSc shell matrix whose lattice terms are applied by FFT."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +13,7 @@ from .resolvents import Resolvents
 from .shell_matrix import shell_of
 
 
-def fft_terms(a: Form, matrix_free: Any) -> list[NonlocalTerm]:
+def fft_terms(a: Form, matrix_free: bool | None) -> list[NonlocalTerm]:
     """The terms of a form that are to be applied by FFT."""
     if matrix_free not in (None, True, False):
         raise TypeError(f"matrix_free must be True, False or None, not {matrix_free!r}.")
@@ -84,7 +84,7 @@ class MatrixFree:
         """y = Aᵀ x, as PETSc calls it. Only the sparse part may be unsymmetric."""
         self._multiply(self._others.multTranspose, x, y)
 
-    def _multiply(self, others: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def _multiply(self, others: Callable, x: PETSc.Vec, y: PETSc.Vec) -> None:
         free = x.copy()
         free.array[self._held] = 0
         others(free, y)

@@ -3,8 +3,7 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -15,6 +14,7 @@ from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
 from ..forms.system import fixed_dofs, function_on, require_form
+from ..runtime.aliases import EntityMaps, Field, PetscOptions
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, interruptions, require_finite
 from .bounds import Bounds
@@ -56,11 +56,11 @@ class NonlinearProblem:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         J: ufl.Form | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        bounds: tuple[Field | None, Field | None] | None = None,
+        petsc_options: PetscOptions | None = None,
         petsc_options_prefix: str | None = None,
         matrix_free: bool | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        entity_maps: EntityMaps | None = None,
     ):
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be the Function that F depends on, not {type(u).__name__}.")

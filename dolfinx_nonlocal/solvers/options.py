@@ -1,12 +1,13 @@
 """A solver's PETSc options."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
+
+from ..runtime.aliases import PetscOptions
 
 _DEFAULTS = {
     # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.
@@ -33,11 +34,11 @@ _SYMMETRIC_SERIAL = {"pc_gamg_graph_symmetrize": False}
 class Options:
     """The user's options, over PETSc's database, over the defaults."""
 
-    def __init__(self, chosen: Mapping[str, Any] | None, prefix: str | None):
+    def __init__(self, chosen: PetscOptions | None, prefix: str | None):
         self.prefix = prefix or ""
         self._chosen = {name.lstrip("-"): value for name, value in dict(chosen or {}).items()}
 
-    def over(self, defaults: Mapping[str, Any]) -> "Options":
+    def over(self, defaults: PetscOptions) -> "Options":
         """These options, with some more for what they leave open."""
         return Options({**defaults, **self._chosen}, self.prefix)
 
@@ -47,8 +48,8 @@ class Options:
         special = (_SYMMETRIC_SERIAL if is_serial else {}) if symmetric else _UNSYMMETRIC
         database = PETSc.Options()
         defaults = _DEFAULTS | special
-        options = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
-        options = {self.prefix + name: value for name, value in (options | self._chosen).items()}
+        unset = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
+        options = {self.prefix + name: value for name, value in {**unset, **self._chosen}.items()}
         before = {name: database.getString(name, "") for name in options if database.hasName(name)}
         try:
             for name, value in options.items():

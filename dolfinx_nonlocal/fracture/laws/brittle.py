@@ -1,9 +1,8 @@
 """Bonds that break at once."""
 
-from typing import Any
-
 import numpy as np
 
+from ...runtime.aliases import Cellwise
 from .law import Ball, Law, Material, Values
 
 MEAN_COSINE = {1: 1.0, 2: 2 / np.pi, 3: 1 / 2}  # Of a bond with a crack's normal, by dimension.
@@ -14,7 +13,7 @@ class Brittle(Law):
 
     is_brittle = True
 
-    def __init__(self, critical_stretch: Any):
+    def __init__(self, critical_stretch: Cellwise):
         self.parameters = {"critical_stretch": critical_stretch}
 
     def critical_stretch(self, material: Material) -> Values:
@@ -38,7 +37,7 @@ class Brittle(Law):
 class Griffith(Brittle):
     """A bond breaks at the stretch at which a flat crack costs the energy G."""
 
-    def __init__(self, energy: Any):
+    def __init__(self, energy: Cellwise):
         self.parameters = {"energy": energy}
 
     def critical_stretch(self, material: Material) -> Values:

@@ -1,7 +1,7 @@
 """Softening curves g, with g(0) = 1 and ∫g = 1."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _NAMED = {
 }
 
 
-def softening_curve(softening: Any) -> Curve:
+def softening_curve(softening: str | Callable[[np.ndarray], np.ndarray]) -> Curve:
     """The curve with this name, or a user's, scaled along x to a unit area."""
     if isinstance(softening, str) and softening in _NAMED:
         return _NAMED[softening]

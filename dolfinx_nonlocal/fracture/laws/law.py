@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...runtime.aliases import Cellwise
+
 Values = Any  # An array with an entry for each bond, or one number for all.
 
 
@@ -50,7 +52,7 @@ class Law:
         reads_dilatation: Whether the onset depends on θ.
     """
 
-    parameters: Mapping[str, Any] = {}
+    parameters: Mapping[str, Cellwise] = {}
     is_brittle = False
     reads_dilatation = False
 

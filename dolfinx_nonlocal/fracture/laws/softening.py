@@ -6,10 +6,12 @@ At the onset s₀ the classical stress along the bond is σ. The force then fall
 at which the bonds across a plane carry σ, and from there along the curve g, with ∫g = 1.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.aliases import Cellwise
 from .brittle import MEAN_COSINE, crack_reach
 from .curves import softening_curve
 from .law import Law, Material, Values
@@ -41,7 +43,12 @@ class Softening(Law):
 
     reads_dilatation = True
 
-    def __init__(self, strength: Any, energy: Any, softening: Any):
+    def __init__(
+        self,
+        strength: Cellwise,
+        energy: Cellwise,
+        softening: str | Callable[[np.ndarray], np.ndarray],
+    ):
         self.parameters = {"strength": strength, "energy": energy}
         self._curve = softening_curve(softening)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +10,7 @@ from dolfinx import fem
 
 from ...forms.operators import require_cellwise
 from ...forms.sums import is_scalar, scalar_value
+from ...runtime.aliases import Field
 from ...runtime.entities import cell_values, node_sums
 from ...runtime.parallel import anywhere
 from ...search.cells import CellRule, Geometry
@@ -19,7 +19,7 @@ from ..forces import Force, Motion
 _ITERATIONS = 20
 
 
-def lumped_mass(V: fem.FunctionSpace, geometry: Geometry, density: Any) -> np.ndarray:
+def lumped_mass(V: fem.FunctionSpace, geometry: Geometry, density: Field) -> np.ndarray:
     """∫ ρ φ over the body, for each owned dof."""
     if isinstance(density, fem.Function):
         require_cellwise(density, V, "The density")

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,6 +16,7 @@ from ...forms.system import function_on, require_seen
 from ...fracture.fields import stress_function
 from ...fracture.fracture import Fracture
 from ...fracture.solid import Solid
+from ...runtime.aliases import EntityMaps, Field, Scalar
 from ...runtime.checks import is_number, positive
 from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ...runtime.progress import progress_bar
@@ -63,7 +63,7 @@ class DynamicProblem:
         a: Form | Fracture,
         L: ufl.Form | None = None,
         *,
-        density: Any,
+        density: Field,
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
         velocity: fem.Function | None = None,
@@ -71,9 +71,9 @@ class DynamicProblem:
         dt: float | None = None,
         obstacles: Sequence[Obstacle] = (),
         contact: bool = False,
-        damping: Any = 0.0,
-        expansion: Any = None,
-        entity_maps: Sequence[Any] | None = None,
+        damping: Scalar = 0.0,
+        expansion: Field | None = None,
+        entity_maps: EntityMaps | None = None,
     ):
         if not (time is None or (isinstance(time, fem.Constant) and time.ufl_shape == ())):
             raise TypeError("time must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")

@@ -3,8 +3,8 @@
 import contextlib
 import os
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -14,6 +14,7 @@ from ...forms.constraints import constraint_list
 from ...forms.system import function_on, require_seen
 from ...fracture.fields import stress_function
 from ...fracture.fracture import Fracture
+from ...runtime.aliases import EntityMaps, Field, PetscOptions
 from ...runtime.checks import is_number
 from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ...runtime.progress import progress_bar
@@ -66,9 +67,9 @@ class QuasiStaticProblem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
         obstacles: Sequence[Obstacle] = (),
-        expansion: Any = None,
-        petsc_options: Mapping[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        expansion: Field | None = None,
+        petsc_options: PetscOptions | None = None,
+        entity_maps: EntityMaps | None = None,
     ):
         if not isinstance(fracture, Fracture):
             raise TypeError(
