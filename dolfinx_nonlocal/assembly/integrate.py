@@ -70,6 +70,10 @@ class Integrator:
         self._begun = 0  # Strips so far.
         self._dof_strip, self._dof_place = np.zeros((2, dofs), np.uint32)
         self._strips = self._allocate(0)
+        # These belong to a neighbourhood, and `begin` sets them.
+        self._dofs: np.ndarray
+        self._visits: Visits
+        self.blocks: np.ndarray
 
     def _allocate(self, entries: int) -> Strips:
         values = aligned_zeros(entries, len(self._widths.lanes), len(self._components))

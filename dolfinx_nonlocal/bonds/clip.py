@@ -78,13 +78,13 @@ class Clipper:
             simplex_rule=_rule(basix.CellType[simplex], 2 if cell.is_simplex else 2 * dim),
             box_rule=_rule(cell.type, 2),
         )
-        self._allocate(2**15)
+        self._bonds = self._allocate(2**15)
         # Each of up to six facets cuts a simplex at most four times before a piece is finished.
         pieces = np.empty((32 * (dim + 1) * 2, cell.lanes))
         self._stack = Stack(pieces, np.empty(32), np.empty((cell.size, cell.lanes)))
 
-    def _allocate(self, size: int) -> None:
-        self._bonds = empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
+    def _allocate(self, size: int) -> Bonds:
+        return empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
 
     def bonds(self, near: Neighbourhood, overlaps: Overlaps) -> Iterator[Bonds]:
         """The source cells' bonds, in batches."""
@@ -100,7 +100,7 @@ class Clipper:
             )
             unfinished = bool(reached < starts[cells])
             if unfinished and reached == done and cells == 1:
-                self._allocate(2 * len(bonds.target))
+                self._bonds = self._allocate(2 * len(bonds.target))
                 continue
             if not cell.is_simplex:
                 for values in (bonds.phi, bonds.psi):

@@ -21,14 +21,14 @@ from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
 from ..fourier.transform import Transform
 from ..kernels import GaussianKernel, Kernel
-from ..lattice.points import Points, lattice_of, points_in
+from ..lattice.points import Lattice, Points, lattice_of, points_in
 from ..lattice.sampling import Samples
 from ..lattice.tiles import Tile, Tiling
 from ..quadrature import Ball, gmls_weights
 from ..runtime.parallel import collective, require_same
 from ..runtime.watch import Watch
-from ..search.cells import cell_volumes, survey
-from ..search.halo import Patch, build_patch, dof_halo
+from ..search.cells import Geometry, cell_volumes, survey
+from ..search.halo import Halo, Patch, build_patch, dof_halo
 from ..search.walls import outer_sides
 from .sight import rows_in_sight
 from .sums import owned_values
@@ -83,6 +83,12 @@ class Average:
         self._spectra: dict[tuple[int, ...], np.ndarray] = {}
         self._windows: list[_Window] = []
         self._planned_for = Watch(self._comm)
+        # These follow from the mesh as it is, and `_update` sets them.
+        self._geometry: Geometry
+        self._lattice: Lattice
+        self._halo: Halo
+        self._steps: np.ndarray
+        self._weights: np.ndarray
         self._update()
 
     def __call__(self, f: fem.Function) -> fem.Function:

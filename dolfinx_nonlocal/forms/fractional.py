@@ -9,6 +9,7 @@ from ..bonds.model import Model
 from ..fourier.fractional import FractionalOperator
 from ..fourier.operators import Convolved
 from ..kernels import FractionalKernel
+from ..lattice.points import Lattice
 from ..search.cells import survey
 from .nonlocal_terms import NonlocalTerm
 
@@ -19,6 +20,7 @@ class FractionalTerm(NonlocalTerm):
     """The fractional Laplacian with an infinite horizon. It has no ball, and a dense matrix."""
 
     kernel: FractionalKernel
+    _lattice: Lattice
 
     def model(self) -> Model:
         """Raises, since whatever asks for a ball needs a finite horizon."""

@@ -31,6 +31,7 @@ class Load:
         self._compiled = None if is_zero else compile_form(L, entity_maps)
         self._form = None if is_zero else L
         self._made_from = Watch(self._comm)
+        self._values = np.empty(0)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
     def current(self, fixed: np.ndarray) -> np.ndarray:

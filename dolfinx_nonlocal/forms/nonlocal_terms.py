@@ -11,7 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly import assembler
-from ..assembly.defaults import choose_rule
+from ..assembly.defaults import Rule, choose_rule
 from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
 from ..assembly.sizing import check_memory, estimate_entries, require_room_for_box
@@ -20,7 +20,7 @@ from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
 from ..fourier.operators import BallOperator, Convolved, Dilatation
 from ..kernels import Kernel
-from ..quadrature import Ball
+from ..quadrature import Ball, Quadrature
 from ..runtime.entities import cell_function, cell_values, node_sums, nodes_of, set_cells
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..runtime.watch import Watch
@@ -51,6 +51,8 @@ class NonlocalTerm(Term):
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings):
         super().__init__(V)
+        self.comm = V.mesh.comm
+        self.dim = V.mesh.topology.dim
         self.kernel = kernel
         self.settings = settings
         self.tensor = settings.operator == "peridynamics"
@@ -59,6 +61,16 @@ class NonlocalTerm(Term):
         self._function: BondFunction | None = None
         self._compiled_with = b""
         self._planned_for = Watch(V.mesh.comm)
+        self._operator: Convolved | None = None
+        self.leaking_cells = np.empty(0, bool)
+        # These follow from the mesh as it is, and `_plan` sets them.
+        self.body: Geometry
+        self.geometry: Geometry
+        self.quadrature: Quadrature
+        self.unseen: np.ndarray
+        self.held: np.ndarray
+        self._rule: Rule
+        self._ball: Ball
         require_same(V.mesh.comm, kernel.horizon, "The horizon")
         require_same(
             V.mesh.comm,
@@ -140,7 +152,7 @@ class NonlocalTerm(Term):
         ):
             self._ball.trim(self.geometry.extents)  # Its horizon may be far wider than the mesh.
         self._hold_boundary()
-        self._operator: Convolved | None = None
+        self._operator = None
         self._planned_for.note([mesh.geometry.x])
 
     def _hold_boundary(self) -> None:

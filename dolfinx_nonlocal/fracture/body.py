@@ -47,6 +47,8 @@ class Body:
         band: The width of a crack, as the law takes it.
 
     Attributes:
+        cells: The owned cells, classical ones included.
+        zone: Those of them that have bonds.
         dissipated: The energy that this rank's bonds have lost.
         age: How many states have been made final since the last prediction.
         version: Changes whenever the state does, on any rank.
@@ -62,11 +64,17 @@ class Body:
     ):
         self.term = term
         self.law = law
-        self.comm = term.V.mesh.comm
+        self.comm = term.comm
+        self.V = term.V
+        self.dim = term.geometry.cell.dim
+        self.cells = term.body.cells
+        self.zone = term.geometry.cells
         self.parts = parts = lay_out(term, cracks)
+        self.layout = parts.layout
+        self.ball = parts.layout.model.ball
         self.elastic = parts.elastic
         self.stubs = parts.stubs
-        self.tracked = Tracked(law, parts.layout.model.ball.offsets, term.geometry.cell.size)
+        self.tracked = Tracked(law, self.ball.offsets, term.geometry.cell.size)
         self.onsets = Onsets(term, parts, law, unbreakable, band)
         self._dofs = parts.layout.dofs
         self._cells = parts.layout.cells
@@ -77,6 +85,9 @@ class Body:
         self._final = Deformation(np.zeros_like(self._dofs.values))  # The last that was committed.
         self._is_open = np.zeros(len(self._cells.values), bool)
         self._is_crushed = False
+        self.modulus, self.volumetric, self.is_linear = 1.0, 0.0, False
+        self.state = self._final  # The last that was evaluated.
+        self._dilatation_sums = np.empty(0)
         self.pressures: np.ndarray | None = None
         self.dissipated = 0.0
         self.age = math.inf
@@ -287,7 +298,7 @@ class Body:
             squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
         if self.volumetric == 0:
             return self.modulus / 2 * squares
-        squared_dilatation = self._dilatation_sums**2 @ self._dilatation.inverse
+        squared_dilatation = float(self._dilatation_sums**2 @ self._dilatation.inverse)
         return self.modulus / 2 * squares + self.volumetric / 2 * squared_dilatation
 
     def overstrain(self, u: np.ndarray) -> float:

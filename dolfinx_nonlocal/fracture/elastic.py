@@ -44,6 +44,9 @@ class ElasticBonds:
             for tile in tiles
         ]
         self._limits = self._last_limits = self._no_limits
+        self._u = np.empty((0, dim))
+        self._free: np.ndarray | None = None
+        self._sampled = -1  # The tile whose displacements are in the field.
         self.is_linear = False
         self.ranks: np.ndarray | None = None
         self.freed: list[Links] = []
@@ -179,9 +182,10 @@ class ElasticBonds:
             start=stencil.cells[slots],
             end=stencil.cells[others],
             weakest=self._weakest(tile, slots, offsets),
-            length=(2 * stencil.offsets[offsets, 3]) ** -0.5,
+            span=(2 * stencil.offsets[offsets, 3]) ** -0.5,
             weight=stencil.weights[offsets] / stencil.offsets[offsets, 3],
             coefficient=coefficient,
+            is_stub=np.zeros(len(slots), bool),
             source=self._first_lanes[index] + lanes,
         )
 

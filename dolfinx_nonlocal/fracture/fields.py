@@ -12,18 +12,18 @@ def kept_volumes(body: Body) -> tuple[np.ndarray, np.ndarray]:
 
     A bond counts with half at each end. Collective.
     """
-    halo = body.parts.layout.cells
+    halo = body.layout.cells
     stubs = body.stubs
     links = body.tracked.links
     halves = stubs.volumes(links) * body.tracked.history.secant / 2
-    tracked = [_at_ends(body, halves * kind) for kind in (links.source >= 0, links.source < 0)]
+    tracked = [_at_ends(body, halves * kind) for kind in (~links.is_stub, links.is_stub)]
     bonds = body.elastic.by_cell([tile.counts() for tile in body.elastic.tiles])
     at_sites = np.bincount(stubs.cells[: stubs.count], stubs.kept(stubs.elastic), halo.owned)
     return _half_point(body) * bonds + tracked[0], at_sites + tracked[1]
 
 
 def _half_point(body: Body) -> float:
-    return body.parts.lattice.spacing**body.term.geometry.cell.dim / 2
+    return body.parts.lattice.spacing**body.dim / 2
 
 
 def whole_volumes(body: Body) -> np.ndarray:
@@ -39,9 +39,9 @@ def damage(body: Body) -> np.ndarray:
     lost = whole - sum(kept_volumes(body))
     lost[lost < 1e-12 * whole] = 0
     lost[body.parts.volumes == 0] = whole[body.parts.volumes == 0] = 0
-    cells = body.term.geometry.cells
+    cells = body.zone
     # A cell between the lattice's points takes the damage of those around it.
-    return np.minimum(cell_means(body.term.V.mesh, cells, lost[cells], whole[cells]), 1)
+    return np.minimum(cell_means(body.V.mesh, cells, lost[cells], whole[cells]), 1)
 
 
 def tractions(body: Body, u: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ def tractions(body: Body, u: np.ndarray) -> np.ndarray:
 
 def _at_ends(body: Body, values: np.ndarray) -> np.ndarray:
     """For each owned cell, the sum of a value over the tracked bonds' ends in it. Collective."""
-    halo = body.parts.layout.cells
+    halo = body.layout.cells
     links = body.tracked.links
     count = len(halo.values)
     halo.values[:, 0] = np.bincount(links.start, values, count) + np.bincount(
@@ -68,22 +68,22 @@ def _at_ends(body: Body, values: np.ndarray) -> np.ndarray:
 
 def stress_function(body: Body, u: np.ndarray) -> fem.Function:
     """The Cauchy stress, as a new function. Collective."""
-    dim = body.term.geometry.cell.dim
-    stress = cell_function(body.term.V.mesh, "stress", (dim, dim))
-    set_cells(stress, body.term.body.cells, _stress(body, u))
+    dim = body.dim
+    stress = cell_function(body.V.mesh, "stress", (dim, dim))
+    set_cells(stress, body.cells, _stress(body, u))
     return stress
 
 
 def _stress(body: Body, u: np.ndarray) -> np.ndarray:
     """In each of the body's cells, its bonds' forces times their arms."""
-    cells = body.term.body.cells
+    cells = body.cells
     is_whole = np.ones(len(cells), bool)
     is_whole[~body.term.is_classical] = damage(body) == 0
     body.settle(u)
     virials = body.elastic.virials(body.pressures) + _of_tracked(body)
     if len(body.stubs.sites):
         np.add.at(virials, body.stubs.cells, body.stubs.virials(body.pressures))
-    means = cell_means(body.term.V.mesh, cells, virials[cells], body.parts.volumes[cells])
+    means = cell_means(body.V.mesh, cells, virials[cells], body.parts.volumes[cells])
     if body.is_linear:
         return body.modulus * means
     # What a broken cell gains in volume is the crack's, not the material's.
@@ -92,18 +92,18 @@ def _stress(body: Body, u: np.ndarray) -> np.ndarray:
 
 
 def _of_tracked(body: Body) -> np.ndarray:
-    halo = body.parts.layout.cells
+    halo = body.layout.cells
     tracked = body.tracked
     links = tracked.links
-    dim = body.term.geometry.cell.dim
+    dim = body.dim
     virials = np.zeros((halo.owned, dim, dim))
     halves = np.zeros((len(tracked), dim, dim))
     if len(tracked):
         tensions = tracked.tensions(body.pressures)
-        is_stub = links.source < 0
+        is_stub = links.is_stub
         shares = body.stubs.shown_shares()
-        tensions[is_stub] *= shares[-1 - links.source[is_stub], links.offset[is_stub]]
-        arms = body.parts.layout.model.ball.offsets[links.offset]
+        tensions[is_stub] *= shares[links.source[is_stub], links.offset[is_stub]]
+        arms = body.ball.offsets[links.offset]
         if not body.is_linear:
             arms = arms + np.einsum("bv,bva->ba", links.basis, body.state.u[links.dofs])
         halves = np.einsum("b,bi,bj->bij", tensions, tracked.slopes, arms)
@@ -114,7 +114,7 @@ def _of_tracked(body: Body) -> np.ndarray:
 
 def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
     """The volume of each of the body's cells, over what it was. Collective."""
-    gradient = body.onsets.middles.gradient(body.parts.layout.dofs.share(u))
+    gradient = body.onsets.middles.gradient(body.layout.dofs.share(u))
     return np.linalg.det(gradient.transpose(2, 0, 1) + np.eye(len(gradient)))
 
 

@@ -54,7 +54,7 @@ class Fracture:
         unbreakable: ArrayLike | None = None,
     ):
         term = given_term(a)
-        with collective(term.V.mesh.comm):
+        with collective(term.comm):
             law = _chosen_law(energy, strength, softening, critical_stretch, law)
         law.parameters = {
             name: _checked(term, name, value) for name, value in law.parameters.items()
@@ -93,7 +93,7 @@ class Fracture:
         if np.ndim(stretches) == 0:
             return float(stretches)
         function = cell_function(self.function_space.mesh, "critical_stretch")
-        set_cells(function, body.term.body.cells, stretches[body.term.body.cells])
+        set_cells(function, body.cells, stretches[body.cells])
         return function
 
 
@@ -114,7 +114,7 @@ def _chosen_law(energy: Any, strength: Any, softening: Any, stretch: Any, law: A
 
 
 def _checked(term: NonlocalTerm, name: str, value: Any) -> float | fem.Function:
-    comm = term.V.mesh.comm
+    comm = term.comm
     if not isinstance(value, fem.Function):
         with collective(comm):
             value = positive(name, value)

@@ -35,7 +35,8 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
 
     ball = onsets.material.ball
     stretches = MEAN_COSINE[ball.dim] * ball.band * openings[near]
-    peaks = _SHARE * stretches / np.maximum(links.length[near], ball.band)
+    lengths = np.where(links.is_stub[near], ball.band, np.maximum(links.span[near], ball.band))
+    peaks = _SHARE * stretches / lengths
     is_behind = peaks > history.peak[near]
     late = near[is_behind]
     material = tracked.material(onsets.material, links, late)

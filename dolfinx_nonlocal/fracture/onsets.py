@@ -44,7 +44,8 @@ class Onsets:
         self.material = Material(
             parameters=parameters,
             coefficient=1.0 if k is None else self._on_cells(k),
-            length=0.0,
+            span=0.0,
+            is_stub=False,
             modulus=1.0,
             volumetric=0.0,
             is_linear=False,
@@ -60,6 +61,8 @@ class Onsets:
         )
         self.is_tough = self._shared(np.bincount(unbreakable, minlength=self._halo.owned)) > 0
         self.dilatations: np.ndarray | float = 0.0
+        self.openings = np.zeros(len(self.is_tough))
+        self.limits = np.full(len(self.is_tough), np.inf)
 
     def _shared(self, owned: np.ndarray) -> np.ndarray:
         return self._halo.share(owned)[:, 0].copy()

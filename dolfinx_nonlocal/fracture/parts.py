@@ -83,7 +83,7 @@ def _dof_halo(term: NonlocalTerm, patch: Patch) -> tuple[Halo, np.ndarray]:
     dofmap = term.V.dofmap
     ghosts = dofmap.index_map.ghosts
     numbers = np.concatenate([patch.global_dofs, np.setdiff1d(ghosts, patch.global_dofs)])
-    halo = Halo(term.V.mesh.comm, dofmap.index_map, numbers, dofmap.index_map_bs)
+    halo = Halo(term.comm, dofmap.index_map, numbers, dofmap.index_map_bs)
     order = np.argsort(numbers)
     places = halo.places[order[np.searchsorted(numbers, ghosts, sorter=order)]]
     return halo, np.concatenate([np.arange(halo.owned, dtype=np.uint32), places])

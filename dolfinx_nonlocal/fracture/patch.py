@@ -30,7 +30,7 @@ def correct(term: NonlocalTerm, parts: Parts) -> None:
     stubs.correct(_balancing_moduli(term, parts, sites))
     cells = stubs.cells[: stubs.count]
     trace = sites.is_diagonal @ stubs.extra_traces()
-    parts.moments[:] += np.bincount(cells, trace, len(parts.moments)) / term.body.cell.dim
+    parts.moments[:] += np.bincount(cells, trace, len(parts.moments)) / term.dim
     stubs.transfers = _transfers(term, parts, sites)
 
 
@@ -46,8 +46,8 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
     def forces_of(multipliers: np.ndarray) -> np.ndarray:
         return np.array([_nodal(parts, sites, column) for column in moduli_of(multipliers)])
 
-    diagonal = _diagonal(term, parts, sites, weights).repeat(term.body.cell.dim)
-    moduli = moduli_of(_solved(term.V.mesh.comm, forces_of, diagonal, _imbalances(term, parts)))
+    diagonal = _diagonal(term, parts, sites, weights).repeat(term.dim)
+    moduli = moduli_of(_solved(term.comm, forces_of, diagonal, _imbalances(term, parts)))
     # What a sliver lacks is no small error: making up for it would unsettle the cells around it.
     sizes = np.abs(moduli).max(axis=(0, 1))
     cells = parts.stubs.cells[: len(sites)]
@@ -118,7 +118,7 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
 
     excess = stubs.uneven_traces() / nodes.shape[1]
     wanted = -np.array([node_sums(term.V, cells, row)[:owned] for row in excess])
-    potentials = _solved(term.V.mesh.comm, gains, _diagonal(term, parts, sites, weights), wanted)
+    potentials = _solved(term.comm, gains, _diagonal(term, parts, sites, weights), wanted)
     return np.array([flows(row) for row in potentials])
 
 

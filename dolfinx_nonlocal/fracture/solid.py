@@ -86,7 +86,10 @@ class Solid:
 
         term = self._lattice_term()
         is_dg = self.V.ufl_element().discontinuous
-        self.adopt(self._body(term, 0.0 if is_dg else _band(term.geometry, self.V)))
+        self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V))
+        self._in_use: tuple[Moduli, bool] | None = None
+        self._published = -1
+        self.dissipated = 0.0
         for index in np.flatnonzero(self.comm.allreduce(self.body.parts.notches.crossed) == 0):
             raise ValueError(
                 f"The crack at index {index} cuts no bond. Check that it lies in the body, in "
@@ -129,7 +132,7 @@ class Solid:
     def adopt(self, body: Body) -> None:
         """Makes this the body."""
         self.body = body
-        self._in_use: tuple[Moduli, bool] | None = None
+        self._in_use = None
         self._published = -1
 
     @property
@@ -169,7 +172,7 @@ class Solid:
 
     def _check_law(self) -> None:
         onsets = self.body.onsets
-        cells = self.body.term.geometry.cells
+        cells = self.body.zone
         material = onsets.material.of(cells[~onsets.is_tough[cells]])
         excess = 0.0
         with collective(self.comm):
@@ -194,7 +197,7 @@ class Solid:
         self._published = body.version
         self.dissipated = self.comm.allreduce(float(body.dissipated))
         if self.can_break:
-            set_cells(self.damage, body.term.geometry.cells, fields.damage(body))
+            set_cells(self.damage, body.zone, fields.damage(body))
 
     def warn_once(self, topic: str, is_so: bool | np.bool_, message: str) -> None:
         """Warns if something holds on any rank, unless it has before. Collective."""

@@ -21,18 +21,18 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
     tiles = body.elastic.tiles
     damaged = [(tile, np.flatnonzero(tile.counts() < tile.bonds)) for tile in tiles]
     points = [np.empty((0, 3), np.int32), *(tile.ijk[own] for tile, own in damaged)]
-    flags = [np.empty((0, len(body.parts.layout.steps)), bool)]
+    flags = [np.empty((0, len(body.layout.steps)), bool)]
     flags += [tile.flags(own) for tile, own in damaged]
     sites = _site_keys(body, corner_keys)
-    sources = np.concatenate([body.elastic.source_keys(), sites[::-1]])
+    sources = np.concatenate([sites, body.elastic.source_keys()])
     links = body.tracked.links
-    cells = body.term.body.cells[: None if np.ndim(body.onsets.dilatations) else 0]
+    cells = body.cells[: None if np.ndim(body.onsets.dilatations) else 0]
     return {
         "points": np.concatenate(points),
         "intact": np.packbits(np.concatenate(flags), axis=1),
         "sites": sites,
         "stubs": np.packbits(body.stubs.snapshot(), axis=1),
-        "tracked": sources[links.source],
+        "tracked": sources[links.source + len(sites) * ~links.is_stub],
         "offset": links.offset,
         "cells": corner_keys[cells].sum(axis=1),
         "dilatation": np.atleast_1d(body.onsets.dilatations)[cells],
@@ -42,7 +42,7 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
 
 def load_part(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
     """Takes in what is this rank's of any rank's part. Format version 1 has bits alone."""
-    count = len(body.parts.layout.steps)
+    count = len(body.layout.steps)
     saved = hashed(part["points"])
     for tile in body.elastic.tiles:
         own, theirs = common_keys(tile.keys(), saved)

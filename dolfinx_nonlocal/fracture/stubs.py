@@ -94,6 +94,8 @@ class Stubs:
         self.transfers = np.zeros((len(i), self.count, cell.size))
         self._transfer_factors = np.zeros(self.count)
         self._add_up(np.arange(self.count))
+        self.strain = np.zeros(self.traces.shape)
+        self._gradient: np.ndarray | None = None
         self.is_crushed = False
 
     def correct(self, moduli: np.ndarray) -> None:
@@ -176,10 +178,11 @@ class Stubs:
             start=cells,
             end=cells,
             weakest=cells,
-            length=-2 * np.linalg.norm(self._offsets, axis=1)[offsets] / np.abs(basis).sum(axis=1),
+            span=2 * np.linalg.norm(self._offsets, axis=1)[offsets] / np.abs(basis).sum(axis=1),
             weight=self.weights[sites, offsets],
             coefficient=self.coefficient[sites],
-            source=-1 - sites,
+            is_stub=np.ones(len(sites), bool),
+            source=sites.astype(np.int64),
         )
 
     def overstrain(self, limits: np.ndarray, least: float) -> float:

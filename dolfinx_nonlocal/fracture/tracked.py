@@ -22,10 +22,11 @@ class Links(NamedTuple):
     start: np.ndarray  # The cells at its ends.
     end: np.ndarray
     weakest: np.ndarray  # The cell whose parameters it has.
-    length: np.ndarray  # |z|, or for a stub minus its cell's longest chord along z.
+    span: np.ndarray  # |z|, or for a stub its cell's longest chord along z.
     weight: np.ndarray  # w |z|², times the volume that it stands for.
     coefficient: np.ndarray  # k.
-    source: np.ndarray  # The number of its first point, or for a stub -1 less that of its site.
+    is_stub: np.ndarray
+    source: np.ndarray  # The number of its first point, or of a stub's site.
 
 
 class History(NamedTuple):
@@ -70,6 +71,7 @@ class Tracked:
 
     Attributes:
         strains: As `deform` has left them.
+        slopes: Their derivatives by η.
         secants: As `respond` has left them.
     """
 
@@ -80,12 +82,15 @@ class Tracked:
         cells = np.empty(0, np.uint32)
         numbers = np.empty(0)
         dofs = np.empty((0, 2 * vertices), np.uint32)
-        sources = np.empty(0, np.int64)
+        kinds = np.empty(0, bool), np.empty(0, np.int64)
         links = Links(
-            dofs, dofs * 1.0, cells, cells, cells, cells, numbers, numbers, numbers, sources
+            dofs, dofs * 1.0, cells, cells, cells, cells, numbers, numbers, numbers, *kinds
         )
         self._nothing = links, History(*np.empty((len(History._fields), 0)))
-        self.clear()
+        self._links, self._history = map(_Table, self._nothing)
+        self.strains = self.secants = numbers
+        self.slopes = np.empty((0, offsets.shape[1]))
+        self._loading = np.empty(0, int)
 
     @property
     def links(self) -> Links:
@@ -132,7 +137,8 @@ class Tracked:
         return of_cells._replace(
             parameters=parameters,
             coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
-            length=links.length[which],
+            span=links.span[which],
+            is_stub=links.is_stub[which],
         )
 
     def measure(self, links: Links, state: Deformation, is_linear: bool) -> tuple[np.ndarray, ...]:
@@ -146,7 +152,7 @@ class Tracked:
     def deform(self, state: Deformation, is_linear: bool) -> bool:
         """Takes in a state, and says whether it shortens a bond much."""
         self.strains, self.slopes = self.measure(self.links, state, is_linear)
-        return not is_linear and self.strains.min(initial=0) < SHORTEST
+        return not is_linear and bool(self.strains.min(initial=0) < SHORTEST)
 
     def respond(self, of_cells: Material | None) -> None:
         """Finds f/s. With a material the bonds may yield further, though not yet for good."""

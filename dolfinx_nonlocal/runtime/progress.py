@@ -65,11 +65,13 @@ def _in_terminal() -> bool:
 class Phases:
     """Times phases that take turns, and records each once as "Nonlocal assembly: <phase>"."""
 
-    def __enter__(self) -> Self:
+    def __init__(self) -> None:
         self._timers = {phase: Timer(f"Nonlocal assembly: {phase}") for phase in PHASES}
         for timer in self._timers.values():
             timer.stop()
         self._current = self._timers[PHASES[0]]
+
+    def __enter__(self) -> Self:
         self._current.resume()
         return self
 

@@ -106,14 +106,17 @@ class CellRule:
         least = 1 if cell.is_simplex else 3
         self.cell = cell
         points, self.weights = basix.make_quadrature(cell.type, least if degree is None else degree)
-        self.move_to(points)
+        self.points = points
+        self.basis, self.derivatives = self._tabulated()
 
     def move_to(self, points: np.ndarray) -> None:
         """Takes these points in place of its own."""
-        table = self.cell.tabulate(points)
         self.points = points
-        self.basis = table[0]
-        self.derivatives = table[1:]
+        self.basis, self.derivatives = self._tabulated()
+
+    def _tabulated(self) -> tuple[np.ndarray, np.ndarray]:
+        table = self.cell.tabulate(self.points)
+        return table[0], table[1:]
 
     def volumes(self, corners: np.ndarray) -> np.ndarray:
         """The points' weights in cells with these corners, of shape (cells, points)."""

@@ -9,51 +9,43 @@ from ..assembly.insertion import empty_matrix
 from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
 from ..forms.sums import Form
 from ..forms.terms import Term
+from .operators import Assembled
 from .resolvents import Resolvents
 from .shell_matrix import shell_of
 
 
-def fft_terms(a: Form, matrix_free: bool | None) -> list[NonlocalTerm]:
-    """The terms of a form that are to be applied by FFT."""
-    if matrix_free not in (None, True, False):
-        raise TypeError(f"matrix_free must be True, False or None, not {matrix_free!r}.")
-    terms = [term for term in a.nonlocal_terms if term.is_convolution]
-    if matrix_free and not terms:
-        raise ValueError(
-            "matrix_free=True needs a term that is a convolution: one with outer='lattice' or "
-            "boundary='zero', a uniform coefficient, and no boundary 'cut' or 'local'."
-        )
-    if matrix_free is None:
-        # Elsewhere the preconditioner is weak, so the FFT is only for what has no other way.
-        is_plain = len(terms) == len(a.nonlocal_terms) and all(term.is_plain for term in terms)
-        return [t for t in terms if t.prefers_fft and (is_plain or t.settings.is_zero)]
-    return terms * matrix_free
-
-
-class MatrixFree:
+class MatrixFree(Assembled):
     """The context of that matrix, with its preconditioner. All methods are collective.
 
     Attributes:
         terms: The bonds that are applied by FFT. Their dilatations are too.
-        preconditioner: The context of a PETSc one.
     """
 
     def __init__(self, a: Form, terms: list[NonlocalTerm]):
-        self._a = a
+        super().__init__(a)
         self.terms = terms
         self._main = next((term for term in terms if term.is_difference), terms[0])
         self._operator: object = None
+        self._weighted: list[tuple[float, Term]] = []
+        self._others = PETSc.Mat()
+        self._held = np.empty(0, bool)
+        self._diagonal = 1.0
 
-    def is_applied(self, term: Term) -> bool:
+    def _updated(self, term: Term) -> object:
+        if not self._is_applied(term):
+            return super()._updated(term)
+        return (term.bonds if isinstance(term, DilatationTerm) else term).operator()  # type: ignore[attr-defined]
+
+    def _is_applied(self, term: Term) -> bool:
         """Whether a term of the form has no matrix here."""
         return (term.bonds if isinstance(term, DilatationTerm) else term) in self.terms
 
-    def stand_in(self) -> PETSc.Mat:
+    def sparse(self) -> PETSc.Mat:
         """Sums the other terms. Returns a new sparse matrix with the whole form's null space."""
         self._weighted = list(zip(self._a.weights(), self._a.terms, strict=True))
         self._others = empty_matrix(self._a.function_space)
         for weight, term in self._weighted:
-            if not self.is_applied(term):
+            if not self._is_applied(term):
                 term.add_to(self._others, weight)
         result = self._others.duplicate(copy=True)
         for weight, term in self._weighted:
@@ -66,13 +58,13 @@ class MatrixFree:
         """Takes in the dofs whose rows and columns are zero, except for this diagonal."""
         self._held = held
         self._diagonal = diagonal
-        if self._operator is not self._main.operator():
+        if self.preconditioner is None or self._operator is not self._main.operator():
             self._operator = self._main.operator()
             self.preconditioner = Resolvents(self._main)
         bonds = [(weight, term) for weight, term in self._weighted if term in self.terms]
         self.preconditioner.fit(self._a, bonds, self._others, held, diagonal)  # type: ignore[arg-type]
 
-    def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
+    def matrix(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A new shell, or this one, that is laid out as P."""
         return shell_of(self, P, shell)
 
@@ -89,7 +81,7 @@ class MatrixFree:
         free.array[self._held] = 0
         others(free, y)
         for weight, term in self._weighted:
-            if self.is_applied(term):
+            if self._is_applied(term):
                 y.array += weight * term.convolve(free.array_r)  # type: ignore[attr-defined]
         y.array[self._held] = self._diagonal * x.array_r[self._held]
         free.destroy()

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -77,6 +77,12 @@ class NonlinearProblem:
         self._bounds = None if bounds is None else Bounds(V, bounds)
         self._forces: np.ndarray | None = None
         self._is_checked = False
+        self._fixed = np.empty(0, bool)  # A solve reads these two from the constraints.
+        self._held = np.empty(0)
+        self._error: BaseException | None = None
+        self._check_interruption: Callable[[], None] = lambda: None
+        with options.lent(symmetric=True):
+            self._sets_atol = not PETSc.Options(options.prefix or None).hasName("snes_atol")
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
         if bounds is not None and matrix_free:
@@ -99,7 +105,6 @@ class NonlinearProblem:
             snes.setType("vinewtonrsls")
             snes.setTolerances(max_it=1000)  # The edge of a contact moves by about δ a step.
         with options.lent(symmetric=True):
-            self._sets_atol = not PETSc.Options(options.prefix or None).hasName("snes_atol")
             snes.setFromOptions()
         snes.setKSP(self._solver.ksp)
         if self._bounds is not None and not snes.getType().startswith("vi"):
@@ -121,7 +126,7 @@ class NonlinearProblem:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
         before = self.u.x.array.copy()
         V = self.a.function_space
-        self._error: BaseException | None = None
+        self._error = None
         try:
             with interruptions(self._comm) as self._check_interruption:
                 self._held = constraint_values(V, self.bcs)

@@ -80,9 +80,13 @@ class Resolvents:
 
     def __init__(self, term: NonlocalTerm):
         self._term = term
-        self._comm = term.V.mesh.comm
+        self._comm = term.comm
         self._solvers: dict[float, PETSc.KSP] = {}
+        self._factors: dict[float, float] = {}
         self._made_for: tuple = ()
+        self._stiffness = PETSc.Mat()
+        self._is_out = np.empty(0, bool)
+        self.diagonal = self._inverse = np.empty(0)
         body = term.body
         space = term.embedding.space
         nodal = node_sums(space, body.cells, body.volumes / body.cell.size)
@@ -121,7 +125,7 @@ class Resolvents:
             self._is_out = held | (self._mass == 0) | term.held
 
         numbers = np.geomspace(self._longest, 2.5 / self._size, 40)
-        slope = 3 / (term.body.cell.dim + 2) + volumetric if term.tensor else 1.0
+        slope = 3 / (term.dim + 2) + volumetric if term.tensor else 1.0
         x = slope * numbers**2
         symbols = [w * own.operator().symbol(numbers) for w, own in terms]
         if term.tensor:  # Short waves have no dilatation.
@@ -171,7 +175,7 @@ class Resolvents:
         solver.setOperators(matrix)
         solver.setType("preonly")
         pc = solver.getPC()
-        if self._comm.size == 1 and size <= _DIRECT[term.body.cell.dim]:
+        if self._comm.size == 1 and size <= _DIRECT[term.dim]:
             pc.setType("cholesky")
         else:
             pc.setType(

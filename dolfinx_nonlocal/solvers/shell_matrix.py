@@ -21,14 +21,10 @@ class ShellMatrix:
         factors: Each product's weight, and its B.
     """
 
-    def __init__(self, held: np.ndarray, factors: list[tuple[float, PETSc.Mat]]):
+    def __init__(self, P: PETSc.Mat, held: np.ndarray, factors: list[tuple[float, PETSc.Mat]]):
+        self._P = P
         self._free = ~held
         self._factors = [(weight, B, B.createVecs()) for weight, B in factors]
-
-    def beside(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
-        """A new shell, or this one, for the sum with P."""
-        self._P = P
-        return shell_of(self, P, shell)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, as PETSc calls it."""

@@ -9,16 +9,15 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
-from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
-from ..forms.system import constrain, fixed_dofs, require_seen, summed_matrix, warn_of_thin_collar
-from ..forms.terms import Term
+from ..forms.system import constrain, fixed_dofs, require_seen, warn_of_thin_collar
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
-from .matrix_free import MatrixFree, fft_terms
+from .choice import choose_operator
+from .matrix_free import MatrixFree
 from .motions import LooseMotions, format_point
+from .operators import Assembled
 from .options import Options, can_factor
-from .shell_matrix import ShellMatrix
 
 _HOLD = "Check that constraints or bonds hold every part in place"
 NO_CONSTRAINT = (
@@ -52,7 +51,7 @@ class Solver:
         ksp: PETSc.KSP | None = None,
     ):
         self.matrix_free = matrix_free
-        self._free: MatrixFree | None = None
+        self._operator = Assembled(a)
         self.form = a
         self._options = options
         self._floating = floating
@@ -65,6 +64,11 @@ class Solver:
         self._default: tuple[str, str] | None = None
         self._rigid_modes = PETSc.NullSpace()
         self._suits_cg = True
+        self._proven = False  # Whether the factors have been shown to be regular.
+        self.fixed = self._held = self._idle = np.empty(0, bool)
+        self.row_sizes = np.empty(0)
+        self.diagonal = 1.0
+        self._loose: LooseMotions  # The first update finds them.
         with self.options():  # Whether the solver is direct decides which matrix it needs.
             database = PETSc.Options(options.prefix or None)
             self._is_direct = database.getString("ksp_type", "") == "preonly"
@@ -76,92 +80,75 @@ class Solver:
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
-        a = self.form
-        V = self.form.function_space
-        method = self.ksp.getType()
-        is_direct = method == "preonly" if method else self._is_direct
-        free = self._choose_terms(is_direct)
-        made = [self._current(term) for term in a.terms]
-        self.fixed = fixed_dofs(a, bcs)
-        weights = a.weights()
-        products = [
-            (weight, term.matrix())
-            for weight, term in zip(weights, a.terms, strict=True)
-            if isinstance(term, DilatationTerm) and not is_direct and not free
-        ]
-        state = weights, made, self.fixed.tobytes(), len(products)
+        state = self._read(bcs)
         if not anywhere(self._comm, state != self._state):
             return
         self._state = None
         self._proven = False
-        A = free.stand_in() if free else summed_matrix(a, dilatation=not products)
+        P = self._constrained()
+        if self._is_fft_optional and self._loose.has_loose_part():
+            # Bonds across a gap may hold that part, which only their matrix shows.
+            self.matrix_free = False
+            state = self._read(bcs)
+            P = self._constrained()
+        self._set_up(P)
+        self._state = state
+
+    @property
+    def _is_fft_optional(self) -> bool:
+        return isinstance(self._operator, MatrixFree) and self.matrix_free is None
+
+    def _read(self, bcs: Sequence[fem.DirichletBC]) -> tuple:
+        """Chooses the operator and finds the constrained dofs. Returns all that they depend on."""
+        method = self.ksp.getType()
+        is_direct = method == "preonly" if method else self._is_direct
+        pc = self.ksp.getPC().getType() or self._chosen_pc
+        is_default = self._default and not self._chosen_pc and pc == self._default[1]
+        self._operator = choose_operator(
+            self.form, self.matrix_free, is_direct, "" if is_default else pc, self._operator
+        )
+        made = self._operator.update()
+        self.fixed = fixed_dofs(self.form, bcs)
+        return self.form.weights(), made, self.fixed.tobytes(), type(self._operator)
+
+    def _constrained(self) -> PETSc.Mat:
+        """A new sparse matrix with the constraints, whose loose motions it finds."""
+        a = self.form
+        P = self._operator.sparse()
         require_seen(a.nonlocal_terms, self.fixed)
         warn_of_thin_collar(a, self.fixed)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
-        typical = A.getDiagonal().norm(PETSc.NormType.N1) / A.getSize()[0]
+        typical = P.getDiagonal().norm(PETSc.NormType.N1) / P.getSize()[0]
         self.diagonal = 1.0 if 1e-2 < typical < 1e2 or typical == 0 else typical
-        constrain(A, self.fixed, self.diagonal)
-        self._loose = LooseMotions(V, a.nonlocal_terms[0].geometry, A, self.fixed)
-        if free and self.matrix_free is None and self._loose.has_loose_part():
-            self.matrix_free = (
-                False  # Bonds across a gap may hold it, which only their matrix shows.
-            )
-            return self.update(bcs)
+        constrain(P, self.fixed, self.diagonal)
+        self._loose = LooseMotions(a.function_space, a.nonlocal_terms[0].geometry, P, self.fixed)
+        return P
+
+    def _set_up(self, P: PETSc.Mat) -> None:
+        a = self.form
         self._idle = ~self.fixed & (self._loose.row_sizes == 0)
         self.row_sizes = np.where(self._idle, 1, self._loose.row_sizes)
-        is_definite = all(
-            term.is_difference for term in a.nonlocal_terms
-        )  # A convolution may not be.
-        self._suits_cg = a.is_bonds_alone or (is_definite and self._is_symmetric(A))
+        # A convolution may be indefinite.
+        is_definite = all(term.is_difference for term in a.nonlocal_terms)
+        self._suits_cg = a.is_bonds_alone or (is_definite and self._is_symmetric(P))
         self._held = self.fixed
         if self._floating and self._loose.found and not anywhere(self._comm, self._idle.any()):
-            self._loose.require_conserved(A)
+            self._loose.require_conserved(P)
             pins = self._loose.pins()
-            constrain(A, pins, self.diagonal)
+            constrain(P, pins, self.diagonal)
             self._held = self.fixed | pins
-        if free:
-            free.constrain(self._held, self.diagonal)
-            self.row_sizes = np.where(
-                self._held | self._idle, self.row_sizes, free.preconditioner.diagonal
-            )
-        self._adopt(A, free or (ShellMatrix(self._held, products) if products else None))
+        self._operator.constrain(self._held, self.diagonal)
+        if own := self._operator.preconditioner:
+            self.row_sizes = np.where(self._held | self._idle, self.row_sizes, own.diagonal)
+        self._adopt(P)
         # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
         unknowns = self._comm.allreduce(np.count_nonzero(~self._held))
-        self._choose_solver(is_tiny=unknowns <= V.dofmap.index_map_bs)
-        self._state = state
-
-    def _choose_terms(self, is_direct: bool) -> MatrixFree | None:
-        """Those for the FFT. A preconditioner that the user chooses gets the matrix."""
-        pc = self.ksp.getPC().getType() or self._chosen_pc
-        own = self._default[1] if self._default and not self._chosen_pc else ""
-        is_default = pc in (own, "none")
-        is_factored = (is_direct or pc in ("lu", "cholesky")) and (pc != own or is_direct)
-        if self.matrix_free and is_factored:
-            raise ValueError(
-                "A direct solver needs the matrix. Leave out matrix_free=True, or its options."
-            )
-        terms = fft_terms(self.form, self.matrix_free)
-        if self.matrix_free is None and (is_factored or not is_default):
-            # Only a factorisation is worth a dense matrix.
-            terms = [term for term in terms if term.kernel.horizon == np.inf and not is_factored]
-        if terms != (self._free.terms if self._free else []):
-            self._free = MatrixFree(self.form, terms) if terms else None
-        return self._free
-
-    def _current(self, term: Term) -> object:
-        """Brings a term up to date, and returns what tells it from its earlier states."""
-        if self._free and self._free.is_applied(term):
-            return (term.bonds if isinstance(term, DilatationTerm) else term).operator()  # type: ignore[attr-defined]
-        term.update()
-        return term.assemblies
+        self._choose_solver(is_tiny=unknowns <= a.function_space.dofmap.index_map_bs)
 
     def assemble_if_possible(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Goes over to the matrix, if the FFT was only chosen for speed and the matrix fits."""
-        if (
-            self._free
-            and self.matrix_free is None
-            and not any(t.settings.is_zero for t in self._free.terms)
-        ):
+        by_fft = self._operator.terms if isinstance(self._operator, MatrixFree) else []
+        if self._is_fft_optional and not any(term.settings.is_zero for term in by_fft):
             with suppress(MemoryError):
                 for term in self.form.terms:
                     term.update()
@@ -177,7 +164,7 @@ class Solver:
         difference = multiply(A, x) - multiply(A, x, transpose=True)
         return not anywhere(self._comm, (np.abs(difference) > 1e-12 * self.row_sizes).any())
 
-    def _adopt(self, P: PETSc.Mat, products: ShellMatrix | MatrixFree | None) -> None:
+    def _adopt(self, P: PETSc.Mat) -> None:
         """Takes over a matrix's entries in place, since the user and the solver hold on to ours."""
         null = left = near = PETSc.NullSpace()
         is_shell = self.A is not self.P
@@ -202,9 +189,7 @@ class Solver:
             is_part = self.ksp.getOperators()[0].getSize() != self.P.getSize()
             if is_part or self.P.getInfo()["nz_used"] != entries:
                 self.ksp.reset()
-        self.A = (
-            self.P if products is None else products.beside(self.P, self.A if is_shell else None)
-        )
+        self.A = self._operator.matrix(self.P, self.A if is_shell else None)
         self.A.setNullSpace(null)
         self.A.setTransposeNullSpace(left)
         V = self.form.function_space
@@ -219,14 +204,14 @@ class Solver:
         default = "cg" if self._suits_cg else "gmres", "jacobi" if is_tiny else "gamg"
         if self.form.function_space.ufl_element().is_mixed and can_factor(self._comm):
             default = "preonly", "lu"  # Multigrid knows nothing of how its parts couple.
-        if self._free:
+        if own := self._operator.preconditioner:
             default = "cg" if self._suits_cg else "gmres", "python"
         pc = self.ksp.getPC()
         if default != self._default:
             self._set_default(default)
         is_ours = pc.getType() == "python" and self._chosen_pc != "python"
-        if self._free and is_ours and pc.getPythonContext() is not self._free.preconditioner:
-            pc.setPythonContext(self._free.preconditioner)
+        if own and is_ours and pc.getPythonContext() is not own:
+            pc.setPythonContext(own)
 
     def _set_default(self, default: tuple[str, str]) -> None:
         old_method, old_preconditioner = self._default or (None, None)

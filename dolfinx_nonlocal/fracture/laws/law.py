@@ -24,11 +24,17 @@ class Material(NamedTuple):
 
     parameters: Mapping[str, Values]  # The law's own, from the weakest cell that a bond meets.
     coefficient: Values  # The form's factor on its stiffness.
-    length: Values  # |z|. A stub, which has its cell's strain, has minus the cell's chord.
+    span: Values  # |z|, or for a stub its cell's chord along z.
+    is_stub: Values  # Whether it has its cell's strain, in place of a bond that is lost.
     modulus: float  # κ.
     volumetric: float  # λ - μ.
     is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.
     ball: Ball
+
+    @property
+    def length(self) -> Values:
+        """The span, negated for a stub."""
+        return np.where(self.is_stub, -self.span, self.span)
 
     def of(self, which: np.ndarray) -> "Material":
         """The material of some of these bonds."""

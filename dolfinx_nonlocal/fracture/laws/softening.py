@@ -112,6 +112,6 @@ def _cap_and_tail(material: Material) -> tuple[Values, Values]:
     cosine = 1 / (material.ball.dim * MEAN_COSINE[material.ball.dim])  # Weighted by force.
     opening = (material.parameters["energy"] - _first_energy(material)) * cosine / sigma
     # A stub takes the whole opening within the band, or within its cell if that is a sliver.
-    of_stubs = np.minimum(band, -1.5 * material.length) / cosine
-    length = np.where(material.length > 0, material.length + band / (2 * cosine), of_stubs)
+    of_stubs = np.minimum(band, 1.5 * material.span) / cosine
+    length = np.where(material.is_stub, of_stubs, material.span + band / (2 * cosine))
     return sigma / _moduli(material).bonds, opening / length

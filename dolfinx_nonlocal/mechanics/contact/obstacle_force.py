@@ -53,13 +53,15 @@ class ObstacleForce(Force):
         self._comm = surface.comm
         self._step = 1e-4 * surface.spacing
         self._has_warned = False
-        self.stiffen(penalties)
+        self.points = surface.points(penalties)
+        self._places = self.points.basis @ surface.in_space
+        self._near: list[tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray]] = []
+        self._seen: tuple[np.ndarray, np.ndarray] | None = None  # The state when they were listed.
 
     def stiffen(self, penalties: np.ndarray) -> None:
         """Takes in the penalty's stiffness. Collective."""
         self.points = self.surface.points(penalties)
-        self._places = self.points.basis @ self.surface.in_space
-        self._seen: tuple[np.ndarray, np.ndarray] | None = None
+        self._seen = None
 
     def _gaps(
         self, obstacle: Obstacle, points: np.ndarray | slice, moves: np.ndarray, shift: np.ndarray
@@ -99,10 +101,9 @@ class ObstacleForce(Force):
             ):
                 return
         self._near = []
-        self._least = []
         for gaps in self._all_gaps(u):
-            self._least.append(self._comm.allreduce(gaps.min(initial=np.inf), MPI.MIN))
-            (points,) = np.nonzero(gaps < max(self._least[-1], 0) + _SKIN * self.surface.spacing)
+            least = self._comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
+            (points,) = np.nonzero(gaps < max(least, 0) + _SKIN * self.surface.spacing)
             basis = self.points.basis[points]
             nodes = np.unique(basis.indices)
             self._near.append((points, basis[:, nodes], nodes, self.points.stiffnesses[points]))

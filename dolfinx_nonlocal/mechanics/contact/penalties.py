@@ -63,6 +63,7 @@ class DynamicContact:
         with_itself: bool,
     ):
         self._unknowns = unknowns
+        self.highest = 0.0
         self.obstacles: ObstacleForce | None = None
         self._friction: Friction | None = None
         self._itself: SelfContact | None = None

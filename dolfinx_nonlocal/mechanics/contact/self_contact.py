@@ -43,13 +43,19 @@ class SelfContact(Force):
         self._age = 0
         self._lost = -1.0
         self._lengths: Lengths | None = None
+        self._penalties = penalties
+        self._seen: np.ndarray | None = None  # The watched nodes' displacements at the last search.
+        self._watched = self._dofs = np.empty(0, int)
+        self._pairs: list[FacetPairs | FacePairs] = []
+        self._places: list[np.ndarray] = []
+        self._faces: FacePairs  # The first search makes these two.
+        self._halo: Halo
         self._look()
-        self.stiffen(penalties)
 
     def stiffen(self, penalties: np.ndarray) -> None:
         """Takes in the penalty's stiffness."""
         self._penalties = penalties
-        self._seen: np.ndarray | None = None
+        self._seen = None
 
     def _look(self) -> bool:
         """Takes in the cells that have opened, and says whether there are any."""
@@ -59,7 +65,7 @@ class SelfContact(Force):
         self._lost = lost
         threshold = _OPEN[self._surface.V.ufl_element().discontinuous]
         is_open = sum(fields.kept_volumes(body)) < (1 - threshold) * fields.whole_volumes(body)
-        is_open = (is_open | body.parts.notches.is_void[: len(is_open)])[body.term.body.cells]
+        is_open = (is_open | body.parts.notches.is_void[: len(is_open)])[body.cells]
         is_new = anywhere(self._comm, (is_open & ~self._is_open).any())
         self._is_open |= is_open
         return is_new
@@ -89,7 +95,7 @@ class SelfContact(Force):
         if self._lengths is not None:
             faces.follow(self._lengths)
         self._lengths = faces.lengths
-        self._pairs: list[FacetPairs | FacePairs] = [facets, faces]
+        self._pairs = [facets, faces]
         numbers = np.unique(np.concatenate([pairs.numbers.ravel() for pairs in self._pairs]))
         self._halo = Halo(self._comm, surface.V.dofmap.index_map, numbers, surface.dim)
         self._places = [self._halo.places[np.searchsorted(numbers, p.numbers)] for p in self._pairs]

@@ -25,7 +25,9 @@ class Guard:
         self._solid = solid
         self._comm = solid.comm
         self._mass = mass
-        self._has_jumped = self._has_inverted = False
+        self._has_jumped = self._has_inverted = self.is_broken = False
+        self.supplied = 0.0
+        self._own = 0.0  # What of that the work has not brought.
 
     def _totals(self, state: State) -> tuple[float, float]:
         """The kinetic energy and the work."""
@@ -37,7 +39,7 @@ class Guard:
         """Starts afresh, from a state with this much stored energy."""
         kinetic, work = self._totals(state)
         self.supplied = kinetic + stored
-        self._own = self.supplied - work  # What the work has not brought.
+        self._own = self.supplied - work
         self.is_broken = False
 
     def note_change(self, old: State, new: State, stored: float) -> None:

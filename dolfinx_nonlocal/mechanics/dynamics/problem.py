@@ -104,7 +104,10 @@ class DynamicProblem:
         self._verlet = Verlet(self._comm, unknowns, self._forces, self._mass, time)
         self._version = self._solid.body.version
         self._guard = Guard(self._solid, self._mass)
-        self._start(start)
+        self._is_fixed = unknowns.fixed([])
+        self._is_unsettled = False  # Whether the step has yet to follow a change.
+        self._timeline = self._start(start)
+        self._show()
 
     @property
     def time(self) -> float:
@@ -168,7 +171,7 @@ class DynamicProblem:
             require_finite(self._comm, vector, name)
         return motion
 
-    def _start(self, time: float) -> None:
+    def _start(self, time: float) -> Timeline:
         unknowns = self._unknowns
         velocity = np.zeros(unknowns.size)
         unknowns.set_obstacles(velocity, [obstacle.velocity for obstacle in unknowns.obstacles])
@@ -181,9 +184,9 @@ class DynamicProblem:
             self._contact.obstacles.require_outside(motion.u, allowed=0.5)
         self._choose_step(motion)
         self._move_constraints(motion.u, self._verlet.targets(time))
-        self._timeline = Timeline(self._verlet, self._state(time, motion, 0.0))
-        self._guard.begin(self._timeline.shown, self._energy(motion.u))
-        self._show()
+        timeline = Timeline(self._verlet, self._state(time, motion, 0.0))
+        self._guard.begin(timeline.shown, self._energy(motion.u))
+        return timeline
 
     def _move_constraints(self, u: np.ndarray, targets: np.ndarray) -> None:
         constrained = self._verlet.constrained

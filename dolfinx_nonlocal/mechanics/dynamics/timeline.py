@@ -29,8 +29,11 @@ class Timeline:
 
     def __init__(self, verlet: Verlet, state: State):
         self._verlet = verlet
+        self.grid = self.shown = state
+        self._origin = state.time
+        self.count = 0
+        self.is_checked = False
         self.drift = 0.0
-        self.restart(state)
 
     def restart(self, state: State) -> None:
         """Begins a new grid at this state."""

@@ -60,7 +60,10 @@ class Verlet:
         self._mass = mass
         self._clock = clock
         self.dt = self.damping = self.jump = 0.0
-        self.hold([], np.zeros(len(mass), bool))
+        self._bcs: Sequence[fem.DirichletBC] = []
+        self._is_held = False
+        self.fixed = self.constrained = np.empty(0, int)
+        self.inverse = np.zeros(len(mass))
 
     def hold(self, bcs: Sequence[fem.DirichletBC], is_fixed: np.ndarray) -> None:
         """Takes in the constraints and their dofs. Collective."""

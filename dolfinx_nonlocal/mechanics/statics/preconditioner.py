@@ -56,7 +56,7 @@ class Preconditioner:
         self._comm = V.mesh.comm
         self._held = ~term.dofs_of(term.body.cells)
         self._held |= fixed[: len(self._held)]
-        dim = term.body.cell.dim
+        dim = term.dim
         self._secants = np.ones(len(term.body.cells))
         self._openings = np.zeros((len(term.body.cells), dim, dim))
         self._relief = cell_function(V.mesh, shape=(dim, dim))
@@ -103,12 +103,12 @@ class Preconditioner:
         solver.setType("preonly")
         pc = solver.getPC()
         pc.setType("gamg")
-        if term.body.cell.dim < 3 and self._comm.size == 1:
+        if term.dim < 3 and self._comm.size == 1:
             pc.setType("cholesky")
         elif PETSc.Sys.hasExternalPackage("mumps") and self._size <= self._most_unknowns:
             pc.setType("cholesky")
             pc.setFactorSolverType("mumps")  # In 3D it is ten times as fast as PETSc's own.
-        if term.body.cell.dim > 1:
+        if term.dim > 1:
             x = node_coordinates(term.V, term.body)
             self._matrix.setNearNullSpace(near_null_space(self._matrix, x))
         with self._options.lent(symmetric=True):
@@ -131,7 +131,7 @@ class Preconditioner:
         owned = V.dofmap.index_map.size_local
         bonds, stubs = (node_sums(V, cells, k * volumes)[:owned] for volumes in (bonds, stubs))
         # The stiffness against a wave as short as the mesh allows.
-        springs = 2 * np.mean(ball.weights * ball.gamma) / term.body.cell.dim * (bonds + stubs)
+        springs = 2 * np.mean(ball.weights * ball.gamma) / term.dim * (bonds + stubs)
         share = bonds / np.maximum(bonds + 10 * stubs, 1e-300)
         compliance = 0.7 * share / np.maximum(springs, 1e-300) * self._is_classical
         self._compliance = compliance.repeat(V.dofmap.index_map_bs)
@@ -170,7 +170,7 @@ class Preconditioner:
     def _add_springs(self, springs: sparse.coo_array) -> None:
         self._springs = springs
         index_map = self._body.term.V.dofmap.index_map
-        dim = self._body.term.body.cell.dim
+        dim = self._body.term.dim
         rows, columns = (
             dim * index_map.local_to_global(i // dim) + i % dim for i in springs.coords
         )
@@ -209,7 +209,7 @@ class Preconditioner:
         along = np.clip(self._secants, _SOFTEST, 1 - damage / 2)
         across = np.clip(0.5 * (1 - damage) + 0.005 * (damage < 1), along, 1 - damage / 2)
         k = term.coefficients(term.body)
-        dim = term.body.cell.dim
+        dim = term.dim
         traces = np.trace(self._openings, axis1=1, axis2=2)[:, None, None] * np.eye(dim)
         stresses = (2 * self._openings + traces) / (dim + 2) + self._volumetric * traces
         energies = np.maximum((stresses * self._openings).sum(axis=(1, 2)), 1e-300)

@@ -63,7 +63,7 @@ class Runs:
     def _corners(self, body: Body) -> np.ndarray:
         """A key for each corner of each owned cell."""
         geometry = body.term.body
-        keys = np.zeros((body.parts.layout.cells.owned, geometry.cell.size), np.uint64)
+        keys = np.zeros((body.layout.cells.owned, geometry.cell.size), np.uint64)
         keys[geometry.cells] = _corner_keys(geometry)
         return keys
 
@@ -89,7 +89,7 @@ class Runs:
             "resolution": self._solid.resolution._asdict(),
             "problem": self._of_inputs() | self._of_bonds(body),
         }
-        checkpoint.write(self._comm, path, header, body.parts.layout.steps, part)
+        checkpoint.write(self._comm, path, header, body.layout.steps, part)
 
     def load(self, path: str | os.PathLike) -> tuple[dict[str, float], Arrays, Records]:
         """Sets the bonds and returns what `save` was given, or raises and changes nothing."""
@@ -103,7 +103,7 @@ class Runs:
             body.set_moduli(*moduli, is_linear=True)
         _require_same(path, saved, self._of_bonds(body))
         before = body.snapshot()
-        dilatations = np.zeros(body.parts.layout.cells.owned)
+        dilatations = np.zeros(body.layout.cells.owned)
         try:
             nodal, records = self._read(path, header, body, dilatations)
         except BaseException:
@@ -231,7 +231,7 @@ class Runs:
 
     def _of_bonds(self, body: Body) -> dict[str, float]:
         """Numbers that tell this problem from others, and that depend on the lattice."""
-        ball = body.parts.layout.model.ball
+        ball = body.ball
         notches = body.parts.notches
         own = {
             "number of bonds": sum(int(tile.bonds.sum()) for tile in body.elastic.tiles),
