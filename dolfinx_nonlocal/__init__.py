@@ -11,6 +11,7 @@ from .forms.operators import convolution, diffusion, peridynamics
 from .forms.sums import Form
 from .forms.system import CollarWarning, apply_lifting, assemble_matrix
 from .fracture.fracture import Fracture
+from .fracture.laws.law import Law
 from .kernels import (
     ConstantKernel,
     FractionalKernel,
@@ -23,6 +24,7 @@ from .mechanics.contact.obstacle import Obstacle
 from .mechanics.dynamics.problem import DynamicProblem
 from .mechanics.statics.problem import QuasiStaticProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
+from .runtime.failure import SolverFailure
 from .solvers.linear import LinearProblem
 from .solvers.nonlinear import NonlinearProblem
 
@@ -37,6 +39,7 @@ __all__ = [
     "Fracture",
     "GaussianKernel",
     "Kernel",
+    "Law",
     "LinearProblem",
     "NonlinearProblem",
     "Obstacle",
@@ -44,6 +47,7 @@ __all__ = [
     "QuasiStaticProblem",
     "RadialKernel",
     "RationalKernel",
+    "SolverFailure",
     "apply_lifting",
     "assemble_matrix",
     "ball_rule",

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..assembly.rigid import near_null_space, node_coordinates
 from ..runtime.entities import cell_function, node_sums, set_cells
+from ..runtime.failure import require_converged
 from ..runtime.memory import petsc_comm
 from ..search.cells import middle_gradients
 from .classical import classical_form
@@ -82,6 +83,7 @@ def _response(W: fem.FunctionSpace, bonds: NonlocalTerm, forces: la.Vector) -> f
     x, b = A.createVecs()
     b.array[:] = forces.array[: b.local_size]
     solver.solve(b, x)
+    require_converged(solver, "the flux at a joint", "Use a.action for the nodal forces instead.")
     response = fem.Function(W)
     response.x.array[: x.local_size] = x.array_r
     response.x.scatter_forward()

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import CSR, create_matrix, multiply
 from ..runtime.aliases import EntityMaps
+from ..runtime.failure import require_converged
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite
 from ..runtime.watch import Watch
@@ -96,6 +97,7 @@ class LocalTerm(Term):
         solver.setTolerances(rtol=1e-15, atol=0)
         b.array[:] = values
         solver.solve(b, x)
+        require_converged(solver, "a mass matrix", "Check the values for NaN and infinity.")
         return x.array_r.copy()
 
     def _inputs(self) -> list[np.ndarray]:

@@ -15,13 +15,14 @@ from ..forms.load import Load
 from ..forms.sums import Form
 from ..forms.system import fixed_dofs, function_on, require_form
 from ..runtime.aliases import EntityMaps, Field, PetscOptions
+from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, interruptions, require_finite
 from .bounds import Bounds
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint
 from .reactions import reaction
-from .solver import Solver, reason_name
+from .solver import Solver
 
 _UNDERFLOW = 1e-100  # Below this residual, a linear solver's squares would vanish.
 
@@ -176,7 +177,7 @@ class NonlinearProblem:
             )
         is_lost = anywhere(self._comm, not np.isfinite(x.array_r).all())
         if is_lost or (reason < 0 and not self._is_round_off(x.array_r)):
-            raise RuntimeError(
+            raise SolverFailure(
                 "Newton's method did not converge: "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)} after "
                 f"{snes.getIterationNumber()} iterations. Check that there is a solution, and "

@@ -23,10 +23,12 @@ from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import constrain
 from ..runtime.entities import node_sums
+from ..runtime.failure import set_up_preconditioner
 from ..runtime.parallel import anywhere
 from .options import Options
 
 _SPREAD = 1.6  # The largest ratio of the fit's errors that is good enough.
+_CURE = "Check the mesh for flat cells, or choose another pc_type in petsc_options."
 _MOST = 4  # Terms.
 _DIRECT = {1: np.inf, 2: 5000, 3: 1000}  # The most unknowns that one rank factorises.
 # Chebyshev's smoother rests on an estimate, and with a low one the sum would be indefinite.
@@ -188,17 +190,18 @@ class Resolvents:
         solver.setOptionsPrefix(_OPTIONS.prefix)
         with _OPTIONS.lent(symmetric=True, is_serial=self._comm.size == 1):
             pc.setFromOptions()
-            solver.setUp()
-            pc.setUpOnBlocks()
+            set_up_preconditioner(solver, _CURE)
         return solver
 
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y ≈ A⁻¹ x, as PETSc calls it."""
         result = self._inverse * x.array_r
         right = x.copy()
         right.array[self._is_out] = 0
         for shift, solver in self._solvers.items():
             solver.solve(right, y)
+            if solver.getConvergedReason() < 0:
+                pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)  # The outer solver stops.
             result += self._factors[shift] * y.array_r
         right.destroy()
         y.array[:] = result

@@ -11,6 +11,7 @@ from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
 from ..forms.sums import Form
 from ..forms.system import constrain, fixed_dofs, require_seen, warn_of_thin_collar
+from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .choice import choose_operator
@@ -309,17 +310,12 @@ class Solver:
                 )
         self._proven = True
 
-    def failure(self, reason: str) -> RuntimeError:
+    def failure(self, reason: str) -> SolverFailure:
         """The error for a linear solve that has failed."""
         cure = "the system is singular, or nearly so"
         if self.ksp.getPC().getType() not in ("lu", "cholesky"):
             cure = "choose a direct solver: petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}"
-        return RuntimeError(
+        return SolverFailure(
             f"The solver did not converge: {reason} after {self.ksp.getIterationNumber()} "
             f"iterations. {_HOLD}. If they do, {cure}."
         )
-
-
-def reason_name(reasons: type, reason: int) -> str:
-    """PETSc's name for one of a solver's reasons to stop."""
-    return next(name for name, value in vars(reasons).items() if name.isupper() and value == reason)
