@@ -1,5 +1,6 @@
 """The forces of all of a rank's bonds, and their state."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,16 +8,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..assembly.rigid import node_coordinates
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere
 from ..search.walls import Walls
 from . import locking, patch
 from .dilatation import CellDilatation, NodalDilatation
 from .laws.law import Law
-from .onsets import Onsets
+from .onsets import Onsets, Prediction
 from .parts import lay_out
 from .strain import Deformation
-from .tracked import History, Links, Tracked
+from .tracked import NEAR, SPENT, History, Links, Tracked
 
 
 class Snapshot(NamedTuple):
@@ -28,6 +30,14 @@ class Snapshot(NamedTuple):
     dissipated: float
     final: Deformation
     is_open: np.ndarray
+    prediction: Prediction
+
+
+class Trial(NamedTuple):
+    """The bonds' answer to a displacement, with what yields to it. Nothing of it is final yet."""
+
+    u: np.ndarray
+    forces: np.ndarray
 
 
 class Body:
@@ -39,6 +49,8 @@ class Body:
 
     If it `is_heated`, u goes on with each owned cell's free strain times δ, which is a length too.
     The forces then stay linear in u, and go on with those that do work on these entries.
+
+    Only `accept` makes damage final: `body.accept(body.evaluate(u))`.
 
     Args:
         term: The bonds, with a lattice rule.
@@ -87,6 +99,7 @@ class Body:
         self._is_crushed = False
         self.modulus, self.volumetric, self.is_linear = 1.0, 0.0, False
         self.state = self._final  # The last that was evaluated.
+        self._trial: Trial | None = None  # The one that the parts' arrays are still for.
         self._dilatation_sums = np.empty(0)
         self.pressures: np.ndarray | None = None
         self.dissipated = 0.0
@@ -113,18 +126,23 @@ class Body:
         expansion = self._cells.share(lengths)[:, 0] / self.term.kernel.horizon
         return Deformation(self._dofs.share(u), expansion)
 
-    def predict(self, u: np.ndarray) -> None:
-        """Sets the onsets of the bonds that have not passed theirs, for a state near this one."""
+    def anticipate(self, u: np.ndarray) -> None:
+        """Sets the bonds up for states near this one: their onsets, and the cracks that are open.
+
+        Both then stay as they are, so that a solver's trials all belong to one energy.
+        """
         if self.law.reads_dilatation:
             self.age = 0
+            self._predict(u)
+            self._unlock(self.deformation(u))
+
+    def _predict(self, u: np.ndarray) -> None:
+        if self.law.reads_dilatation:
             self.onsets.predict(self.deformation(u))
             self._move_onsets()
 
-    def unlock(self, u: np.ndarray) -> None:
-        """Takes out what would hold the cracks of this state shut. It follows `predict`."""
-        if not self.law.reads_dilatation:
-            return
-        state = self.deformation(u)
+    def _unlock(self, state: Deformation) -> None:
+        """Takes out what would hold the cracks of this state shut."""
         if self.stubs.count:
             self.stubs.deform(state, self.is_linear)
             self.stubs.drop_corrections(self.onsets.limits)
@@ -141,6 +159,7 @@ class Body:
         )
 
     def _move_onsets(self) -> None:
+        self._trial = None
         history = self.tracked.history
         fresh = np.flatnonzero(history.peak <= history.onset)
         onsets = self._onsets_of(self.tracked.links, fresh, history.strain[fresh])
@@ -154,10 +173,29 @@ class Body:
         onsets = self.onsets.of_bonds(material, links.start[which], links.end[which])
         return np.maximum(onsets, final_strains)
 
-    def forces(self, u: np.ndarray, may_yield: bool = False) -> np.ndarray:
-        """The forces on the owned dofs. What yields does so for good only in `commit`."""
-        limits = self.onsets.limits if may_yield else None
-        return self._forces(self.deformation(u), self.is_linear, limits)
+    def forces(self, u: np.ndarray) -> np.ndarray:
+        """The forces on the owned dofs if nothing yields."""
+        return self._forces(self.deformation(u), self.is_linear, None)
+
+    def evaluate(self, u: np.ndarray) -> Trial:
+        """Lets the bonds yield to a displacement, which must not be changed afterwards."""
+        self._trial = Trial(
+            u, self._forces(self.deformation(u), self.is_linear, self.onsets.limits)
+        )
+        return self._trial
+
+    def accept(self, trial: Trial) -> None:
+        """Makes final what has yielded in a trial."""
+        if trial is not self._trial:
+            self.evaluate(trial.u)
+        self._commit()
+
+    def accept_elastic(self, u: np.ndarray) -> None:
+        """Makes final a state in which nothing yields, and tracks the bonds that are about to."""
+        self._predict(u)
+        self._forces(self.deformation(u), self.is_linear, NEAR * self.onsets.limits)
+        self.forces(u)
+        self._commit()
 
     def stiffness(self, u: np.ndarray) -> np.ndarray:
         """The forces of a small displacement of the nodes, with all cracks closed, negated."""
@@ -213,6 +251,7 @@ class Body:
 
     def _deform(self, state: Deformation, is_linear: bool, limits: np.ndarray | None) -> None:
         self.state = state
+        self._trial = None
         self.elastic.is_linear = is_linear
         self.elastic.deform(self.state, limits)
         if len(self.stubs.sites):
@@ -225,7 +264,8 @@ class Body:
         self._track_freed()
         if len(tracked := self.tracked):
             self._is_crushed |= tracked.deform(self.state, self.elastic.is_linear)
-            tracked.respond(self.onsets.material if may_yield else None)
+            is_smooth = self.is_linear and not is_closed
+            tracked.respond(self.onsets.material if may_yield else None, is_smooth)
             if is_closed:
                 tracked.secants[:] = 1
 
@@ -247,8 +287,7 @@ class Body:
         if len(self.stubs.sites):
             self.stubs.add_dilatations(self._cells.values[:, 0])
         if len(self.tracked):
-            forces = self.tracked.secants * self.tracked.strains
-            self.tracked.add_at_ends(self.tracked.links, forces, self._cells.values)
+            self.tracked.add_dilatations(self._cells.values)
         transferred = self.stubs.transferred() if self.stubs.count else None
         self._dilatation_sums = self._dilatation.sums(self._cells.collect(), transferred)
         pressures = (
@@ -256,13 +295,13 @@ class Body:
         )
         self.pressures = self._cells.share(self._dilatation.in_cells(pressures))[:, 0].copy()
 
-    def commit(self) -> None:
-        """Makes final what has yielded in the last evaluation of the forces. Collective."""
+    def _commit(self) -> None:
+        self._trial = None
         if self.law.reads_dilatation:
             self._final = self.state.copy()
         self.age += 1
         self.version += 1
-        if self.stubs.count and not self.law.reads_dilatation:  # Otherwise `unlock` does it.
+        if self.stubs.count and not self.law.reads_dilatation:  # Else `anticipate` does it.
             self.stubs.drop_corrections(self.onsets.limits)
         if self.elastic.dropped:
             self.dissipated += self.modulus / 2 * self.elastic.dropped
@@ -303,6 +342,16 @@ class Body:
 
     def overstrain(self, u: np.ndarray) -> float:
         """The largest strain of any bond, over that at which it would yield further."""
+        if self.onsets.is_uniform and not self.law.reads_dilatation:
+            return self._overstrain(u)
+        before, version = self.snapshot(), self.version
+        self._predict(u)
+        overstrain = self._overstrain(u)
+        self.restore(before)
+        self.version = version
+        return overstrain
+
+    def _overstrain(self, u: np.ndarray) -> float:
         limits = self.onsets.limits
         share = 0.999
         while True:
@@ -314,7 +363,7 @@ class Body:
             exact = 0.0
             if len(self.tracked):
                 history = self.tracked.history
-                exact = (self.tracked.strains / history.peak * (history.secant > 0)).max()
+                exact = (self.tracked.strains / history.peak * (history.secant > SPENT)).max()
             bound, exact = (self.comm.allreduce(value, MPI.MAX) for value in (bound, exact))
             if self.onsets.is_uniform or not exact < bound < math.inf:
                 return float(max(bound, exact))
@@ -323,28 +372,33 @@ class Body:
             self._forces(self.deformation(u), self.is_linear, limits * reach)
             share = 0.8
 
-    def yielding(self, u: np.ndarray, rate: np.ndarray) -> np.ndarray | None:
-        """The gradient of Σ force × rate × strain, over the bonds that a rate takes further.
+    def strains(self, u: np.ndarray) -> np.ndarray:
+        """The linear strain of each tracked bond."""
+        return self.tracked.measure(self.tracked.links, self.deformation(u), is_linear=True)[0]
 
-        It is None if there are no such bonds, or if they carry nothing.
-        """
-        tracked = self.tracked
-        for reach in (1 - 1e-6, 0.97):
-            if reach < 0.99:  # Bonds are tracked only once they have passed their limits.
-                self.forces(u / reach, may_yield=True)
-            links = tracked.links
-            history = tracked.history
-            rates, _ = tracked.measure(links, self.deformation(rate), is_linear=True)
-            tracked.deform(self.deformation(u), is_linear=True)
-            is_next = (tracked.strains >= 0.97 * history.peak) & (rates > 0)
-            forces = links.weight * links.coefficient * history.secant * history.peak
-            tensions = is_next * forces * rates
-            if anywhere(self.comm, (is_next & (history.secant > 1e-12)).any()):
-                self.parts.forces.values[:] = 0
-                tracked.spread(-tensions, self.parts.forces.values)
-                on_dofs = self.parts.forces.collect()
-                return np.pad(on_dofs, (0, len(u) - len(on_dofs)))
-        return None
+    def gradient(self, u: np.ndarray, tensions: np.ndarray) -> np.ndarray:
+        """The derivative of Σ tension × linear strain over the tracked bonds, laid out as u."""
+        forces = self.parts.forces
+        forces.values[:] = 0
+        self._trial = None
+        self.tracked.deform(self.deformation(u), is_linear=True)
+        self.tracked.spread(-tensions, forces.values)
+        on_dofs = forces.collect()
+        return np.pad(on_dofs, (0, len(u) - len(on_dofs)))
+
+    @functools.cached_property
+    def nodes(self) -> np.ndarray:
+        """The place of each node in the halo of dofs. Collective."""
+        return self._dofs.share(node_coordinates(self.V, self.term.body).ravel()).copy()
+
+    def least_onset(self) -> float:
+        """The strain at which the weakest cell starts to yield in shear. Collective."""
+        onsets = self.law.onset(self.onsets.material.of(self.cells), 0.0)
+        return self.comm.allreduce(float(np.min(onsets, initial=np.inf)), MPI.MIN)
+
+    def is_cracked(self) -> bool:
+        """Whether any bond has yielded or was cut. Collective."""
+        return anywhere(self.comm, self.dissipated > 0 or self.parts.notches.crossed.any())
 
     def was_crushed(self) -> bool:
         """Whether a bond was much shortened since the last time that this was asked. Collective."""
@@ -355,7 +409,7 @@ class Body:
     def snapshot(self) -> Snapshot:
         """The state, for `restore`."""
         parts = self.elastic.snapshot(), self.stubs.snapshot(), self.tracked.snapshot()
-        return Snapshot(*parts, self.dissipated, self._final, self._is_open)
+        return Snapshot(*parts, self.dissipated, self._final, self._is_open, self.onsets.prediction)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Goes back to an earlier state."""
@@ -365,6 +419,7 @@ class Body:
         self.dissipated = snapshot.dissipated
         self._final = snapshot.final
         self._is_open = snapshot.is_open
+        self.onsets.restore(snapshot.prediction)
         self._move_onsets()
         self.version += 1
 

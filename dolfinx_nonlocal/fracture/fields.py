@@ -118,6 +118,14 @@ def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
     return np.linalg.det(gradient.transpose(2, 0, 1) + np.eye(len(gradient)))
 
 
+def energy_at_onset(body: Body) -> float:
+    """About twice the energy of the body with each cell strained to its onset. Collective."""
+    geometry = body.term.body
+    onsets = body.law.onset(body.onsets.material.of(body.cells), 0.0)
+    stiffnesses = body.modulus * body.term.coefficients(geometry) * geometry.volumes
+    return body.comm.allreduce(float(np.nansum(stiffnesses * onsets**2)))
+
+
 def classical_overstrain(body: Body, u: np.ndarray) -> np.ndarray:
     """At each site beyond the zone, the largest strain over the onset. Collective."""
     stubs = body.stubs

@@ -1,6 +1,7 @@
 """Where each bond leaves its elastic range."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -12,6 +13,13 @@ from .laws.law import Ball, Law, Material
 from .parts import Parts, least_nearby
 from .sites import Sites
 from .strain import Deformation
+
+
+class Prediction(NamedTuple):
+    """What the onsets know of a state."""
+
+    dilatations: np.ndarray | float
+    openings: np.ndarray
 
 
 class Onsets:
@@ -119,6 +127,18 @@ class Onsets:
         """Takes in the averaged dilatation of each owned cell. Collective."""
         self.dilatations = self._shared(dilatations)
         self._find_limits()
+
+    @property
+    def prediction(self) -> Prediction:
+        """The last one, for `restore`."""
+        return Prediction(self.dilatations, self.openings)
+
+    def restore(self, prediction: Prediction) -> None:
+        """Goes back to an earlier prediction."""
+        is_other = prediction.dilatations is not self.dilatations
+        self.dilatations, self.openings = prediction
+        if is_other:
+            self._find_limits()
 
     def _find_limits(self) -> None:
         onsets = self._law.onset(self._weakest, self.dilatations)

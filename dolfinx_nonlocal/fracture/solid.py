@@ -215,19 +215,25 @@ class Solid:
         if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
             warn_of_leak("the horizon δ", self.given.kernel.horizon)
 
+    def edge_damage(self) -> float:
+        """The largest damage that was published for a cell at the zone's edge. Collective."""
+        body = self.body
+        if body.term.settings.zone is None:
+            return 0.0
+        classical = body.cells[body.term.is_classical]
+        is_beyond = node_sums(self.V, classical, np.ones(len(classical))) > 0
+        at_edge = is_beyond[self.V.dofmap.list[body.zone]].any(axis=1)
+        damage = cell_values(self.damage, body.zone[at_edge])
+        return self.comm.allreduce(float(damage.max(initial=0)), MPI.MAX)
+
     def warn_of_zone(self, u: np.ndarray) -> None:
         """Warns if a crack needs more room than the zone gives it. Collective."""
         body = self.body
-        term = body.term
-        if term.settings.zone is None or not self.can_break:
+        if body.term.settings.zone is None or not self.can_break:
             return
-        classical = term.body.cells[term.is_classical]
-        is_beyond = node_sums(self.V, classical, np.ones(len(classical))) > 0
-        at_edge = is_beyond[self.V.dofmap.list[term.geometry.cells]].any(axis=1)
-        damage = cell_values(self.damage, term.geometry.cells[at_edge])
         self.warn_once(
             "edge",
-            (damage > _NOTICEABLE).any(),
+            self.edge_damage() > _NOTICEABLE,
             "Damage has reached the edge of the zone, beyond which nothing can break. Widen the "
             "zone, since the part may be weaker than it seems.",
         )

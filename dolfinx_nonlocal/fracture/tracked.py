@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..runtime.compiler import compiled
+from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Width, add_to, load, repeated, store, total, width, zeros
 from .laws.law import Law, Material
 from .strain import SHORTEST, Deformation, continued
 
+SPENT = 1e-12  # The secant below which a bond carries nothing but round-off.
+NEAR = 0.97  # Of its limit, the strain from which a bond is about to yield.
+_CLOSURE = 0.01  # Of its onset, the compression over which a closing bond rejoins the dilatation.
 _ONE = width(1)
 _CHUNK = 2**14  # The bonds that the law takes at once, so that its arrays stay in the cache.
 
@@ -89,6 +92,7 @@ class Tracked:
         self._nothing = links, History(*np.empty((len(History._fields), 0)))
         self._links, self._history = map(_Table, self._nothing)
         self.strains = self.secants = numbers
+        self._opened: np.ndarray | None = None
         self.slopes = np.empty((0, offsets.shape[1]))
         self._loading = np.empty(0, int)
 
@@ -154,9 +158,14 @@ class Tracked:
         self.strains, self.slopes = self.measure(self.links, state, is_linear)
         return not is_linear and bool(self.strains.min(initial=0) < SHORTEST)
 
-    def respond(self, of_cells: Material | None) -> None:
-        """Finds f/s. With a material the bonds may yield further, though not yet for good."""
+    def respond(self, of_cells: Material | None, is_smooth: bool = False) -> None:
+        """Finds f/s. With a material the bonds may yield further, though not yet for good.
+
+        Args:
+            is_smooth: Whether a bond that closes rejoins the dilatation gradually.
+        """
         history = self.history
+        self._opened = history.secant if is_smooth else None
         self.secants = np.where(self.strains > 0, history.secant, history.closing)
         if of_cells is None:
             self._loading = self._loading[:0]
@@ -201,6 +210,12 @@ class Tracked:
             self.restore((_rows(self.links, kept), _rows(history, kept)))
         return yielded, *changes
 
+    def add_dilatations(self, sums: np.ndarray) -> None:
+        """Adds half of each bond's share in θ to the cell at each of its ends."""
+        shares = np.empty(len(self))
+        _shares(self.strains, self.secants, self._opened, self.history.onset, shares)
+        self.add_at_ends(self.links, shares, sums)
+
     def add_at_ends(self, links: Links, strains: np.ndarray, sums: np.ndarray) -> None:
         """Adds half of weight √k strain to the cell at each end of some bonds."""
         _add_at_ends(links, strains, sums)
@@ -208,7 +223,15 @@ class Tracked:
     def tensions(self, pressures: np.ndarray | None) -> np.ndarray:
         """The energy's derivative by each bond's strain, over 2κ, given the cells' pressures."""
         tensions = np.empty(len(self))
-        _tensions(self.links, self.strains, self.secants, pressures, tensions)
+        _tensions(
+            self.links,
+            self.strains,
+            self.secants,
+            self._opened,
+            self.history.onset,
+            pressures,
+            tensions,
+        )
         return tensions
 
     def spread(self, tensions: np.ndarray, forces: np.ndarray) -> None:
@@ -224,20 +247,60 @@ def _add_at_ends(links: Links, strains: np.ndarray, sums: np.ndarray) -> None:
         sums[links.end[bond], 0] += half
 
 
+@inlined
+def _coupling(
+    bond: int,
+    strains: np.ndarray,
+    secants: np.ndarray,
+    opened: np.ndarray | None,
+    onsets: np.ndarray,
+) -> tuple[float, float]:
+    """The factor r in a bond's share r e of θ, and the derivative of that share by e.
+
+    If r jumped as a bond closes, so would the bond's part of the pressure. An equilibrium could
+    then rest on that jump, where no force vanishes and so no solver converges.
+    """
+    r = secants[bond]
+    if opened is None:
+        return r, r
+    x = -strains[bond] / (_CLOSURE * onsets[bond])
+    if not 0 < x < 1:
+        return r, r
+    gap = r - opened[bond]
+    return r - gap * (1 - x) ** 2, r - gap * (1 - x) * (1 - 3 * x)
+
+
+@compiled
+def _shares(
+    strains: np.ndarray,
+    secants: np.ndarray,
+    opened: np.ndarray | None,
+    onsets: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    for bond in range(len(strains)):
+        shares[bond] = _coupling(bond, strains, secants, opened, onsets)[0] * strains[bond]
+
+
 @compiled
 def _tensions(
     links: Links,
     strains: np.ndarray,
     secants: np.ndarray,
+    opened: np.ndarray | None,
+    onsets: np.ndarray,
     pressures: np.ndarray | None,
     tensions: np.ndarray,
 ) -> None:
     for bond in range(len(strains)):
         k = links.coefficient[bond]
-        stress = k * strains[bond]
+        stress = k * secants[bond] * strains[bond]
         if pressures is not None:
-            stress += np.sqrt(k) * (pressures[links.start[bond]] + pressures[links.end[bond]])
-        tensions[bond] = links.weight[bond] / 2 * secants[bond] * stress
+            slope = _coupling(bond, strains, secants, opened, onsets)[1]
+            stress += (
+                np.sqrt(k) * slope * (pressures[links.start[bond]] + pressures[links.end[bond]])
+            )
+        tensions[bond] = links.weight[bond] / 2 * stress
 
 
 @compiled

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from ..forms.load import Load
-from ..fracture.body import Body
+from ..fracture.body import Body, Trial
 from ..fracture.solid import Solid
 from ..runtime.aliases import EntityMaps
 from ..runtime.watch import Watch
@@ -34,11 +34,9 @@ class Force(ABC):
 
     Attributes:
         is_stored: Whether it has an energy. Otherwise a problem counts its work.
-        is_linear: Whether small rotations make it linear in u, for as long as nothing yields.
     """
 
     is_stored: bool
-    is_linear = True
 
     @abstractmethod
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
@@ -75,7 +73,7 @@ class BondForce(Force):
     """The force of a solid's bonds, stubs and classical cells.
 
     Args:
-        is_linear: Whether rotations are small. Otherwise it keeps the onsets up to date by itself.
+        is_linear: Whether rotations are small.
         is_heated: Whether the unknowns hold free strains.
     """
 
@@ -87,6 +85,7 @@ class BondForce(Force):
         self._is_linear = is_linear
         self._moduli = solid.read_moduli()
         self._seen = solid.body
+        self._trial: Trial | None = None
 
     @property
     def body(self) -> Body:
@@ -104,14 +103,18 @@ class BondForce(Force):
 
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs."""
-        if may_yield and not self._is_linear and self.body.age >= _PERIOD:
-            self.body.predict(motion.u)
-            self.body.unlock(motion.u)
-        return self.body.forces(motion.u, may_yield)
+        body = self.body
+        if not may_yield:
+            return body.forces(motion.u)
+        if body.age >= _PERIOD:
+            body.anticipate(motion.u)
+        self._trial = body.evaluate(motion.u)
+        return self._trial.forces
 
     def commit(self) -> None:
         """Makes the damage final."""
-        self.body.commit()
+        if self._trial is not None:
+            self.body.accept(self._trial)
 
     def energy(self, u: np.ndarray) -> float:
         """The elastic energy."""

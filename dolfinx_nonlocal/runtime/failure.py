@@ -29,7 +29,7 @@ def set_up_preconditioner(solver: PETSc.KSP, cure: str) -> None:
     """Sets a solver's preconditioner up, or raises. PETSc itself only notes a failure."""
     pc = solver.getPC()
     for _ in range(1 + _RETRIES):
-        solver.setUp()
+        pc.setUp()
         pc.setUpOnBlocks()
         reason = max(solver.comm.tompi4py().allgather(pc.getFailedReason()), key=abs)
         if reason == PETSc.PC.FailedReason.NOERROR:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -29,6 +30,7 @@ from helpers import (
 )
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.fracture.body import Body
 
 STRENGTH = 1e-3  # With E = 1 on the unit square.
 ENERGY = 4e-6
@@ -235,10 +237,15 @@ def test_ctrl_c_and_a_file_leave_the_last_equilibrium_to_go_on_from(tmp_path, op
     while (force := next(trace) and problem.reaction(top)[1]) > 0.9 * seen:
         seen = max(seen, force)
     last = float(pull), problem.u.x.array.copy(), fracture.dissipated
-    check = problem._balance.check
-    problem._balance.check = lambda: (COMM.rank or os.kill(os.getpid(), signal.SIGINT), check())
+    evaluate = Body.evaluate
+
+    def interrupted(body, u):
+        if COMM.rank == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+        return evaluate(body, u)
+
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt):
+    with mock.patch.object(Body, "evaluate", interrupted), pytest.raises(KeyboardInterrupt):
         next(trace)
     signal.signal(signal.SIGINT, before)
     assert (float(pull), fracture.dissipated) == last[::2] and largest(

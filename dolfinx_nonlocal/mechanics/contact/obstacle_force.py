@@ -44,7 +44,6 @@ class ObstacleForce(Force):
     """
 
     is_stored = True
-    is_linear = False
 
     def __init__(self, surface: Surface, unknowns: Unknowns, penalties: np.ndarray, is_small: bool):
         self._is_small = is_small

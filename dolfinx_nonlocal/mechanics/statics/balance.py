@@ -1,306 +1,294 @@
-"""Finds where a list of forces balances a load."""
+"""Finds where the forces of the bonds and the obstacles balance a loading."""
 
-import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..forces import Force, Motion, total
-
-_MEMORY = 30  # The steps that L-BFGS keeps.
-_ITERATIONS = 200  # The most, for bonds that yield.
-
-
-class NoEquilibrium(RuntimeError):
-    """A load has nothing to balance it."""
-
-    def __str__(self) -> str:
-        return (
-            "There is no equilibrium: a part that bears a load has come loose, as happens beyond "
-            "the largest force that the body can take. Prescribe displacements instead of forces, "
-            "follow the load curve with trace(), or follow the failure with DynamicProblem."
-        )
+from ...fracture.body import Body, Trial
+from ..contact.obstacle_force import ObstacleForce
+from ..forces import Motion
+from . import tuning
+from .lbfgs import Memory, line_search
+from .loading import Loading, Path, Point
+from .preconditioner import Preconditioner
+from .results import Result, Stop
 
 
-class Loading(NamedTuple):
-    """Arrays of the unknowns."""
+class Control(NamedTuple):
+    """A linear measure of the displacement that is prescribed, in place of the factor."""
 
-    loads: np.ndarray
-    held: np.ndarray  # The constraints' values, and zero on the other dofs.
-
-
-class Path(NamedTuple):
-    """A loading that is linear in a factor."""
-
-    base: Loading
-    rate: Loading
-
-    def at(self, factor: float) -> Loading:
-        """The loading for this factor."""
-        return Loading(*(a + factor * b for a, b in zip(self.base, self.rate, strict=True)))
+    gradient: np.ndarray
+    target: float
 
 
-class Point(NamedTuple):
-    """A state on a path."""
+class Goal(NamedTuple):
+    """What L-BFGS is to find."""
 
+    tolerance: float  # Of the error in the norm of the energy, relative to the state.
+    iterations: int  # The most.
+    may_yield: bool = False
+    control: Control | None = None
+    watched: np.ndarray | None = None  # A linear measure that has to meet the tolerance too.
+    radius: float = math.inf  # How far it may move, over the displacement that it starts from.
+    stride: float = math.inf  # How far an iteration may move any unknown.
+
+
+class _Iterate(NamedTuple):
     u: np.ndarray
     factor: float
+    forces: np.ndarray
+    residual: np.ndarray
+    trial: Trial | None
 
 
 class Balance:
-    """The solvers for equilibrium. All methods are collective.
+    """The two solvers for an equilibrium. Neither makes anything final. All methods are collective.
 
     Args:
-        forces: Those that have an energy.
-        precondition: An approximate inverse of their stiffness.
+        fixed: Whether each unknown is prescribed.
         check: Is called in each iteration, and may raise.
 
     Attributes:
-        free: Whether each owned dof is to be solved for.
-        is_linear: Whether the forces are, for as long as nothing yields. With contact they are not.
-        scale: The largest force times displacement so far, which tolerances are relative to.
-        size: The largest squared force so far, which residuals are compared with.
-        reached: How far the last nonlinear solve got, even if it failed.
-        iterations: Those of the last solve.
-        internal: The forces in the state that it has found.
+        largest_energy: Of the equilibria so far, as force times displacement.
+        largest_force: Likewise, as the norm of the nodal forces.
     """
 
     def __init__(
-        self, comm: MPI.Comm, forces: Sequence[Force], fixed: np.ndarray, precondition: Callable
+        self,
+        body: Body,
+        contact: ObstacleForce | None,
+        fixed: np.ndarray,
+        preconditioner: Preconditioner,
+        check: Callable[[], None],
     ):
-        self._comm = comm
-        self._forces = forces
-        self._precondition = precondition
+        self._comm = body.comm
+        self._body = body
+        self._contact = contact
+        self._precondition = preconditioner
+        self._check = check
         self.fixed = fixed
-        self.free = ~fixed
-        self.is_linear = all(force.is_linear for force in forces)
-        self.check: Callable[[], None] = lambda: None
-        self.scale = self.size = 0.0
-        self.iterations = 0
+        self.largest_energy = self.largest_force = 0.0
+
+    def note(self, u: np.ndarray, forces: np.ndarray) -> None:
+        """Takes in an equilibrium, so that later tolerances are relative to real forces."""
+        self.largest_energy = max(self.largest_energy, abs(self.dot(forces, u)))
+        self.largest_force = max(self.largest_force, self.norm(forces))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        """Over all ranks."""
+        """The inner product over all ranks."""
         return self._comm.allreduce(float(a @ b))
 
     def norm(self, a: np.ndarray) -> float:
-        """Over all ranks."""
+        """The Euclidean norm over all ranks."""
         return math.sqrt(self.dot(a, a))
 
-    def forces(self, u: np.ndarray, may_yield: bool = False) -> np.ndarray:
-        """The sum of the forces."""
-        return total(self._forces, Motion(u, u), may_yield)
+    def largest(self, a: np.ndarray) -> float:
+        """The largest magnitude of any entry on any rank."""
+        return self._comm.allreduce(float(np.abs(a).max(initial=0)), MPI.MAX)
 
-    def _change(self, u: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        """The derivative of the forces along a rate, if nothing yields."""
-        if self.is_linear:
-            return self.forces(rate)
-        share = 1e-6 * self.norm(u) / self.norm(rate)
-        return (self.forces(u + share * rate) - self.forces(u)) / share
+    def forces(self, u: np.ndarray) -> np.ndarray:
+        """The forces of the bonds and the obstacles if nothing yields."""
+        return self._with_contact(u, self._body.forces(u))
 
-    def reach(self, held: np.ndarray, loads: np.ndarray | None = None) -> float:
-        """About how far a loading moves the unknown that it moves most."""
-        moves = np.abs(held if loads is None else held + self._solved(loads * self.free))
-        return self._comm.allreduce(moves.max(initial=0), MPI.MAX)
+    def residual(self, u: np.ndarray, loading: Loading) -> float:
+        """The size of the forces that a guess leaves out of balance, if nothing yields."""
+        held = np.where(self.fixed, loading.held, u)
+        return self.norm(self._iterate(Point(held, 0.0), loading.loads, may_yield=False).residual)
 
-    def _solved(self, residual: np.ndarray) -> np.ndarray:
-        return self._precondition(residual) * self.free
+    def _with_contact(self, u: np.ndarray, of_bonds: np.ndarray) -> np.ndarray:
+        if self._contact is None:
+            return of_bonds
+        forces = self._contact.nodal(Motion(u, u))
+        forces[: len(of_bonds)] += of_bonds
+        return forces
 
-    def begin(self, loading: Loading) -> None:
-        """Starts the `size` afresh. A part that constraints move rigidly leaves no other force."""
-        self.size = (
-            (1e-3 * self.norm(self.forces(loading.held))) ** 2 if self.norm(loading.held) else 0.0
+    def _iterate(self, point: Point, loads: np.ndarray, may_yield: bool) -> _Iterate:
+        u = point.u
+        trial = self._body.evaluate(u) if may_yield else None
+        forces = self.forces(u) if trial is None else self._with_contact(u, trial.forces)
+        return _Iterate(*point, forces, (forces + loads) * self._precondition.free, trial)
+
+    def _push(self, u: np.ndarray, rate: Loading) -> np.ndarray:
+        """The derivative of the residual by the factor, if nothing yields."""
+        push = rate.loads
+        if size := self.largest(rate.held):
+            share = tuning.DIFFERENCE * self.largest(u) / size
+            push = push + (self.forces(u + share * rate.held) - self.forces(u)) / share
+        return push * self._precondition.free
+
+    def _round_off(self, u: np.ndarray) -> float:
+        """The residual that no solver gets below. It alone counts where there are no forces."""
+        lengths = np.abs(u) + self._precondition.extent * (self._contact is not None)
+        return tuning.ROUND_OFF * self.norm(self._precondition.stiffnesses * lengths)
+
+    def _is_loose(self, move: np.ndarray, resistance: float, loads: np.ndarray) -> bool:
+        """Whether the loads drive a motion whose resistance, as an energy, is only round-off."""
+        is_free = abs(resistance) <= tuning.LOOSE * self.dot(
+            self._precondition.stiffnesses, move**2
         )
+        return is_free and self._body.is_cracked() and self.dot(loads, move) > 0
 
-    def linear(
-        self, start: np.ndarray, loading: Loading, tolerance: float, cut: float = 0.0
-    ) -> np.ndarray:
-        """Conjugate gradients. A fragment that bears no load is no obstacle to them.
+    def conjugate_gradients(
+        self, start: np.ndarray, loading: Loading, tolerance: float, least: float, cut: float = 0.0
+    ) -> Result:
+        """Solves for a linear body. A fragment that bears no load is no obstacle to it.
 
         Args:
+            tolerance: Of the residual, relative to the loads and the reactions.
+            least: The least size that those count with.
             cut: It also stops once the residual is down to this share of what it was.
         """
         u = np.where(self.fixed, loading.held, start)
-        self.internal = self.forces(u)
-        residual = (self.internal + loading.loads) * self.free
-        applied = np.where(self.fixed, self.internal, loading.loads)
-        self.size = max(self.size, self.dot(applied, applied))
-        goal = max(tolerance**2 * self.size, cut**2 * self.dot(residual, residual))
+        _, _, forces, residual, _ = self._iterate(Point(u, 0.0), loading.loads, may_yield=False)
+        enough = max(cut * self.norm(residual), self._round_off(u))
         direction = 0 * u
         last = 1.0
-        gained = 0.0
-        usual = abs(self.dot(loading.loads, u))
-        for self.iterations in itertools.count():
-            if self.dot(residual, residual) <= goal:
+        reason = Stop.ITERATIONS
+        for iterations in range(tuning.ELASTIC_ITERATIONS):
+            applied = self.norm(np.where(self.fixed, forces, loading.loads))
+            if self.norm(residual) <= max(tolerance * max(applied, least), enough):
+                reason = Stop.CONVERGED
                 break
-            self.check()
-            z = self._solved(residual)
+            self._check()
+            z = self._precondition(residual)
             product = self.dot(residual, z)
             direction = z + product / last * direction
             last = product
             pull = self.forces(direction)
             stiffness = -self.dot(direction, pull)
-            # A loose part takes up work without end.
-            usual += product * (self.iterations == 0)
-            gained += product**2 / stiffness if stiffness > 0 else np.inf
-            if not gained < 1e9 * usual or self.iterations > 2000:
-                raise NoEquilibrium
-            u += product / stiffness * direction
-            self.internal += product / stiffness * pull
-            residual = (self.internal + loading.loads) * self.free
-        if cut == 0:  # A loose part lets u grow until the running sums are all round-off.
-            self.internal = self.forces(u)
-            residual = (self.internal + loading.loads) * self.free
-            if not self.dot(residual, residual) <= max(1e-12, 4 * tolerance**2) * self.size:
-                raise NoEquilibrium
-        return u
+            if self._is_loose(direction, stiffness, loading.loads):
+                reason = Stop.LOOSE
+                break
+            if not (stiffness > 0 and product > 0):
+                reason = Stop.INDEFINITE if math.isfinite(stiffness) else Stop.NOT_FINITE
+                break
+            u = u + product / stiffness * direction
+            forces = forces + product / stiffness * pull
+            residual = (forces + loading.loads) * self._precondition.free
+            if iterations == 0:
+                enough = max(enough, self._round_off(u))
+        return Result(u, 0.0, forces, iterations, reason)
 
-    def nonlinear(
-        self,
-        start: Point,
-        path: Path,
-        tolerance: float,
-        control: np.ndarray | None = None,
-        may_yield: bool = True,
-        most: int = _ITERATIONS,
-    ) -> Point | None:
-        """L-BFGS, which goes downhill in energy and so finds stable states. None if it fails.
-
-        Args:
-            control: With it the factor is an unknown too, and control·u keeps its value.
-            most: The iterations.
-        """
-        u = np.where(self.fixed, path.at(start.factor).held, start.u)
-        factor = start.factor
-        push = drive = np.zeros(0)
-        if control is not None:  # The forces of a unit factor, and their effect.
-            push = path.rate.loads
-            if self.norm(path.rate.held):
-                push = push + self._change(u, path.rate.held)
-            push = push * self.free
-            drive = self._solved(push)
-
-        def residual_at(u: np.ndarray, factor: float) -> np.ndarray:
-            self.internal = self.forces(u, may_yield)
-            return (self.internal + path.base.loads + factor * path.rate.loads) * self.free
-
-        residual = residual_at(u, factor)
-        z = self._solved(residual)
-        self.reached = Point(u, factor)
-        memory = _Memory(self._comm, len(u))
-        for self.iterations in range(most):
-            energy = max(abs(self.dot(self.internal, u)), 1e-4 * self.scale)
-            # Round-off may keep it from its goal, and so may nodes that creep on softened bonds.
-            # And a bond may rest just where it closes, at which its share of the pressure jumps.
-            goal = min(tolerance * 2 ** max(self.iterations / 12 - 2, 0), max(10 * tolerance, 1e-4))
-            if self.dot(residual, z) <= goal**2 * energy:
-                # A force at a single stiff node has hardly any energy.
-                self.size = max(self.size, self.norm(self.internal - residual) ** 2)
-                if not may_yield or self.norm(residual) ** 2 <= 0.04**2 * self.size:
-                    return Point(u, factor)
-            self.check()
-            direction = memory.solve(residual, z)
-            if control is not None:
+    def minimise(self, start: Point, path: Path, goal: Goal) -> Result:
+        """L-BFGS, which goes downhill in energy, and so towards stable states."""
+        loading = path.at(start.factor)
+        u = np.where(self.fixed, loading.held, start.u)
+        push = self._push(u, path.rate) if goal.control else 0 * u
+        drive = self._precondition(push) if goal.control else push
+        first = now = self._iterate(Point(u, start.factor), loading.loads, goal.may_yield)
+        z = self._precondition(now.residual)
+        round_off = self._round_off(u + z)
+        memory = Memory(self._comm, len(u))
+        reason = Stop.ITERATIONS
+        for iterations in range(goal.iterations):
+            if stop := self._verdict(first, now, z, loading.loads, goal, iterations, round_off):
+                reason = stop
+                break
+            self._check()
+            direction = memory.solve(now.residual, z)
+            change = 0.0
+            if control := goal.control:  # The factor changes so that the step meets the control.
                 unit = memory.solve(push, drive)
-                leverage = self.dot(control, unit + path.rate.held)
-                if leverage == 0:
-                    return None
-                change = -self.dot(control, direction) / leverage
-                factor += change
-                u = u + change * path.rate.held
+                miss = control.target - self.dot(control.gradient, now.u + direction)
+                change = miss / np.float64(self.dot(control.gradient, unit + path.rate.held))
                 direction += change * unit
-                residual = residual + change * push
-                z = z + change * drive
-            work = self.dot(direction, residual)
-            if not 0 < work < np.inf:
-                if not memory.forget():
-                    return None
-                residual = residual_at(u, factor)
-                z = self._solved(residual)
-                continue
-            longest = math.sqrt(energy / work) if energy and may_yield else math.inf
-            at_factor = functools.partial(residual_at, factor=factor)
-            length, after = self._search(at_factor, u, direction, work, longest)
-            u = u + length * direction
-            solved = self._solved(after)
-            memory.add(length * direction, residual - after, z - solved)
-            self.reached = Point(u, factor)
-            if may_yield and self.norm(u - start.u) > self.norm(start.u):
-                return None  # It has left the path.
-            residual = after
-            z = solved
-        return None
+            slope = self.dot(direction, now.residual + change * push)
+            if not 0 < slope < math.inf:
+                if memory.forget():
+                    continue
+                reason = Stop.STRAYED if goal.control else Stop.INDEFINITE
+                break
+            last, solved = now, z
+            now, length = self._search(last, direction, change, slope, push, path, goal)
+            z = self._precondition(now.residual)
+            change *= length  # The memory is of the stiffness, so the factor's part is taken out.
+            memory.add(
+                length * direction,
+                last.residual + change * push - now.residual,
+                solved + change * drive - z,
+            )
+        return Result(now.u, float(now.factor), now.forces, iterations, reason, now.trial)
 
     def _search(
         self,
-        residual_at: Callable,
-        u: np.ndarray,
+        start: _Iterate,
         direction: np.ndarray,
-        work: float,
-        longest: float,
-    ) -> tuple[float, np.ndarray]:
-        """A length along the direction at which the forces have done most of their work."""
-        below = 0.0, work
-        above = None
-        length = min(1.0, longest)
-        for _ in range(8):
-            residual = residual_at(u + length * direction)
-            left = self.dot(direction, residual)
-            if -0.8 * work <= left <= 0.8 * work or (left > 0 and length >= longest):
-                return length, residual
-            found = length, residual
-            below, above = ((length, left), above) if left > 0 else (below, (length, left))
-            if above is None:
-                length = min(4 * length, longest)
-            else:
-                share = np.clip(below[1] / (below[1] - above[1]), 0.1, 0.9)
-                length = below[0] + share * (above[0] - below[0])
-        return found
+        change: float,
+        slope: float,
+        push: np.ndarray,
+        path: Path,
+        goal: Goal,
+    ) -> tuple[_Iterate, float]:
+        """The next iterate along a direction and a change of the factor, and its share of both."""
+        move = direction + change * path.rate.held if change else direction
+        pushed = change * self.dot(direction, push) if change else 0.0
+
+        def probe(length: float) -> tuple[tuple[_Iterate, float], float]:
+            factor = start.factor + length * change
+            loads = path.base.loads + factor * path.rate.loads
+            there = self._iterate(Point(start.u + length * move, factor), loads, goal.may_yield)
+            return (there, length), self.dot(direction, there.residual) + (1 - length) * pushed
+
+        # Bonds that yield to too long a step would all have to be tracked.
+        longest = math.sqrt(self._energy(start) / slope) if goal.may_yield else 0.0
+        longest = longest or math.inf
+        if goal.stride < math.inf:
+            longest = min(longest, goal.stride / self.largest(direction))
+        return line_search(probe, slope, longest)
+
+    def _energy(self, state: _Iterate) -> float:
+        """Force times displacement, which errors are compared with."""
+        least = tuning.LEAST_FORCE**2 * self.largest_energy
+        return max(abs(self.dot(state.forces, state.u)), least)
+
+    def _verdict(
+        self,
+        first: _Iterate,
+        now: _Iterate,
+        z: np.ndarray,
+        loads: np.ndarray,
+        goal: Goal,
+        iterations: int,
+        round_off: float,
+    ) -> Stop | None:
+        """Why L-BFGS is to stop at an iterate, given the preconditioner times its residual."""
+        dot, norm = self.dot, self.norm
+        error = dot(now.residual, z)
+        if not math.isfinite(error):
+            return Stop.STRAYED if iterations else Stop.NOT_FINITE
+        move = now.u - first.u
+        if goal.radius < math.inf and norm(move) > goal.radius * norm(first.u):
+            return Stop.STRAYED
+        is_linear = iterations > 0 and not (goal.may_yield or self._contact)
+        if is_linear and self._is_loose(move, dot(move, first.forces - now.forces), loads):
+            return Stop.LOOSE
+        tolerance = _eased(goal.tolerance, iterations)
+        control = goal.control
+        if control and abs(dot(control.gradient, now.u) / control.target - 1) > tolerance:
+            return None
+        if goal.may_yield:  # A weak preconditioner hides the smooth part of the error.
+            if self._precondition.quality == 0:
+                return Stop.WEAK
+            tolerance *= math.sqrt(self._precondition.quality)
+        if (size := norm(now.residual)) <= round_off and size <= self._round_off(now.u):
+            return Stop.CONVERGED
+        # A small crack and a single stiff node have hardly any energy, so they are tested apart.
+        is_close = (
+            error <= tolerance**2 * self._energy(now)
+            and size <= tuning.WORST_FORCE * max(self.largest_force, norm(now.forces))
+            and (
+                goal.watched is None
+                or abs(dot(goal.watched, z)) <= tolerance * abs(dot(goal.watched, now.u))
+            )
+        )
+        return Stop.CONVERGED if is_close else None
 
 
-class _Memory:
-    """L-BFGS's inverse stiffness, from the last steps s and their changes y in the gradient."""
-
-    def __init__(self, comm: MPI.Comm, size: int):
-        self._comm = comm
-        self._steps, self._changes, self._solved = np.empty((3, _MEMORY, size))
-        self._products = np.zeros((_MEMORY, _MEMORY))  # The upper triangle of s·y.
-        self._count = 0
-
-    def forget(self) -> bool:
-        """Drops all steps, and says whether there were any."""
-        count, self._count = self._count, 0
-        return count > 0
-
-    def add(self, step: np.ndarray, change: np.ndarray, solved: np.ndarray) -> None:
-        """Takes in a step, its y, and the preconditioner times that."""
-        if self._count == _MEMORY:
-            kept = _MEMORY // 2
-            for rows in (self._steps, self._changes, self._solved):
-                rows[:kept] = rows[-kept:]
-            self._products[:kept, :kept] = self._products[-kept:, -kept:]
-            self._count = kept
-        k = self._count
-        self._steps[k] = step
-        products = self._comm.allreduce(self._steps[: k + 1] @ change)
-        if products[k] > 0:  # Elsewhere the energy curves downwards.
-            self._changes[k] = change
-            self._solved[k] = solved
-            self._products[: k + 1, k] = products
-            self._count += 1
-        self._inverse = np.linalg.inv(self._products[: self._count, : self._count])
-
-    def solve(self, forces: np.ndarray, solved: np.ndarray) -> np.ndarray:
-        """The displacement for some forces, given the preconditioner times them."""
-        k = self._count
-        if k == 0:
-            return solved.copy()
-        first = self._inverse @ self._comm.allreduce(self._steps[:k] @ forces)
-        result = solved - first @ self._solved[:k]
-        excess = self._products.diagonal()[:k] * first
-        excess -= self._comm.allreduce(self._changes[:k] @ result)
-        return result + excess @ self._inverse @ self._steps[:k]
+def _eased(tolerance: float, iterations: int) -> float:
+    """The tolerance, which grows if it proves out of reach."""
+    doublings = max(iterations - tuning.FULL_TOLERANCE, 0) / tuning.EASING
+    return min(tolerance * 2**doublings, max(10 * tolerance, tuning.EASIEST))

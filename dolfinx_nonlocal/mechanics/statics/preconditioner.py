@@ -15,11 +15,14 @@ from ...forms.terms import LocalTerm
 from ...fracture import fields
 from ...fracture.body import Body
 from ...runtime.entities import cell_function, node_sums, set_cells
+from ...runtime.failure import require_converged, set_up_preconditioner
 from ...runtime.memory import petsc_comm
 from ...runtime.parallel import anywhere
 from ...solvers.motions import LooseMotions
 from ...solvers.options import Options
 from ..contact.obstacle_force import ObstacleForce
+from . import tuning
+from .results import NoEquilibrium
 
 _SOFTEST = 1e-7  # The share of its stiffness that an open cell keeps here.
 _CLOSING = 0.03  # The share of its bonds that a node keeps here: softened ones resist closing.
@@ -29,6 +32,12 @@ _GROUND = 1e-10  # Of the diagonal: what ties a body that only obstacles hold.
 _SMALL = 10_000
 _LARGE = 120_000
 _HINGE = 1e-4
+_PROBE_TOLERANCE = 1e-3  # It tells the least eigenvalue within a factor of a few.
+_PROBE_ITERATIONS = 100  # A step would need several times as many as the probe.
+_CURE = (
+    "The body is left at its last equilibrium. If memory is short, use more ranks or machines, or "
+    "pass petsc_options={'pc_type': 'gamg'}."
+)
 
 
 class Preconditioner:
@@ -41,6 +50,12 @@ class Preconditioner:
     Args:
         fixed: Whether each unknown is prescribed. Only the dofs among them may be free.
         contact: The obstacles' force, whose stiffness it then holds too.
+
+    Attributes:
+        free: Whether each unknown is to be solved for. A node with no bond left stays where it is.
+        stiffnesses: About the diagonal of the unbroken body's stiffness, and 0 where it is fixed.
+        extent: The body's size.
+        quality: The least share of an error's energy that it shows, if the user has chosen it.
     """
 
     def __init__(
@@ -48,12 +63,17 @@ class Preconditioner:
     ):
         self._body = body
         self._contact = contact
-        self._size_of_all = len(fixed)
+        self._fixed = fixed
+        self.free = ~fixed
+        self.quality = 1.0
+        self._is_chosen = False
+        self._wasted = math.inf
+        self._compliance = np.empty(0)
         self._springs: sparse.coo_array | None = None
-        self.spacing = contact.surface.spacing if contact else math.inf
         term = body.term
         V = term.V
         self._comm = V.mesh.comm
+        self.extent = float(term.body.extents.max())
         self._held = ~term.dofs_of(term.body.cells)
         self._held |= fixed[: len(self._held)]
         dim = term.dim
@@ -70,12 +90,19 @@ class Preconditioner:
             form = classical_form(V, term.body.axes, self._weight, True, volumetric)
             form -= rank_one_form(V, term.body.axes, self._relief)
             self._form = fem.form(form)
-            loose = self._begin(LocalTerm(V, form).matrix())
+            matrix = LocalTerm(V, form).matrix()
+            loose, diagonal = self._constrained(matrix)
             self._is_classical = not (
                 loose.found and term.settings.boundary is None and not contact
             )
         if not self._is_classical:
-            loose = self._begin(term.matrix().duplicate(copy=True))
+            matrix = term.matrix().duplicate(copy=True)
+            loose, diagonal = self._constrained(matrix)
+        self._matrix = matrix
+        self._size = matrix.getSize()[0]
+        self._diagonal = diagonal
+        nodal = self._unit * matrix.getDiagonal().array_r * ~self._held
+        self.stiffnesses = np.pad(nodal, (0, len(fixed) - len(nodal)))
         # The classical matrix is sparse enough for GAMG's fast coarsening.
         self._options = options.over({"pc_gamg_aggressive_coarsening": int(self._is_classical)})
         if loose.found and not contact:
@@ -89,17 +116,18 @@ class Preconditioner:
         self._x, self._result = self._matrix.createVecs()
         self._is_ready = False
 
-    def _begin(self, matrix: PETSc.Mat) -> LooseMotions:
-        self._matrix = matrix
-        self._size = matrix.getSize()[0]
-        self._diagonal = matrix.getDiagonal().norm(PETSc.NormType.N1) / self._size
-        constrain(matrix, self._held, self._diagonal)
-        return LooseMotions(self._body.term.V, self._body.term.body, matrix, self._held)
+    def _constrained(self, matrix: PETSc.Mat) -> tuple[LooseMotions, float]:
+        """Constrains a matrix. Returns the motions that it leaves free, and its mean diagonal."""
+        term = self._body.term
+        diagonal = matrix.getDiagonal().norm(PETSc.NormType.N1) / matrix.getSize()[0]
+        constrain(matrix, self._held, diagonal)
+        return LooseMotions(term.V, term.body, matrix, self._held), diagonal
 
     def _create_solver(self) -> PETSc.KSP:
         term = self._body.term
         solver = PETSc.KSP().create(petsc_comm(self._comm))
         solver.setOperators(self._matrix)
+        solver.setOptionsPrefix(self._options.prefix or None)
         solver.setType("preonly")
         pc = solver.getPC()
         pc.setType("gamg")
@@ -111,17 +139,42 @@ class Preconditioner:
         if term.dim > 1:
             x = node_coordinates(term.V, term.body)
             self._matrix.setNearNullSpace(near_null_space(self._matrix, x))
+        default = pc.getType()
         with self._options.lent(symmetric=True):
             pc.setFromOptions()
+        self._is_chosen = pc.getType() not in (default, "cholesky", "lu")
         return solver
 
-    def weigh(self) -> np.ndarray:
+    def waste(self, iterations: float) -> None:
+        """Counts the iterations that a solve has taken beyond those of a fresh preconditioner."""
+        self._wasted += max(iterations, 0)
+
+    def expire(self) -> None:
+        """Makes the next update take in the state."""
+        self._wasted = math.inf
+
+    def update(self, u: np.ndarray, loads: np.ndarray, follows_contact: bool = False) -> None:
+        """Takes in a state once that pays, or if it is to follow, for any new contact. Collective.
+
+        It raises if a load acts on a node that has no bond left.
+        """
+        is_touched = follows_contact and self._has_other_contact(u)
+        if is_touched or self._wasted > tuning.PATIENCE[self._body.dim]:
+            self._assemble(u)
+            self._wasted = 0
+        elif not self._body.law.is_brittle:
+            return
+        self.free = ~self._fixed & self._weigh()
+        if anywhere(self._comm, loads[~self._fixed & ~self.free].any()):
+            raise NoEquilibrium
+
+    def _weigh(self) -> np.ndarray:
         """Takes in which bonds are left, and says whether each owned dof has one. Collective."""
         body = self._body
         term = body.term
         V = term.V
         cells = term.body.cells
-        ball = body.parts.layout.model.ball
+        ball = body.ball
         bonds, stubs = (volumes[cells] for volumes in fields.kept_volumes(body))
         whole = term.body.volumes * len(ball.offsets) / 2
         stubs += term.is_classical * whole
@@ -137,15 +190,15 @@ class Preconditioner:
         self._compliance = compliance.repeat(V.dofmap.index_map_bs)
         if self._springs is not None:  # There a short wave meets the penalty.
             surface = self._contact.surface  # type: ignore[union-attr]
-            is_pressed = (
+            is_touching = (
                 surface.nodal_sums(self._springs.diagonal().reshape(-1, surface.dim).sum(axis=1))
                 > 0
             )
-            self._compliance *= ~is_pressed[:owned].repeat(surface.dim)
+            self._compliance *= ~is_touching[:owned].repeat(surface.dim)
         is_held = (springs > 1e-12 * springs.max(initial=0)).repeat(V.dofmap.index_map_bs)
-        return np.pad(is_held, (0, self._size_of_all - len(is_held)))
+        return np.pad(is_held, (0, len(self._fixed) - len(is_held)))
 
-    def press(self, u: np.ndarray) -> bool:
+    def _has_other_contact(self, u: np.ndarray) -> bool:
         """Whether other points touch an obstacle in this state than it holds. Collective."""
         if self._contact is None:
             return False
@@ -154,7 +207,7 @@ class Preconditioner:
             self._comm, self._springs is None or not np.array_equal(now.row, self._springs.row)
         )
 
-    def soften(self, u: np.ndarray) -> None:
+    def _assemble(self, u: np.ndarray) -> None:
         """Takes in the cells that cracks have opened in this state, and the contact. Collective."""
         if self._is_classical:
             self._soften(u)
@@ -183,7 +236,7 @@ class Preconditioner:
     @property
     def _unit(self) -> float:
         """The stiffness that 1 stands for in the matrix."""
-        moment = self._body.parts.layout.model.ball.second_moment if self._is_classical else 1
+        moment = self._body.ball.second_moment if self._is_classical else 1
         return self._body.modulus * moment
 
     def _soften(self, u: np.ndarray) -> None:
@@ -226,14 +279,28 @@ class Preconditioner:
             self._most_unknowns = _LARGE
             self._solver = self._create_solver()
 
+    def _least_eigenvalue(self) -> float:
+        """That of the preconditioned matrix, up to 1, or 0 if it is too small to find."""
+        probe = PETSc.KSP().create(self._solver.comm)
+        probe.setType("cg")
+        probe.setPC(self._solver.getPC())
+        probe.setComputeSingularValues(True)
+        probe.setTolerances(rtol=_PROBE_TOLERANCE, max_it=_PROBE_ITERATIONS)
+        self._x.array[:] = self.stiffnesses[: len(self._held)]  # A weight, which bends a body.
+        probe.solve(self._x, self._result)
+        if probe.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            return 0.0
+        require_converged(probe, "a test of the preconditioner", "Leave pc_type out.")
+        return min(probe.computeExtremeSingularValues()[1], 1.0) if probe.its else 1.0
+
     def __call__(self, forces: np.ndarray) -> np.ndarray:
         """The displacement for forces that are zero on the constrained dofs. Collective."""
         pc = self._solver.getPC()
         if not self._is_ready:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)  # So MUMPS seeks no pivots.
             with self._options.lent(symmetric=True, is_serial=self._comm.size == 1):
-                self._solver.setUp()
-                pc.setUpOnBlocks()
+                set_up_preconditioner(self._solver, _CURE)
+                self.quality = self._least_eigenvalue() if self._is_chosen else 1.0
             self._is_ready = True
         nodal = forces[: len(self._held)]
         self._x.array[:] = nodal
@@ -242,4 +309,4 @@ class Preconditioner:
         result[: len(nodal)] = (
             self._result.array_r / self._unit + self._compliance / self._body.modulus * nodal
         )
-        return result
+        return result * self.free

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ from dolfinx import fem
 
 from ...forms.constraints import constraint_list
 from ...forms.system import function_on, require_seen
-from ...fracture.fields import stress_function
+from ...fracture.fields import energy_at_onset, stress_function
 from ...fracture.fracture import Fracture
 from ...runtime.aliases import EntityMaps, Field, PetscOptions
-from ...runtime.checks import is_number
+from ...runtime.checks import is_number, warn
 from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ...runtime.progress import progress_bar
 from ...solvers.options import Options
@@ -25,11 +25,18 @@ from ..contact.penalties import static_contact, static_penalties
 from ..forces import BondForce, Energies, Force, LoadForce, Motion
 from ..storage.runs import Runs
 from ..unknowns import Unknowns
-from .balance import Balance, Loading, NoEquilibrium, Path, Point
-from .breaking import BrittleFollower
-from .continuation import SofteningFollower
-from .follower import Follower
+from . import tuning
+from .balance import Balance
+from .brittle import BrittleSolver, LinearBrittleSolver
+from .elastic import ContactSolver, ElasticSolver
+from .ending import WARNINGS, LoadCurve, Peak, Reason
+from .loading import Loading, Path
+from .path_solver import PathSolver
 from .preconditioner import Preconditioner
+from .results import NoEquilibrium, Result, Stop
+from .softening import SofteningSolver
+
+_PEAK = "peak", "path", "direction"  # The names of its numbers in a file.
 
 
 class _State(NamedTuple):
@@ -39,6 +46,17 @@ class _State(NamedTuple):
     applied: np.ndarray  # The loads and the reactions.
     loads: np.ndarray
     work: float  # This rank's share of what they have done.
+
+
+class _NoOnset(Exception):
+    """No larger factor makes another bond yield."""
+
+
+class _Solvers(NamedTuple):
+    """What is set up for some constraints and moduli."""
+
+    balance: Balance
+    path: PathSolver
 
 
 class QuasiStaticProblem:
@@ -53,10 +71,12 @@ class QuasiStaticProblem:
         expansion: The free strain α ΔT, as in `DynamicProblem`.
         petsc_options: Those for `pc_` choose the preconditioner. By default it is a factorisation,
             or for a large body in 3D GAMG.
+        petsc_options_prefix: The preconditioner's prefix in PETSc's options, if it has one.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
         u: The solution.
+        reason: Why the last trace ended, as a string. It is None until one has.
     """
 
     def __init__(
@@ -69,6 +89,7 @@ class QuasiStaticProblem:
         obstacles: Sequence[Obstacle] = (),
         expansion: Field | None = None,
         petsc_options: PetscOptions | None = None,
+        petsc_options_prefix: str | None = None,
         entity_maps: EntityMaps | None = None,
     ):
         if not isinstance(fracture, Fracture):
@@ -85,7 +106,7 @@ class QuasiStaticProblem:
         self._bonds = BondForce(self._solid, is_linear=True, is_heated=unknowns.is_heated)
         self._forces: list[Force] = [self._bonds]
         self._load = LoadForce(V, L, entity_maps)
-        self._options = Options(petsc_options, None)
+        self._options = Options(petsc_options, petsc_options_prefix)
         self._runs = Runs(self._solid, "quasi-static", unknowns)
         start = np.zeros(unknowns.size)
         self._contact = (
@@ -97,11 +118,11 @@ class QuasiStaticProblem:
             self._contact.require_outside(start, allowed=3.0)
         self._fixed = unknowns.fixed([])
         self._state = _State(start, 0 * start, 0 * start, work=0.0)
-        self._is_solved = self._is_set_up = False
-        self._balance: Balance  # These two are made once the constraints are read.
-        self._follower: Follower
-        self._largest = 0.0  # Of the applied forces.
-        self._peak = 0.0, 0.0  # The last trace's largest force, and a checksum of its path.
+        self._is_solved = False
+        self._solvers: _Solvers | None = None  # They are made once the constraints are read.
+        self._check: Callable[[], None] = lambda: None
+        self._peak = Peak()
+        self.reason: Reason | None = None
 
     def solve(self) -> fem.Function:
         """Finds the equilibrium for the current loads and constraints, and returns `u`.
@@ -110,8 +131,7 @@ class QuasiStaticProblem:
         is interrupted leaves the bonds and `u` as they were.
         """
         with self._undone_by_errors():
-            self._set_up()
-            self._reach(self._loading())
+            self._reach(self._set_up(), self._loading())
         self._show()
         return self.u
 
@@ -136,87 +156,110 @@ class QuasiStaticProblem:
         return self._trace(factor, until)
 
     def _trace(self, factor: fem.Constant, until: float) -> Iterator[float]:
-        points: Iterator[Point] | None = None
+        self.reason = reason = None
         with progress_bar(self._comm.rank, None, "Tracing", "steps") as advance:
+            while reason is None:
+                reason = yield from self._follow(factor, until, advance)
+        self.reason = reason
+        if reason in WARNINGS:
+            warn(f"The trace has ended because {reason}. {WARNINGS[reason]}")
+
+    def _follow(
+        self, factor: fem.Constant, until: float, advance: Callable[[int], object]
+    ) -> Generator[float, None, Reason | None]:
+        """Traces from the factor 0. It returns None if the user has changed anything meanwhile."""
+        curve = None
+        try:
+            with self._undone_by_errors(factor):
+                solvers = self._set_up()
+                path = self._path(factor)
+                base = self._reach(solvers, path.base)._replace(factor=0.0)
+                states = solvers.path.trace(base, path, until)
+                state = self._advance(states, path, factor)
+                curve = LoadCurve(
+                    solvers.balance,
+                    solvers.path.elastic,
+                    path,
+                    base,
+                    state,
+                    self._weights(),
+                    self._peak,
+                )
+            most = tuning.UNBROKEN**2 * max(
+                energy_at_onset(self._bonds.body), solvers.balance.largest_energy
+            )
             while True:
-                with self._undone_by_errors(factor):
-                    if points is None:
-                        path, points = self._begin_trace(factor)
-                    point = self._next(points)
-                    if point is None:
-                        return
-                    self._record(point.u, path.at(point.factor))
-                    factor.value = point.factor
-                    self._require_on(path, point.factor)
-                force = self._force(path, point.factor)
-                self._peak = max(self._peak[0], force), self._peak[1]
+                has_fallen = curve.has_fallen(state, until)
+                self._peak = curve.peak
                 self._show()
                 advance(1)
                 seen = self._state, self._solid.body.version
-                yield point.factor
-                if force <= until * self._peak[0]:
-                    return
-                # Whatever the user has changed meanwhile, the trace starts again with it.
-                self._set_up()
-                is_same = self._state is seen[0] and self._solid.body.version == seen[1]
-                if not (is_same and self._is_traced and self._is_on(path, float(factor))):
-                    points = None
+                is_out = self._solid.edge_damage() > tuning.EDGE_DAMAGE
+                yield float(state.factor)
+                if has_fallen:
+                    return Reason.FALLEN
+                if is_out:
+                    return Reason.ZONE
+                is_far = solvers.balance.largest(state.u) > solvers.path.elastic.farthest
+                if is_far or solvers.balance.largest_energy > most:
+                    return Reason.UNBROKEN
+                with self._undone_by_errors(factor):
+                    is_same = self._set_up() is solvers and self._state is seen[0]
+                    is_same &= self._solid.body.version == seen[1]
+                    if not (is_same and self._is_on(path, float(factor))):
+                        return None
+                    state = self._advance(states, path, factor)
+        except NoEquilibrium:
+            if curve is None and self._peak.force == 0:
+                raise
+            return Reason.APART
+        except _NoOnset:
+            if curve is None and self._peak.force == 0:
+                raise RuntimeError(
+                    "No factor stretches a bond that can break, so the load curve has no peak. "
+                    "Check the load's sign, the zone and the unbreakable cells."
+                ) from None
+            return Reason.UNBROKEN
 
-    def _begin_trace(self, factor: fem.Constant) -> tuple[Path, Iterator[Point]]:
-        self._set_up()
-        loadings = []
+    def _path(self, factor: fem.Constant) -> Path:
+        """The loading as it depends on the factor, which it leaves at 0."""
+        loadings = {}
         for factor.value in (1.0, 0.0):
-            loadings.append(self._loading(is_probe=True))
-        unit, base = loadings
-        path = Path(base, Loading(unit.loads - base.loads, unit.held - base.held))
-        sizes = [self._balance.dot(part, part) for part in path.rate]
-        if not any(sizes):
+            loadings[float(factor)] = self._loading(is_probe=True)
+        path = Path.between(loadings[0], loadings[1])
+        if not anywhere(self._comm, path.rate.loads.any() or path.rate.held.any()):
             raise ValueError(
                 "Neither L nor a constraint depends on the factor, nor an obstacle or the "
                 "expansion. Use that very Constant in them."
             )
-        self._reach(base)
-        if not np.isclose(sum(sizes), self._peak[1], rtol=1e-9, atol=0):
-            self._peak = 0.0, sum(sizes)
-        self._is_traced = True
-        return path, self._follower.trace(self._state.u, path)
+        return path
 
-    def _next(self, points: Iterator[Point]) -> Point | None:
-        """The next equilibrium, or None once the body has come apart."""
-        try:
-            point = next(points, None)
-        except NoEquilibrium:
-            if self._peak[0] == 0:
-                raise
-            return None
-        if point is None and self._peak[0] == 0:
-            raise RuntimeError(
-                "No factor stretches a bond that can break, so the load curve has no peak. Check "
-                "the load's sign, the zone and the unbreakable cells."
-            )
-        return point
-
-    def _force(self, path: Path, factor: float) -> float:
-        """The force that goes with the factor: that of the constraints if they move."""
-        if self._balance.dot(path.rate.held, path.rate.held) == 0:
-            return factor
-        return self._balance.dot(self._state.applied, path.rate.held)
-
-    def _is_on(self, path: Path, factor: float) -> bool:
-        """Whether the loads and the constraints are now those of the path."""
-        dot = self._balance.dot
-        for now, base, rate in zip(self._loading(), *path, strict=True):
-            miss = now - base - factor * rate
-            if dot(miss, miss) > 1e-12 * (dot(base, base) + factor**2 * dot(rate, rate)):
-                return False
-        return True
-
-    def _require_on(self, path: Path, factor: float) -> None:
-        if not self._is_on(path, factor):
+    def _advance(self, states: Iterator[Result], path: Path, factor: fem.Constant) -> Result:
+        """Goes on to the next equilibrium of a trace."""
+        dissipated = self._solid.body.dissipated
+        if (state := next(states, None)) is None:
+            raise _NoOnset
+        self._record(state, path.at(state.factor), dissipated)
+        factor.value = state.factor
+        if not self._is_on(path, state.factor):
             raise ValueError(
                 "The loads and the constraints must depend linearly on the factor, and not on u. "
                 "For any other loading, call solve() in a loop."
             )
+        return state
+
+    def _weights(self) -> np.ndarray:
+        return 1 + self._runs.unknown_keys % 1009 / 1009
+
+    def _is_on(self, path: Path, factor: float) -> bool:
+        """Whether the loads and the constraints are now those of the path."""
+        for now, base, rate in zip(self._loading(), *path, strict=True):
+            miss = now - base - factor * rate
+            own = np.array([miss @ miss, base @ base + factor**2 * rate @ rate])
+            missed, size = self._comm.allreduce(own)
+            if missed > 1e-12 * size:
+                return False
+        return True
 
     @contextlib.contextmanager
     def _undone_by_errors(self, factor: fem.Constant | None = None) -> Iterator[None]:
@@ -229,76 +272,85 @@ class QuasiStaticProblem:
             with interruptions(self._comm) as self._check, np.errstate(all="ignore"):
                 yield
                 self._check()
-        except BaseException as error:
+        except BaseException:
             body.restore(before)
             self._state = state
-            self._is_set_up = False
+            self._solvers = None
             if factor is not None:
                 factor.value = value
-            if isinstance(error, NoEquilibrium):
-                raise RuntimeError(str(error)) from None
             raise
 
-    def _set_up(self) -> None:
-        """Takes in the moduli, and which dofs are constrained."""
+    def _set_up(self) -> _Solvers:
+        """The solvers for the current moduli and constrained dofs."""
         is_stiffer = any([force.update() for force in self._forces])
         fixed = self._unknowns.fixed(self.bcs)
         is_freed = anywhere(self._comm, not np.array_equal(fixed, self._fixed))
         body = self._bonds.body
-        if self._is_set_up and not (is_stiffer or is_freed):
-            return
-        self._is_set_up = self._is_traced = False
+        if self._solvers and not (is_stiffer or is_freed):
+            return self._solvers
+        self._solvers = None
         constrained = fixed[self._unknowns.dofs]
         require_seen([body.term], constrained)
         self._solid.warn_of_thin_collar(constrained)
         self._fixed = fixed
         self._load.fixed = constrained
-        if self._contact:
-            self._contact.stiffen(static_penalties(self._solid))
-        preconditioner = Preconditioner(body, fixed, self._options, self._contact)
-        self._balance = Balance(self._comm, self._forces, fixed, preconditioner)
+        contact = self._contact
+        if contact:
+            contact.stiffen(static_penalties(self._solid))
+        preconditioner = Preconditioner(body, fixed, self._options, contact)
         problem = weakref.proxy(self)
-        self._balance.check = lambda: problem._check()
-        follower = BrittleFollower if body.law.is_brittle else SofteningFollower
-        self._follower = follower(body, self._balance, preconditioner)
-        self._is_set_up = True
+        balance = Balance(body, contact, fixed, preconditioner, lambda: problem._check())
+        parts = body, balance, preconditioner
+        elastic = (
+            ContactSolver(*parts, contact.surface.spacing) if contact else ElasticSolver(*parts)
+        )
+        brittle = BrittleSolver if contact else LinearBrittleSolver
+        solver = brittle if body.law.is_brittle else SofteningSolver
+        self._solvers = _Solvers(balance, solver(*parts, elastic))
+        return self._solvers
 
     def _loading(self, is_probe: bool = False) -> Loading:
         loads = self._load.nodal(Motion(self._state.u, self._state.u))
         held = self._unknowns.prescribed(self.bcs, is_probe=is_probe)
         return Loading(self._unknowns.padded(np.nan_to_num(loads)), held)
 
-    def _reach(self, loading: Loading) -> None:
+    def _reach(self, solvers: _Solvers, loading: Loading) -> Result:
         """Goes from the last equilibrium to that of a loading."""
-        state = self._state
+        last = self._state
         fixed = self._fixed
+        balance = solvers.balance
         require_finite(self._comm, self.u.x.array[self._unknowns.dofs], "u")
+        state = Result(last.u, 0.0, balance.forces(last.u), 0, Stop.CONVERGED)
+        balance.note(state.u, state.forces)
         # What holds the last state now: a constraint that has been let go acts as a load.
-        pulls = -self._balance.forces(state.u)
-        # A part that the constraints move rigidly leaves no force to compare the residual with.
-        dragged = self._unknowns.padded(self._bonds.nodal(Motion(loading.held, loading.held)))
-        self._balance.scale = max(
-            self._balance.scale, abs(self._balance.dot(dragged, loading.held))
-        )
-        self._largest = max(
-            self._largest, 1e-6 * self._balance.norm(dragged), self._balance.norm(pulls)
-        )
-        old = Loading(np.where(fixed, state.loads, pulls), state.u * fixed)
-        path = Path(old, Loading(loading.loads - old.loads, loading.held - old.held))
+        released = -(state.forces + last.loads) * ~fixed
+        is_residual = balance.norm(released) <= tuning.WORST_FORCE * balance.largest_force
+        held_by = Loading(last.loads + released * (not is_residual), last.u * fixed)
+        path = Path.between(held_by, loading)
+        dissipated = self._solid.body.dissipated
         with progress_bar(self._comm.rank, None, "Solving", "steps") as advance:
-            for point in self._follower.solve(state.u, path):
-                self._record(point.u, loading if point.factor == 1 else path.at(point.factor))
+            for state in solvers.path.solve(state, path):  # noqa: B020
+                self._record(
+                    state, loading if state.factor == 1 else path.at(state.factor), dissipated
+                )
+                dissipated = self._solid.body.dissipated
                 advance(1)
+        return state
 
-    def _record(self, u: np.ndarray, loading: Loading) -> None:
+    def _record(self, state: Result, loading: Loading, dissipated: float) -> None:
+        """Takes in the next equilibrium, given what this rank had dissipated in the last."""
         old = self._state
-        applied = -self._balance.internal
-        norm = self._balance.norm
-        self._largest = max(self._largest, norm(np.where(self._fixed, applied, loading.loads)))
-        if not norm((applied - loading.loads) * ~self._fixed) <= 0.05 * self._largest:
-            raise NoEquilibrium  # A loose part can make u so large that round-off hides the rest.
-        work = old.work + (old.applied + applied) @ (u - old.u) / 2
-        self._state = _State(u, applied, loading.loads, work)
+        applied = -state.forces
+        assert self._solvers
+        self._solvers.balance.note(state.u, state.forces)
+        if anywhere(self._comm, self._solid.body.dissipated != dissipated):
+            work = (old.applied + applied) @ (state.u - old.u) / 2
+        else:  # Cracks may close and obstacles touch on the way, which no trapezoid follows.
+            work = self._energy(state.u) - self._energy(old.u)
+        self._state = _State(state.u, applied, loading.loads, old.work + work)
+
+    def _energy(self, u: np.ndarray) -> float:
+        return sum(force.energy(u) for force in self._forces)
 
     def _show(self) -> None:
         u = self._state.u
@@ -324,7 +376,7 @@ class QuasiStaticProblem:
         the others.
         """
         state = self._state
-        own = [sum(force.energy(state.u) for force in self._forces), state.work]
+        own = [self._energy(state.u), state.work]
         elastic, work = self._comm.allreduce(np.array(own)).tolist()
         return Energies(0.0, elastic, self._solid.dissipated, work)
 
@@ -337,7 +389,7 @@ class QuasiStaticProblem:
     def save(self, path: str | os.PathLike) -> None:
         """Writes the last equilibrium to one file, which replaces an old one only once whole."""
         *vectors, work = self._state
-        numbers = {"work": work, "peak": self._peak[0], "path": self._peak[1]}
+        numbers = {"work": work, **dict(zip(_PEAK, self._peak, strict=True))}
         nodal = dict(zip(_State._fields, vectors, strict=False))
         self._runs.save(path, self._bonds.body, numbers | {"solved": self._is_solved}, nodal, {})
 
@@ -348,8 +400,8 @@ class QuasiStaticProblem:
         """
         numbers, nodal, _ = self._runs.load(path)
         self._state = _State(**nodal, work=numbers["work"])
-        self._peak = numbers["peak"], numbers["path"]
-        self._is_set_up = False
+        self._peak = Peak(*(numbers.get(name, 0.0) for name in _PEAK))
+        self._solvers = self.reason = None
         self._bonds.update()
         self._show()
         self._is_solved = bool(numbers["solved"])

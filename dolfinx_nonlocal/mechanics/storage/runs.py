@@ -60,6 +60,13 @@ class Runs:
             self._other_keys[: unknowns.strains.stop - unknowns.dofs.stop] = 0
             self._other_keys[body.cells] = self.cell_keys
 
+    @property
+    def unknown_keys(self) -> np.ndarray:
+        """A key for each unknown."""
+        bs = self._solid.V.dofmap.index_map_bs
+        of_dofs = mixed(self.keys.astype(np.uint64)[:, None] + np.arange(bs, dtype=np.uint64))
+        return np.append(of_dofs, self._other_keys)
+
     def _corners(self, body: Body) -> np.ndarray:
         """A key for each corner of each owned cell."""
         geometry = body.term.body

@@ -1,0 +1,97 @@
+"""When a trace ends, and why."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from .balance import Balance
+from .elastic import ElasticSolver
+from .loading import Path
+from .results import Result
+
+
+class Reason(StrEnum):
+    """Why a trace has ended."""
+
+    FALLEN = "the force has fallen"
+    APART = "the body has come apart"
+    ZONE = "the crack has run out of zone"
+    UNBROKEN = "the rest of the body does not break"
+
+
+WARNINGS = {
+    Reason.APART: "A part that bears a load is loose, so the curve stops short of `until`.",
+    Reason.ZONE: "Beyond the zone nothing can break, so the rest of the curve would be too high. "
+    "Widen the zone.",
+    Reason.UNBROKEN: "What is left bears any load, so the largest force is no failure load. Check "
+    "the zone and the unbreakable cells, or stop the loop at the load that you need.",
+}
+
+
+class Peak(NamedTuple):
+    """The largest force of a trace, with two checksums that tell its path from others."""
+
+    force: float = 0.0
+    size: float = 0.0
+    direction: float = 0.0  # 0 if it is not known, as in an older file.
+
+    def is_along(self, other: "Peak") -> bool:
+        """Whether both are for one path."""
+        is_turned = self.direction != 0 and not np.isclose(
+            self.direction, other.direction, rtol=1e-6, atol=0
+        )
+        return bool(np.isclose(self.size, other.size, rtol=1e-9, atol=0)) and not is_turned
+
+
+class LoadCurve:
+    """The force that goes with the factor of a trace. All methods are collective.
+
+    If the factor drives loads, it is the force. If it drives constraints, obstacles or heat, the
+    force is the work of their reactions per unit of the factor, less the share of any dead load.
+
+    Args:
+        base: The equilibrium at the factor 0.
+        first: The first one after it.
+        weights: A number for each unknown, which is the same on any partition.
+        earlier: The last trace's peak, which still counts if that had the same path.
+    """
+
+    def __init__(
+        self,
+        balance: Balance,
+        elastic: ElasticSolver,
+        path: Path,
+        base: Result,
+        first: Result,
+        weights: np.ndarray,
+        earlier: Peak,
+    ):
+        self._balance = balance
+        self._base = base
+        self._is_loaded = self._loads_dominate(elastic, path, first)
+        driven = path.rate.loads if self._is_loaded else path.rate.held
+        size = sum(balance.dot(part, part) for part in path.rate)
+        own = Peak(0.0, size, balance.dot(weights, driven))
+        self.peak = own._replace(force=earlier.force) if earlier.is_along(own) else own
+
+    def _loads_dominate(self, elastic: ElasticSolver, path: Path, first: Result) -> bool:
+        """Whether the loads store more energy than the rest does. Free expansion stores none."""
+        balance = self._balance
+        loads, held = map(balance.norm, (path.rate.loads * ~balance.fixed, path.rate.held))
+        if not (loads and held):
+            return not held
+        unloaded = path._replace(rate=path.rate._replace(loads=0 * path.rate.loads))
+        alone = elastic.solve(self._base.point, unloaded, first.factor).required()
+        return self._energy(first, alone) >= self._energy(alone, self._base)
+
+    def _energy(self, state: Result, since: Result) -> float:
+        return self._balance.dot(since.forces - state.forces, state.u - since.u)
+
+    def has_fallen(self, state: Result, until: float) -> bool:
+        """Takes in the next equilibrium, and says whether its force is this share of the peak."""
+        force = state.factor
+        if not self._is_loaded and state.factor > 0:
+            force = -self._balance.dot(state.forces, state.u - self._base.u) / state.factor
+        self.peak = self.peak._replace(force=max(self.peak.force, force))
+        return self.peak.force > 0 and force <= until * self.peak.force
