@@ -40,8 +40,23 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
     }
 
 
-def load_part(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
-    """Takes in what is this rank's of any rank's part. Format version 1 has bits alone."""
+def keyed(part: Arrays) -> dict[str, tuple[np.ndarray, list[str]]]:
+    """For each table of a part, its keys and the names of its arrays."""
+    tables = {"points": (hashed(part["points"]), ["points", "intact"])}
+    columns = {"sites": ["stubs"], "tracked": ["offset", "history"], "cells": ["dilatation"]}
+    return tables | {name: (part[name], own) for name, own in columns.items() if name in part}
+
+
+def own_keys(body: Body, corner_keys: np.ndarray) -> Arrays:
+    """For each of those tables, the keys of the rows that would be this rank's."""
+    points = np.concatenate([np.empty(0, np.uint64), *(tile.keys() for tile in body.elastic.tiles)])
+    sites = _site_keys(body, corner_keys)
+    cells = corner_keys.sum(axis=1)
+    return {"points": points, "sites": sites, "tracked": np.append(points, sites), "cells": cells}
+
+
+def load(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
+    """Takes in this rank's rows of some arrays. Format version 1 has bits alone."""
     count = len(body.layout.steps)
     saved = hashed(part["points"])
     for tile in body.elastic.tiles:

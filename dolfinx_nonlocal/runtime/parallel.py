@@ -15,7 +15,7 @@ import numpy as np
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raises on every rank what the block raised on any. The block must not communicate."""
+    """Raises on every rank what the block raised on any. The block must not be collective."""
     error = None
     try:
         yield

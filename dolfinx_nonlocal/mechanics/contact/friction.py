@@ -11,6 +11,7 @@ import numpy as np
 
 from ...runtime.labels import common_keys, mixed
 from ..forces import Force, Motion
+from ..storage.checkpoint import Arrays
 from ..storage.runs import Records
 from .obstacle_force import ObstacleForce, Touch
 
@@ -103,6 +104,10 @@ class Friction(Force):
             f"friction {index}": (self._keys[own.points], np.column_stack(own[1:]))
             for index, own in enumerate(self._final)
         }
+
+    def own_keys(self) -> Arrays:
+        """The keys of this rank's points, for each record."""
+        return {f"friction {index}": self._keys for index in range(len(self._obstacles))}
 
     def load(self, records: Records) -> None:
         """Sets the springs to those of a file."""

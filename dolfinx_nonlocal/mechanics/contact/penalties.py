@@ -7,6 +7,7 @@ import numpy as np
 from ...fracture.solid import Solid
 from ...runtime.entities import node_sums
 from ..forces import BondForce, Force
+from ..storage.checkpoint import Arrays
 from ..storage.runs import Records, Runs
 from ..unknowns import Unknowns
 from .friction import Friction
@@ -100,6 +101,10 @@ class DynamicContact:
     def records(self) -> Records:
         """The history of friction and self-contact, for a file."""
         return {k: v for f in (self._friction, self._itself) if f for k, v in f.records().items()}
+
+    def own_keys(self) -> Arrays:
+        """The keys that this rank needs of those records, where it knows them beforehand."""
+        return {k: v for f in (self._friction, self._itself) if f for k, v in f.own_keys().items()}
 
     def load(self, records: Records) -> None:
         """Sets the history of friction and self-contact to that of a file."""

@@ -10,6 +10,7 @@ from ...runtime.labels import common_keys
 from ...runtime.parallel import anywhere
 from ...search.halo import Halo
 from ..forces import BondForce, Force, Motion
+from ..storage.checkpoint import Arrays
 from ..storage.runs import Records
 from .faces import FacePairs, Lengths
 from .facets import FacetPairs
@@ -137,6 +138,10 @@ class SelfContact(Force):
         if self._lengths is not None:
             records["lengths"] = self._lengths.keys, self._lengths.values[:, None]
         return records
+
+    def own_keys(self) -> Arrays:
+        """The keys of this rank's cells. Which pairs it has is known only after a search."""
+        return {"open": self._cell_keys}
 
     def load(self, records: Records) -> None:
         """Sets the open cells and the pairs' lengths from a file, or else from the bonds."""

@@ -368,7 +368,7 @@ class DynamicProblem:
 
     def load(self, path: str | os.PathLike) -> None:
         """Takes the state from a file of the same problem, saved on any number of ranks."""
-        numbers, nodal, records = self._runs.load(path)
+        numbers, nodal, records = self._runs.load(path, self._contact.own_keys())
         for force in self._forces:
             force.update()
         motion = Motion(nodal["u"], nodal["velocity"])

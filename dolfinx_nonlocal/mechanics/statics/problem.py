@@ -398,7 +398,7 @@ class QuasiStaticProblem:
 
         It sets `u` and the bonds, and leaves the user's Constants as they are.
         """
-        numbers, nodal, _ = self._runs.load(path)
+        numbers, nodal, _ = self._runs.load(path, {})
         self._state = _State(**nodal, work=numbers["work"])
         self._peak = Peak(*(numbers.get(name, 0.0) for name in _PEAK))
         self._solvers = self.reason = None

@@ -1,6 +1,6 @@
 """The file of a saved run: a NumPy .npz archive, whose format docs/fracture.md describes.
 
-Rank 0 writes and reads it a part at a time, so no rank holds the whole state.
+Rank 0 writes and reads it a part at a time, and each part is sent to one rank alone.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import os
 import uuid
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -40,30 +41,43 @@ def write(
     header = {"format": FORMAT, "version": VERSION, "parts": comm.size} | header
     path = Path(path).resolve() if comm.rank == 0 else Path(path)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    archive = None
+    parts = _gathered(comm, own)
     try:
         with collective(comm):
-            if comm.rank == 0:
-                _require_replaceable(path)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                archive = zipfile.ZipFile(temporary, "x")
-                _write(archive, "", {"header": np.array(json.dumps(header)), "offsets": steps})
-        for rank in range(comm.size):
-            parts = comm.gather(own if rank == comm.rank else None)
-            with collective(comm):
-                if archive is not None and parts is not None:
-                    _write(archive, f"{rank}/", parts[rank])
-        with collective(comm):
-            if archive is not None:
-                archive.close()
-                with temporary.open("r+b") as file:
-                    os.fsync(file.fileno())
-                temporary.replace(path)
+            try:
+                if comm.rank == 0:
+                    _require_replaceable(path)
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    arrays = {"header": np.array(json.dumps(header)), "offsets": steps}
+                    _write_archive(temporary, arrays, parts)
+                    temporary.replace(path)
+            finally:  # Whatever has failed, no rank is left waiting to send.
+                for _ in parts:
+                    pass
     finally:
         with contextlib.suppress(OSError):
-            if archive is not None:
+            if comm.rank == 0:
                 temporary.unlink(missing_ok=True)
-                archive.close()
+
+
+def _gathered(comm: MPI.Comm, own: Arrays) -> Iterator[Arrays]:
+    """On rank 0, each rank's arrays in turn. The others send theirs once it asks for them."""
+    if comm.rank > 0:
+        comm.ssend(own, 0)
+        return
+    yield own
+    for rank in range(1, comm.size):
+        yield comm.recv(source=rank)
+
+
+def _write_archive(path: Path, common: Arrays, parts: Iterator[Arrays]) -> None:
+    with path.open("xb") as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            _write(archive, "", common)
+            for rank, part in enumerate(parts):
+                _write(archive, f"{rank}/", part)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _require_replaceable(path: Path) -> None:
@@ -122,15 +136,30 @@ def read_header(comm: MPI.Comm, path: str | os.PathLike) -> tuple[dict, np.ndarr
     return header, steps
 
 
-def read_parts(comm: MPI.Comm, path: str | os.PathLike, header: dict) -> Iterator[Arrays]:
-    """Each rank's arrays in turn, on every rank."""
-    for index in range(header["parts"]):
-        part = {}
-        with reading(comm, path):
-            if comm.rank == 0:
-                with Path(path).open("rb") as file:
-                    archive = np.lib.npyio.NpzFile(file)
-                    prefix = f"{index}/"
-                    names = [name for name in archive.files if name.startswith(prefix)]
-                    part = {name.removeprefix(prefix): archive[name] for name in names}
-        yield comm.bcast(part)
+def read_parts(comm: MPI.Comm, path: str | os.PathLike, header: dict) -> list[Arrays]:
+    """This rank's share of the parts, which are dealt out in turn."""
+    own = []
+    with reading(comm, path):
+        try:
+            for index, part in enumerate(_parts(path, header["parts"]) if comm.rank == 0 else ()):
+                if index % comm.size == 0:
+                    own.append(part)
+                else:
+                    comm.send(part, index % comm.size)
+        finally:  # Whatever has failed, no rank is left waiting for more.
+            for rank in range(1, comm.size) if comm.rank == 0 else ():
+                comm.send(None, rank)
+        while comm.rank > 0 and (part := comm.recv(source=0)) is not None:
+            own.append(part)
+    return own
+
+
+def _parts(path: str | os.PathLike, count: int) -> Iterator[Arrays]:
+    with Path(path).open("rb") as file:
+        archive = np.lib.npyio.NpzFile(file)
+        names = defaultdict(list)
+        for member in archive.files:
+            index, _, name = member.partition("/")
+            names[index].append(name)
+        for index in map(str, range(count)):
+            yield {name: archive[f"{index}/{name}"] for name in names[index]}

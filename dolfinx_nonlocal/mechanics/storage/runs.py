@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import defaultdict
 
 import numpy as np
 from dolfinx import fem, la
@@ -17,6 +16,7 @@ from ...search.cells import Geometry
 from ..unknowns import Unknowns
 from . import checkpoint
 from .checkpoint import Arrays
+from .routing import Table, Tables, joined, routed
 
 # What a problem has if its file does not say.
 _DEFAULTS = {"kind of problem": 1.0, "boundary": 0.0, "varying or softening law": 0.0}
@@ -98,8 +98,14 @@ class Runs:
         }
         checkpoint.write(self._comm, path, header, body.layout.steps, part)
 
-    def load(self, path: str | os.PathLike) -> tuple[dict[str, float], Arrays, Records]:
-        """Sets the bonds and returns what `save` was given, or raises and changes nothing."""
+    def load(
+        self, path: str | os.PathLike, wanted: Arrays
+    ) -> tuple[dict[str, float], Arrays, Records]:
+        """Sets the bonds and returns what `save` was given, or raises and changes nothing.
+
+        Args:
+            wanted: For some of the records, the keys that this rank needs. The others come whole.
+        """
         solid = self._solid
         moduli = solid.read_moduli()
         header, steps = checkpoint.read_header(self._comm, path)
@@ -112,7 +118,7 @@ class Runs:
         before = body.snapshot()
         dilatations = np.zeros(body.layout.cells.owned)
         try:
-            nodal, records = self._read(path, header, body, dilatations)
+            nodal, records = self._read(path, header, body, dilatations, wanted)
         except BaseException:
             body.restore(before)
             raise
@@ -147,47 +153,50 @@ class Runs:
         return resolution
 
     def _read(
-        self, path: str | os.PathLike, header: dict, body: Body, dilatations: np.ndarray
+        self,
+        path: str | os.PathLike,
+        header: dict,
+        body: Body,
+        dilatations: np.ndarray,
+        wanted: Arrays,
     ) -> tuple[Arrays, Records]:
-        shape = len(self.keys), self._solid.V.dofmap.index_map_bs
         names = header.get("vectors", ["u", "velocity", "inertia"])
-        nodal = {name: np.zeros(shape) for name in names}
-        others = np.zeros((len(self._other_keys), len(names)))
-        pieces = defaultdict(list)
-        is_found = self.keys == 0
         corners = self._corners(body)
+        parts = checkpoint.read_parts(self._comm, path, header)
+        with checkpoint.reading(self._comm, path):
+            held = joined(_tables(part, names) for part in parts)
+        del parts
+        wanted = {f"records/{name}": keys for name, keys in wanted.items()}
+        wanted |= {"keys": self.keys, "records/others": self._other_keys}
+        tables = routed(self._comm, held, wanted | storage.own_keys(body, corners))
         body.clear()
-        for part in checkpoint.read_parts(self._comm, path, header):
-            with checkpoint.reading(self._comm, path):
-                own, theirs = common_keys(self.keys, part["keys"])
-                is_found[own] = True
-                for name, vector in nodal.items():
-                    vector[own] = part[name][theirs]
-                storage.load_part(body, corners, part, dilatations)
-                for name in (n.removeprefix("records/") for n in part if n.startswith("records/")):
-                    keys, rows = part[f"record keys/{name}"], part[f"records/{name}"]
-                    if name == "others":
-                        own, theirs = common_keys(self._other_keys, keys)
-                        others[own] = rows[theirs]
-                    else:
-                        pieces[name].append((keys, rows))
-        differences = {
-            "mesh": not is_found.all(),
+        with checkpoint.reading(self._comm, path):
+            part = {name: table.keys for name, table in tables.items()}
+            part |= {name: x for table in tables.values() for name, x in table.columns.items()}
+            storage.load(body, corners, part, dilatations)
+            records = {
+                name.removeprefix("records/"): (table.keys, table.columns[name])
+                for name, table in tables.items()
+                if name.startswith("records/")
+            }
+            vectors = {name: np.zeros(self._unknowns.size) for name in names}
+            dofs = self._unknowns.dofs
+            found, theirs = common_keys(self.keys, part["keys"])
+            for name, vector in vectors.items():
+                vector[dofs].reshape(-1, body.dim)[found] = part[name][theirs]
+            if "others" in records:
+                keys, rows = records.pop("others")
+                own, theirs = common_keys(self._other_keys, keys)
+                for vector, column in zip(vectors.values(), rows.T, strict=True):
+                    vector[dofs.stop + own] = column[theirs]
+        differences: dict[str, bool] = {
+            "mesh": bool(len(found) < np.count_nonzero(self.keys)),
             "place of the cracks": body.parts.notches.is_bridged(),
         }
         for name, is_different in differences.items():
             if anywhere(self._comm, is_different):
                 raise _foreign(path, [name])
-        vectors = {
-            name: np.append(nodal[name], own) for name, own in zip(names, others.T, strict=True)
-        }
-        return vectors, {
-            name: (
-                np.concatenate([keys for keys, _ in own]),
-                np.concatenate([rows for _, rows in own]),
-            )
-            for name, own in pieces.items()
-        }
+        return vectors, records
 
     def _of_inputs(self) -> dict[str, float]:
         """Numbers that tell this problem from others, whatever its lattice."""
@@ -258,6 +267,20 @@ class Runs:
             numbers["critical stretch"] = min(stretch, 1e300)
         numbers |= {name: self._comm.allreduce(value) for name, value in own.items()}
         return {name: float(value) for name, value in numbers.items()}
+
+
+def _tables(part: Arrays, vectors: list[str]) -> Tables:
+    """A part's arrays, each with those that have the same keys."""
+    keys = {"keys": (part["keys"], vectors)} | storage.keyed(part)
+    for name in part:
+        if name.startswith("records/"):
+            keys[name] = part[name.replace("records/", "record keys/", 1)], [name]
+    if any(len(part[name]) != len(own) for own, names in keys.values() for name in names):
+        raise ValueError("its arrays differ in length")
+    return {
+        table: Table(own, {name: part[name] for name in names})
+        for table, (own, names) in keys.items()
+    }
 
 
 def _corner_keys(geometry: Geometry) -> np.ndarray:
