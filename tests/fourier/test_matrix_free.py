@@ -218,6 +218,13 @@ def test_the_fractional_laplacian_converges_to_the_closed_form(dim, cells, bound
     assert errors[1] < bound and (errors[1] < 0.75 * errors[0] or errors[1] < bound / 8)
 
 
+def test_the_fractional_laplacian_has_the_closed_forms_size():
+    u = zero_solution(mesh.create_interval(COMM, 128, (-1, 1)), nl.FractionalKernel(math.inf, 0.5))[
+        0
+    ]
+    assert integral(u * ufl.dx) == pytest.approx(exact_integral(1, 0.5), rel=0.004)
+
+
 def test_the_fractional_laplacian_in_other_units_on_one_rank_and_by_lu():
     kernel = nl.FractionalKernel(math.inf, 0.6)
     expected = canonical_values(zero_solution(jiggle(unit_mesh("triangle", 9), 0.02), kernel)[0])

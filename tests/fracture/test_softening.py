@@ -1,8 +1,4 @@
-"""Bonds with a strength: onset, energy, zones, and following the load curve."""
-
-import os
-import signal
-from unittest import mock
+"""Bonds with a strength: onset, energy and zones."""
 
 from mpi4py import MPI
 
@@ -13,7 +9,6 @@ from dolfinx import fem, mesh
 from helpers import (
     COMM,
     DIMENSION,
-    canonical_values,
     cells_where,
     clamp,
     classical_stress,
@@ -23,71 +18,13 @@ from helpers import (
     largest,
     notched,
     relative,
-    slit_mesh,
     solid,
     space,
     unit_mesh,
 )
+from pulled_bodies import ENERGY, STRENGTH, curve, on_cells, pulled, rollers, slit_plate, warped
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.fracture.body import Body
-
-STRENGTH = 1e-3  # With E = 1 on the unit square.
-ENERGY = 4e-6
-
-
-def warped(cell, n, comm=COMM):
-    """A unit mesh whose nodes are moved about, within its faces."""
-    msh = unit_mesh(cell, n, comm)
-    x = msh.geometry.x[:, : DIMENSION[cell]]
-    x += 0.2 / n * (np.abs(x - 0.5) < 0.49) * np.sin(37 * x[:, ::-1] + 50 * x)
-    return msh
-
-
-def on_cells(msh, function):
-    return interpolated(fem.functionspace(msh, ("DG", 0)), function)
-
-
-def rollers(V):
-    return [clamp(V, lambda x, c=c: x[c] < 1e-9, 0.0, c) for c in range(V.dofmap.bs)]
-
-
-def pulled(V, fracture, axis=0, **options):
-    """The problem with the far face moved by a Constant; that Constant; and its constraint."""
-    pull = fem.Constant(V.mesh, 0.0)
-    nodes = fem.locate_dofs_geometrical(
-        V, lambda x: x[axis] > V.mesh.comm.allreduce(x[axis].max(), MPI.MAX) - 1e-9
-    )
-    if not V.value_shape:
-        end = fem.dirichletbc(pull, nodes, V)
-        return (
-            nl.QuasiStaticProblem(fracture, bcs=[clamp(V, lambda x: x[0] < 1e-9), end]),
-            pull,
-            end,
-        )
-    end = fem.dirichletbc(pull, V.dofmap.bs * nodes + axis, V.sub(axis))
-    return nl.QuasiStaticProblem(fracture, bcs=[*rollers(V), end], **options), pull, end
-
-
-def slit_plate(comm=COMM, length=1.0, modulus=1.0, **options):
-    V = space(slit_mesh("triangle", 12, comm, 0.15), vector=True)
-    V.mesh.geometry.x[:] *= length
-    a = solid(V, 0.25 * length, 0.2, modulus, boundary="local")
-    options = {"energy": ENERGY * modulus * length, "strength": STRENGTH * modulus} | options
-    fracture = nl.Fracture(a, **options)
-    pull = fem.Constant(V.mesh, 0.0)
-    x = V.tabulate_dof_coordinates()[:, 1] / length
-    top = fem.dirichletbc(pull, 2 * np.flatnonzero(x > 0.999).astype(np.int32) + 1, V.sub(1))
-    sides = clamp(V, lambda x: x[1] > 0.999 * length, 0.0, 0)
-    problem = nl.QuasiStaticProblem(
-        fracture, bcs=[clamp(V, lambda x: x[1] < 1e-9 * length), sides, top]
-    )
-    return problem, fracture, pull, top
-
-
-def curve(problem, pull, bc, axis=1, **options):
-    points = [(x, np.ravel(problem.reaction(bc))[axis]) for x in problem.trace(pull, **options)]
-    return np.array(points).T
 
 
 @pytest.mark.parametrize(
@@ -207,65 +144,6 @@ def test_unloading_follows_the_secant_and_a_closed_crack_carries_compression():
     assert forces[-2e-5][0][0] == pytest.approx(2 * forces[-1e-5][0][0], rel=0.1)
 
 
-@pytest.mark.parametrize("steps", [1, 7])
-def test_solve_reaches_the_curve_that_trace_draws(steps):
-    problem, _, pull, top = slit_plate()
-    pulls, forces = curve(problem, pull, top, until=0.3)
-    problem, _, pull, top = slit_plate()
-    for pull.value in np.linspace(0, pulls[-2], steps + 1):
-        problem.solve()
-    assert problem.reaction(top)[1] == pytest.approx(forces[-2], rel=0.02)
-
-
-def test_the_curve_is_the_same_in_any_units_and_on_one_rank():
-    problem, _, pull, top = slit_plate()
-    expected = curve(problem, pull, top, until=0.3)
-    problem, _, pull, top = slit_plate(MPI.COMM_SELF, 1e-3, 3e10)
-    pulls, forces = curve(problem, pull, top, until=0.3) / [[1e-3], [3e7]]
-    assert (
-        largest(np.interp(expected[0, :-1], pulls, forces) - expected[1, :-1]) < 2e-3 * forces.max()
-    )
-
-
-@pytest.mark.parametrize("options", [{}, {"strength": None, "energy": 2e-7}])
-def test_ctrl_c_and_a_file_leave_the_last_equilibrium_to_go_on_from(tmp_path, options):
-    whole, expected, pull, top = slit_plate(**options)
-    peak = curve(whole, pull, top, until=0.2)[1].max()
-    problem, fracture, pull, top = slit_plate(**options)
-    trace = problem.trace(pull)
-    seen = 0
-    while (force := next(trace) and problem.reaction(top)[1]) > 0.9 * seen:
-        seen = max(seen, force)
-    last = float(pull), problem.u.x.array.copy(), fracture.dissipated
-    evaluate = Body.evaluate
-
-    def interrupted(body, u):
-        if COMM.rank == 0:
-            os.kill(os.getpid(), signal.SIGINT)
-        return evaluate(body, u)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with mock.patch.object(Body, "evaluate", interrupted), pytest.raises(KeyboardInterrupt):
-        next(trace)
-    signal.signal(signal.SIGINT, before)
-    assert (float(pull), fracture.dissipated) == last[::2] and largest(
-        problem.u.x.array - last[1]
-    ) == 0
-
-    problem.save(path := COMM.bcast(tmp_path / "run.npz"))
-    loaded = slit_plate(MPI.COMM_SELF, **options)
-    loaded[0].load(path)
-    assert loaded[0].energies() == pytest.approx(problem.energies(), rel=1e-9)
-    assert relative(canonical_values(loaded[1].damage), canonical_values(fracture.damage)) < 1e-9
-    for resumed, bonds, factor, bc in ((problem, fracture, pull, top), loaded):
-        forces = curve(resumed, factor, bc, until=0.2)[1]
-        assert forces[-1] <= 0.201 * peak < forces[-2]
-        # Brittle bonds draw a saw, whose teeth end a trace sooner or later.
-        assert options or bonds.dissipated == pytest.approx(expected.dissipated, rel=0.1)
-    with pytest.raises(ValueError, match="kind of problem"):
-        nl.DynamicProblem(fracture, density=1).load(path)
-
-
 def test_energies_balance_as_bonds_soften_in_dynamics_and_a_turn_costs_nothing():
     options = {"form": {"boundary": "local"}, "energy": 3e-6, "strength": 1e-3}
     problem, fracture = notched(**options)
@@ -279,36 +157,6 @@ def test_energies_balance_as_bonds_soften_in_dynamics_and_a_turn_costs_nothing()
     problem.u.interpolate(lambda x: np.array([-x[1] - x[0], x[0] - x[1]]))
     problem.advance(1)
     assert fracture.dissipated == 0 and largest(problem.velocity.x.array) < 1e-12
-
-
-def test_a_dead_load_and_a_change_in_the_middle_of_a_trace():
-    V = space(unit_mesh("interval", 40))
-    strength = on_cells(V.mesh, lambda x: STRENGTH * (1 + 0.1 * abs(x[0] - 0.5)))
-    fracture = nl.Fracture(solid(V, 0.075, boundary="local"), ENERGY, strength=strength)
-    factor = fem.Constant(V.mesh, 5.0)
-    dead = fem.Constant(V.mesh, 0.4 * STRENGTH)
-    wall = clamp(V, lambda x: x[0] < 1e-9)
-    L = (dead + factor) * ufl.SpatialCoordinate(V.mesh)[0] * ufl.TestFunction(V) * ufl.ds
-    problem = nl.QuasiStaticProblem(fracture, L, bcs=[wall])
-    totals = []
-    for value in problem.trace(factor, until=0.5):
-        totals.append(value + float(dead))
-        assert problem.reaction(wall) == pytest.approx(-totals[-1], rel=2e-3)
-        dead.value = 0.1 * STRENGTH
-    assert max(totals) == pytest.approx(STRENGTH, rel=0.02) and totals[-1] < 0.6 * STRENGTH
-
-
-def test_a_zone_that_is_too_small_warns():
-    V = space(slit_mesh("triangle", 12), vector=True)
-    a = solid(V, 0.25, 0.2, boundary="local", zone=cells_where(V.mesh, lambda x: x[0] < 0.75))
-    problem, pull, _ = pulled(V, nl.Fracture(a, ENERGY, strength=STRENGTH), axis=1)
-    pull.value = 1e-4
-    problem.solve()
-    pull.value = 4e-3
-    with pytest.warns(UserWarning) as warned:
-        problem.solve()
-    messages = " ".join(str(warning.message) for warning in warned)
-    assert "edge of the zone" in messages and "passed outside the zone" in messages
 
 
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
@@ -368,21 +216,3 @@ def test_refusals(family, form, options, message):
     V = space(unit_mesh("triangle", 4), family, vector=True)
     with pytest.raises(ValueError, match=message):
         nl.Fracture(solid(V, 0.4, **form), **{"energy": 1, "strength": STRENGTH} | options)
-
-
-def test_a_trace_that_cannot_work_says_why():
-    V = space(unit_mesh("interval", 20))
-    fracture = nl.Fracture(solid(V, 0.15, boundary="local"), ENERGY, strength=STRENGTH)
-    factor = fem.Constant(V.mesh, 0.0)
-    for load, error, message in [
-        (fem.Constant(V.mesh, 1.0), ValueError, "depends on the factor"),
-        (factor**2, ValueError, "linearly"),
-        (-factor, RuntimeError, "no peak"),
-    ]:
-        L = load * ufl.TestFunction(V) * ufl.ds
-        problem = nl.QuasiStaticProblem(fracture, L, bcs=[clamp(V, lambda x: x[0] < 1e-9)])
-        with pytest.raises(error, match=message):
-            list(problem.trace(factor))
-        assert float(factor) == fracture.dissipated == 0
-    with pytest.raises(TypeError, match="Constant"):
-        problem.trace(1.0)

@@ -10,7 +10,6 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import ROOT, launcher, run
 
@@ -72,7 +71,8 @@ def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
         ("beam", [(933, 1114)]),  # As measured.
         ("specimens beam", [(0.92 * 4496, 1.08 * 4496)]),
         ("specimens panel", [(0.95 * 7219, 1.05 * 7219), (15, 35)]),
-        ("specimens disc", [(0, np.inf), (0, 3), (38, 50)]),  # Only its path was measured.
+        # Only its path was measured. The load is 2R √(EG/πa)/Y, with Y from 1.5 to 2.5.
+        ("specimens disc", [(197, 328), (0, 3), (38, 50)]),
         # On a pin and a roller it bears 1110 N. Two pins, which cannot close in, add to that.
         ("deck", [(1110, 1400)]),
         # The ball is slowed, cracks run out from it, and the energies balance.

@@ -69,6 +69,7 @@ class LoadCurve:
     ):
         self._balance = balance
         self._base = base
+        self._last = -np.inf
         self._is_loaded = self._loads_dominate(elastic, path, first)
         driven = path.rate.loads if self._is_loaded else path.rate.held
         size = sum(balance.dot(part, part) for part in path.rate)
@@ -94,4 +95,6 @@ class LoadCurve:
         if not self._is_loaded and state.factor > 0:
             force = -self._balance.dot(state.forces, state.u - self._base.u) / state.factor
         self.peak = self.peak._replace(force=max(self.peak.force, force))
-        return self.peak.force > 0 and force <= until * self.peak.force
+        # A trace that goes on from an earlier one climbs back to where that stopped.
+        is_falling, self._last = force < self._last, force
+        return is_falling and self.peak.force > 0 and force <= until * self.peak.force

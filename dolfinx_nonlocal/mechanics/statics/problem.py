@@ -144,7 +144,9 @@ class QuasiStaticProblem:
         Args:
             factor: A scalar `Constant`, on which the loads, the constraints, the obstacles' shifts
                 and the expansion depend linearly.
-            until: It ends when the force has fallen to this share of its peak.
+            until: It ends when the force has fallen to this share of its peak. The force is the
+                factor if that drives loads, and otherwise the reaction to what it moves. Any other
+                end warns, and `reason` tells them apart.
         """
         if not (isinstance(factor, fem.Constant) and factor.ufl_shape == ()):
             raise TypeError(

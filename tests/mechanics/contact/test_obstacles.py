@@ -298,3 +298,24 @@ def test_refusals_and_a_distance_that_fails_in_the_middle_of_a_run():
     assert largest(problem.advance(3).x.array - expected.advance(3).x.array) < 1e-15
     with pytest.raises(ValueError, match="not one of the problem's obstacles"):
         problem.reaction(nl.Obstacle(distance))
+
+
+def test_a_sliding_bar_is_slowed_by_its_coefficient_of_friction():
+    V = space(block((1, 0.2), (10, 2)), vector=True)
+    time = fem.Constant(V.mesh, 0.0)
+    weight = -1e-4 * ufl.min_value(time / 4, 1) * ufl.TestFunction(V)[1] * ufl.dx
+    ground = nl.Obstacle(lambda x: x[1], friction=0.3)
+    options = {"obstacles": [ground], "time": time, "velocity": uniform(V, [1e-2, 0])}
+    problem = nl.DynamicProblem(solid(V, 0.3, boundary="local"), weight, density=1, **options)
+    first, last = ((problem.advance(t), mean(problem.velocity)[0])[1] for t in (8, 20))
+    assert (first - last) / 12 == pytest.approx(0.3 * 1e-4, rel=0.05)
+
+
+def test_a_light_obstacle_shortens_the_step_and_bounces_back():
+    V = space(block((1, 0.2), (10, 2)), vector=True)
+    plate = nl.Obstacle(lambda x: x[0] + 1e-4, mass=1e-5, velocity=(1e-3, 0))
+    problem = nl.DynamicProblem(solid(V, 0.3, boundary="local"), density=1, obstacles=[plate])
+    problem.advance(0.2)
+    # Its dashpot takes a part of the speed, and nothing may add to it.
+    assert -1e-3 < plate.velocity[0] <= 0
+    assert 0.2 * mean(problem.velocity)[0] == pytest.approx(1e-5 * (1e-3 - plate.velocity[0]))

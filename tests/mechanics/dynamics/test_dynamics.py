@@ -11,6 +11,7 @@ from helpers import (
     CELLS,
     DIMENSION,
     cells_where,
+    clamp,
     dense,
     drawn,
     integral,
@@ -202,3 +203,14 @@ def test_units_change_nothing_but_the_scale():
         )
         results.append(fracture.damage.x.array)
     assert largest(results[0]) > 0.3 and largest(results[0] - results[1]) < 1e-12
+
+
+def test_a_grip_that_drags_a_body_through_damping_bears_all_of_it():
+    V = space(unit_mesh("triangle", 6), vector=True)
+    time = fem.Constant(V.mesh, 0.0)
+    grip = clamp(V, lambda x: x[0] < 0.4, time, 0)
+    velocity = interpolated(V, lambda x: np.outer([1, 0], 1 + 0 * x[0]))
+    options = {"bcs": [grip], "time": time, "velocity": velocity, "damping": 2}
+    problem = nl.DynamicProblem(solid(V, 0.5, boundary="local"), density=1e-4, **options)
+    problem.advance(8)
+    assert problem.reaction(grip)[0] == pytest.approx(2e-4, rel=0.01)  # c ρ v times the area.
