@@ -1,6 +1,5 @@
 """The forces of all of a rank's bonds, and their state."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..assembly.rigid import node_coordinates
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere
 from ..search.walls import Walls
@@ -226,7 +224,7 @@ class Body:
             of_stubs = self.stubs.add_forces(self.pressures, nodal, forces)
         if len(self.tracked):
             of_tracked = self.tracked.tensions(self.pressures)
-            self.tracked.spread(of_tracked, forces)
+            self.tracked.spread(of_tracked, self.tracked.slopes, forces)
         on_dofs = 2 * self.modulus * self.parts.forces.collect()
         if state.expansion is None:
             return on_dofs
@@ -371,34 +369,6 @@ class Body:
             reach = max(exact * (1 - 1e-9), share * bound)
             self._forces(self.deformation(u), self.is_linear, limits * reach)
             share = 0.8
-
-    def strains(self, u: np.ndarray) -> np.ndarray:
-        """The linear strain of each tracked bond."""
-        return self.tracked.measure(self.tracked.links, self.deformation(u), is_linear=True)[0]
-
-    def gradient(self, u: np.ndarray, tensions: np.ndarray) -> np.ndarray:
-        """The derivative of Σ tension × linear strain over the tracked bonds, laid out as u."""
-        forces = self.parts.forces
-        forces.values[:] = 0
-        self._trial = None
-        self.tracked.deform(self.deformation(u), is_linear=True)
-        self.tracked.spread(-tensions, forces.values)
-        on_dofs = forces.collect()
-        return np.pad(on_dofs, (0, len(u) - len(on_dofs)))
-
-    @functools.cached_property
-    def nodes(self) -> np.ndarray:
-        """The place of each node in the halo of dofs. Collective."""
-        return self._dofs.share(node_coordinates(self.V, self.term.body).ravel()).copy()
-
-    def least_onset(self) -> float:
-        """The strain at which the weakest cell starts to yield in shear. Collective."""
-        onsets = self.law.onset(self.onsets.material.of(self.cells), 0.0)
-        return self.comm.allreduce(float(np.min(onsets, initial=np.inf)), MPI.MIN)
-
-    def is_cracked(self) -> bool:
-        """Whether any bond has yielded or was cut. Collective."""
-        return anywhere(self.comm, self.dissipated > 0 or self.parts.notches.crossed.any())
 
     def was_crushed(self) -> bool:
         """Whether a bond was much shortened since the last time that this was asked. Collective."""

@@ -1,9 +1,12 @@
 """What the user sees of a body: damage and stress, cell by cell."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
 from ..runtime.entities import cell_function, cell_means, set_cells
+from ..runtime.parallel import anywhere
 from .body import Body
 
 
@@ -116,6 +119,17 @@ def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
     """The volume of each of the body's cells, over what it was. Collective."""
     gradient = body.onsets.middles.gradient(body.layout.dofs.share(u))
     return np.linalg.det(gradient.transpose(2, 0, 1) + np.eye(len(gradient)))
+
+
+def least_onset(body: Body) -> float:
+    """The strain at which the weakest cell starts to yield in shear. Collective."""
+    onsets = body.law.onset(body.onsets.material.of(body.cells), 0.0)
+    return body.comm.allreduce(float(np.min(onsets, initial=np.inf)), MPI.MIN)
+
+
+def is_cracked(body: Body) -> bool:
+    """Whether any bond has yielded or was cut. Collective."""
+    return anywhere(body.comm, body.dissipated > 0 or body.parts.notches.crossed.any())
 
 
 def energy_at_onset(body: Body) -> float:

@@ -234,9 +234,9 @@ class Tracked:
         )
         return tensions
 
-    def spread(self, tensions: np.ndarray, forces: np.ndarray) -> None:
+    def spread(self, tensions: np.ndarray, slopes: np.ndarray, forces: np.ndarray) -> None:
         """Subtracts the gradient of Σ tension × strain from the nodal forces."""
-        _spread(self._widths, self.links, tensions, self.slopes, forces)
+        _spread(self._widths, self.links, tensions, slopes, forces)
 
 
 @compiled

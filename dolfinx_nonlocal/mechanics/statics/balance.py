@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...fracture.body import Body, Trial
+from ...fracture.fields import is_cracked
 from ..contact.obstacle_force import ObstacleForce
 from ..forces import Motion
 from . import tuning
@@ -130,7 +131,7 @@ class Balance:
         is_free = abs(resistance) <= tuning.LOOSE * self.dot(
             self._precondition.stiffnesses, move**2
         )
-        return is_free and self._body.is_cracked() and self.dot(loads, move) > 0
+        return is_free and is_cracked(self._body) and self.dot(loads, move) > 0
 
     def conjugate_gradients(
         self, start: np.ndarray, loading: Loading, tolerance: float, least: float, cut: float = 0.0

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ...fracture.body import Body
+from ...fracture.fields import least_onset
 from . import tuning
 from .balance import Balance, Goal
 from .loading import Path, Point
@@ -25,7 +26,7 @@ class ElasticSolver:
         self._balance = balance
         self._preconditioner = preconditioner
         # About how far the body stretches before anything yields.
-        self._stretch = min(body.least_onset(), 1.0) * preconditioner.extent
+        self._stretch = min(least_onset(body), 1.0) * preconditioner.extent
         self.farthest = tuning.FARTHEST * self._stretch
 
     def solve(self, start: Point, path: Path, factor: float) -> Result:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .balance import Balance
+from ...fracture.fields import energy_at_onset
+from . import tuning
 from .elastic import ElasticSolver
 from .loading import Path
+from .path_solver import PathSolver
 from .results import Result
 
 
@@ -53,27 +55,30 @@ class LoadCurve:
     Args:
         base: The equilibrium at the factor 0.
         first: The first one after it.
-        weights: A number for each unknown, which is the same on any partition.
+        keys: A number for each unknown, which is the same on any partition.
         earlier: The last trace's peak, which still counts if that had the same path.
     """
 
     def __init__(
         self,
-        balance: Balance,
-        elastic: ElasticSolver,
+        solver: PathSolver,
         path: Path,
         base: Result,
         first: Result,
-        weights: np.ndarray,
+        keys: np.ndarray,
         earlier: Peak,
     ):
-        self._balance = balance
+        self._balance = balance = solver.balance
+        self._farthest = solver.elastic.farthest
+        self._most_energy = tuning.UNBROKEN**2 * max(
+            energy_at_onset(solver.body), balance.largest_energy
+        )
         self._base = base
         self._last = -np.inf
-        self._is_loaded = self._loads_dominate(elastic, path, first)
+        self._is_loaded = self._loads_dominate(solver.elastic, path, first)
         driven = path.rate.loads if self._is_loaded else path.rate.held
         size = sum(balance.dot(part, part) for part in path.rate)
-        own = Peak(0.0, size, balance.dot(weights, driven))
+        own = Peak(0.0, size, balance.dot(1 + keys % 1009 / 1009, driven))
         self.peak = own._replace(force=earlier.force) if earlier.is_along(own) else own
 
     def _loads_dominate(self, elastic: ElasticSolver, path: Path, first: Result) -> bool:
@@ -89,8 +94,18 @@ class LoadCurve:
     def _energy(self, state: Result, since: Result) -> float:
         return self._balance.dot(since.forces - state.forces, state.u - since.u)
 
-    def has_fallen(self, state: Result, until: float) -> bool:
-        """Takes in the next equilibrium, and says whether its force is this share of the peak."""
+    def add(self, state: Result, until: float, edge_damage: float) -> Reason | None:
+        """Takes in the next equilibrium, and says why the trace ends there, if it does."""
+        if self._has_fallen(state, until):
+            return Reason.FALLEN
+        if edge_damage > tuning.EDGE_DAMAGE:
+            return Reason.ZONE
+        is_far = self._balance.largest(state.u) > self._farthest
+        return (
+            Reason.UNBROKEN if is_far or self._balance.largest_energy > self._most_energy else None
+        )
+
+    def _has_fallen(self, state: Result, until: float) -> bool:
         force = state.factor
         if not self._is_loaded and state.factor > 0:
             force = -self._balance.dot(state.forces, state.u - self._base.u) / state.factor

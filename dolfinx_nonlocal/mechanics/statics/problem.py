@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from ...forms.constraints import constraint_list
 from ...forms.system import function_on, require_seen
-from ...fracture.fields import energy_at_onset, stress_function
+from ...fracture.fields import stress_function
 from ...fracture.fracture import Fracture
 from ...runtime.aliases import EntityMaps, Field, PetscOptions
 from ...runtime.checks import is_number, warn
@@ -26,15 +26,11 @@ from ..forces import BondForce, Energies, Force, LoadForce, Motion
 from ..storage.runs import Runs
 from ..unknowns import Unknowns
 from . import tuning
-from .balance import Balance
-from .brittle import BrittleSolver, LinearBrittleSolver
-from .elastic import ContactSolver, ElasticSolver
+from .choice import choose_solver
 from .ending import WARNINGS, LoadCurve, Peak, Reason
 from .loading import Loading, Path
 from .path_solver import PathSolver
-from .preconditioner import Preconditioner
 from .results import NoEquilibrium, Result, Stop
-from .softening import SofteningSolver
 
 _PEAK = "peak", "path", "direction"  # The names of its numbers in a file.
 
@@ -50,13 +46,6 @@ class _State(NamedTuple):
 
 class _NoOnset(Exception):
     """No larger factor makes another bond yield."""
-
-
-class _Solvers(NamedTuple):
-    """What is set up for some constraints and moduli."""
-
-    balance: Balance
-    path: PathSolver
 
 
 class QuasiStaticProblem:
@@ -119,7 +108,7 @@ class QuasiStaticProblem:
         self._fixed = unknowns.fixed([])
         self._state = _State(start, 0 * start, 0 * start, work=0.0)
         self._is_solved = False
-        self._solvers: _Solvers | None = None  # They are made once the constraints are read.
+        self._solver: PathSolver | None = None  # It is made once the constraints are read.
         self._check: Callable[[], None] = lambda: None
         self._peak = Peak()
         self.reason: Reason | None = None
@@ -173,40 +162,23 @@ class QuasiStaticProblem:
         curve = None
         try:
             with self._undone_by_errors(factor):
-                solvers = self._set_up()
+                solver = self._set_up()
                 path = self._path(factor)
-                base = self._reach(solvers, path.base)._replace(factor=0.0)
-                states = solvers.path.trace(base, path, until)
+                base = self._reach(solver, path.base)._replace(factor=0.0)
+                states = solver.trace(base, path, until)
                 state = self._advance(states, path, factor)
-                curve = LoadCurve(
-                    solvers.balance,
-                    solvers.path.elastic,
-                    path,
-                    base,
-                    state,
-                    self._weights(),
-                    self._peak,
-                )
-            most = tuning.UNBROKEN**2 * max(
-                energy_at_onset(self._bonds.body), solvers.balance.largest_energy
-            )
+                curve = LoadCurve(solver, path, base, state, self._runs.unknown_keys, self._peak)
             while True:
-                has_fallen = curve.has_fallen(state, until)
-                self._peak = curve.peak
                 self._show()
+                reason = curve.add(state, until, self._solid.edge_damage())
+                self._peak = curve.peak
                 advance(1)
                 seen = self._state, self._solid.body.version
-                is_out = self._solid.edge_damage() > tuning.EDGE_DAMAGE
                 yield float(state.factor)
-                if has_fallen:
-                    return Reason.FALLEN
-                if is_out:
-                    return Reason.ZONE
-                is_far = solvers.balance.largest(state.u) > solvers.path.elastic.farthest
-                if is_far or solvers.balance.largest_energy > most:
-                    return Reason.UNBROKEN
+                if reason:
+                    return reason
                 with self._undone_by_errors(factor):
-                    is_same = self._set_up() is solvers and self._state is seen[0]
+                    is_same = self._set_up() is solver and self._state is seen[0]
                     is_same &= self._solid.body.version == seen[1]
                     if not (is_same and self._is_on(path, float(factor))):
                         return None
@@ -250,9 +222,6 @@ class QuasiStaticProblem:
             )
         return state
 
-    def _weights(self) -> np.ndarray:
-        return 1 + self._runs.unknown_keys % 1009 / 1009
-
     def _is_on(self, path: Path, factor: float) -> bool:
         """Whether the loads and the constraints are now those of the path."""
         for now, base, rate in zip(self._loading(), *path, strict=True):
@@ -277,50 +246,43 @@ class QuasiStaticProblem:
         except BaseException:
             body.restore(before)
             self._state = state
-            self._solvers = None
+            self._solver = None
             if factor is not None:
                 factor.value = value
             raise
 
-    def _set_up(self) -> _Solvers:
-        """The solvers for the current moduli and constrained dofs."""
+    def _set_up(self) -> PathSolver:
+        """The solver for the current moduli and constrained dofs."""
         is_stiffer = any([force.update() for force in self._forces])
         fixed = self._unknowns.fixed(self.bcs)
         is_freed = anywhere(self._comm, not np.array_equal(fixed, self._fixed))
         body = self._bonds.body
-        if self._solvers and not (is_stiffer or is_freed):
-            return self._solvers
-        self._solvers = None
+        if self._solver and not (is_stiffer or is_freed):
+            return self._solver
+        self._solver = None
         constrained = fixed[self._unknowns.dofs]
         require_seen([body.term], constrained)
         self._solid.warn_of_thin_collar(constrained)
         self._fixed = fixed
         self._load.fixed = constrained
-        contact = self._contact
-        if contact:
-            contact.stiffen(static_penalties(self._solid))
-        preconditioner = Preconditioner(body, fixed, self._options, contact)
+        if self._contact:
+            self._contact.stiffen(static_penalties(self._solid))
         problem = weakref.proxy(self)
-        balance = Balance(body, contact, fixed, preconditioner, lambda: problem._check())
-        parts = body, balance, preconditioner
-        elastic = (
-            ContactSolver(*parts, contact.surface.spacing) if contact else ElasticSolver(*parts)
+        self._solver = choose_solver(
+            body, self._contact, fixed, self._options, lambda: problem._check()
         )
-        brittle = BrittleSolver if contact else LinearBrittleSolver
-        solver = brittle if body.law.is_brittle else SofteningSolver
-        self._solvers = _Solvers(balance, solver(*parts, elastic))
-        return self._solvers
+        return self._solver
 
     def _loading(self, is_probe: bool = False) -> Loading:
         loads = self._load.nodal(Motion(self._state.u, self._state.u))
         held = self._unknowns.prescribed(self.bcs, is_probe=is_probe)
         return Loading(self._unknowns.padded(np.nan_to_num(loads)), held)
 
-    def _reach(self, solvers: _Solvers, loading: Loading) -> Result:
+    def _reach(self, solver: PathSolver, loading: Loading) -> Result:
         """Goes from the last equilibrium to that of a loading."""
         last = self._state
         fixed = self._fixed
-        balance = solvers.balance
+        balance = solver.balance
         require_finite(self._comm, self.u.x.array[self._unknowns.dofs], "u")
         state = Result(last.u, 0.0, balance.forces(last.u), 0, Stop.CONVERGED)
         balance.note(state.u, state.forces)
@@ -331,7 +293,7 @@ class QuasiStaticProblem:
         path = Path.between(held_by, loading)
         dissipated = self._solid.body.dissipated
         with progress_bar(self._comm.rank, None, "Solving", "steps") as advance:
-            for state in solvers.path.solve(state, path):  # noqa: B020
+            for state in solver.solve(state, path):  # noqa: B020
                 self._record(
                     state, loading if state.factor == 1 else path.at(state.factor), dissipated
                 )
@@ -343,8 +305,8 @@ class QuasiStaticProblem:
         """Takes in the next equilibrium, given what this rank had dissipated in the last."""
         old = self._state
         applied = -state.forces
-        assert self._solvers
-        self._solvers.balance.note(state.u, state.forces)
+        assert self._solver
+        self._solver.balance.note(state.u, state.forces)
         if anywhere(self._comm, self._solid.body.dissipated != dissipated):
             work = (old.applied + applied) @ (state.u - old.u) / 2
         else:  # Cracks may close and obstacles touch on the way, which no trapezoid follows.
@@ -403,7 +365,7 @@ class QuasiStaticProblem:
         numbers, nodal, _ = self._runs.load(path, {})
         self._state = _State(**nodal, work=numbers["work"])
         self._peak = Peak(*(numbers.get(name, 0.0) for name in _PEAK))
-        self._solvers = self.reason = None
+        self._solver = self.reason = None
         self._bonds.update()
         self._show()
         self._is_solved = bool(numbers["solved"])

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...assembly.rigid import node_coordinates
 from ...fracture.body import Body
 from ...fracture.locking import OPEN
 from ...fracture.tracked import NEAR, SPENT
@@ -18,12 +19,12 @@ def control(body: Body, u: np.ndarray, rate: np.ndarray) -> np.ndarray | None:
     It is None if there are no such bonds, or if they carry nothing.
     """
     links, history = body.tracked.links, body.tracked.history
-    rates = body.strains(rate)
-    is_next = (body.strains(u) >= NEAR * history.peak) & (rates > 0) & (history.secant > SPENT)
+    rates = _strains(body, rate)
+    is_next = (_strains(body, u) >= NEAR * history.peak) & (rates > 0) & (history.secant > SPENT)
     if not anywhere(body.comm, is_next.any()):
         return None
     forces = links.weight * links.coefficient * history.secant * history.peak
-    return body.gradient(u, np.where(is_next, forces * rates, 0))
+    return _gradient(body, u, np.where(is_next, forces * rates, 0))
 
 
 def nudge(
@@ -39,10 +40,11 @@ def nudge(
         most: The share by which it may raise control·u.
     """
     links, history = body.tracked.links, body.tracked.history
-    strains = body.strains(u)
+    strains = _strains(body, u)
     (loading,) = np.nonzero((strains > history.peak) & (history.secant > SPENT))
     overstrains = strains[loading] / history.onset[loading]
-    places = body.nodes[links.dofs[loading]].mean(axis=1)
+    nodes = body.layout.dofs.share(node_coordinates(body.V, body.term.body).ravel())
+    places = nodes[links.dofs[loading]].mean(axis=1)
     own: tuple[float, float, list[float]] = 0.0, 0.0, []
     if len(loading):
         first = overstrains.argmax()
@@ -54,11 +56,25 @@ def nudge(
     near = loading[np.linalg.norm(places - centre, axis=1) < radius]
     tensions = np.zeros(len(strains))
     tensions[near] = links.weight[near]
-    mode = preconditioner(body.gradient(u, tensions) * preconditioner.free)
-    strain = body.comm.allreduce(body.strains(mode)[near].max(initial=0), MPI.MAX)
+    mode = preconditioner(_gradient(body, u, tensions) * preconditioner.free)
+    strain = body.comm.allreduce(_strains(body, mode)[near].max(initial=0), MPI.MAX)
     stretch, gain = body.comm.allreduce(np.array([control @ u, control @ mode]))
     if not strain > 0:
         return 0 * u
     # Where one crack has most of the stretch already, it needs little.
     size = tuning.NUDGE * onset * min(overstrain, OPEN) / strain
     return min(size, most * stretch / max(abs(gain), 1e-300)) * mode
+
+
+def _strains(body: Body, u: np.ndarray) -> np.ndarray:
+    return body.tracked.measure(body.tracked.links, body.deformation(u), is_linear=True)[0]
+
+
+def _gradient(body: Body, u: np.ndarray, tensions: np.ndarray) -> np.ndarray:
+    """The derivative of Σ tension × strain over the tracked bonds, laid out as u."""
+    tracked, forces = body.tracked, body.parts.forces
+    forces.values[:] = 0
+    slopes = tracked.measure(tracked.links, body.deformation(u), is_linear=True)[1]
+    tracked.spread(-tensions, slopes, forces.values)
+    on_dofs = forces.collect()
+    return np.pad(on_dofs, (0, len(u) - len(on_dofs)))
