@@ -110,6 +110,7 @@ class Body:
         self.modulus = modulus
         self.volumetric = volumetric
         self.is_linear = is_linear
+        self.stubs.bound_transfers(volumetric / modulus)
         self.onsets.set_moduli(modulus, volumetric, is_linear)
         self._move_onsets()
         # Brittle bonds that are all alike need no list, since each takes the same energy.

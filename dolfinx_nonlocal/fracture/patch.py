@@ -2,7 +2,8 @@
 
 The stubs complete the lattice's lines of bonds, but those meet a surface at scattered points. And
 near it a cell's bonds end in some directions more than in others, so θ is not quite the divergence.
-Each leaves errors of a few percent, which the least change takes away.
+Each leaves errors of a few percent, which the least change takes away. No correction exceeds what
+the stubs store for the same strain, so the stiffness is positive on any mesh.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from .parts import Parts
 from .sites import Sites
 
 _ITERATIONS = 30
+_SPARE = 0.9  # The share of its stubs' stiffness that a site may give up, in any direction.
 _LARGEST = 0.15  # Of a correction, against the stubs of its cell.
 
 
@@ -32,6 +34,7 @@ def correct(term: NonlocalTerm, parts: Parts) -> None:
     trace = sites.is_diagonal @ stubs.extra_traces()
     parts.moments[:] += np.bincount(cells, trace, len(parts.moments)) / term.dim
     stubs.transfers = _transfers(term, parts, sites)
+    stubs.transfer_sizes = _transfer_sizes(term, parts)
 
 
 def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
@@ -52,7 +55,12 @@ def _balancing_moduli(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndar
     sizes = np.abs(moduli).max(axis=(0, 1))
     cells = parts.stubs.cells[: len(sites)]
     limits = _LARGEST * np.bincount(cells, parts.stubs.totals[: len(sites)])[cells]
-    return moduli * np.divide(limits, sizes, out=np.ones(len(sites)), where=sizes > limits)
+    moduli = moduli * np.divide(limits, sizes, out=np.ones(len(sites)), where=sizes > limits)
+    # The nearest moduli that leave the site's stiffness positive.
+    roots = np.sqrt(np.outer(sites.counts, sites.counts))
+    spare = _SPARE * parts.stubs.unit_moduli()
+    values, vectors = np.linalg.eigh((spare + moduli.T) / roots)
+    return moduli - (roots * (vectors * np.minimum(values, 0)[:, None] @ vectors.mT)).T
 
 
 def _shape_quality(parts: Parts, sites: Sites) -> np.ndarray:
@@ -106,20 +114,46 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     weights = np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells]
     weights *= _shape_quality(parts, sites)
     products = weights[:, None, None] * sites.gradients @ sites.gradients.mT
+    # A strain adds to θ as far as the stubs resist it, which keeps the transfers' sizes least.
+    shapes = stubs.unit_moduli(is_corrected=True)
+    shapes /= np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells, None, None]
     potential = la.vector(term.V.dofmap.index_map)
 
-    def flows(values: np.ndarray) -> np.ndarray:
+    def flow(values: np.ndarray) -> np.ndarray:
         potential.array[:owned] = values
         potential.scatter_forward()
         return np.einsum("svw,sw->sv", products, potential.array[nodes])
 
+    def flows(potentials: np.ndarray) -> np.ndarray:
+        return np.einsum("smn,nsv->msv", shapes, np.array([flow(row) for row in potentials]))
+
     def gains(potentials: np.ndarray) -> np.ndarray:
-        return np.array([node_sums(term.V, cells, flows(row))[:owned] for row in potentials])
+        return np.array([node_sums(term.V, cells, row)[:owned] for row in flows(potentials)])
 
     excess = stubs.uneven_traces() / nodes.shape[1]
     wanted = -np.array([node_sums(term.V, cells, row)[:owned] for row in excess])
-    potentials = _solved(term.comm, gains, _diagonal(term, parts, sites, weights), wanted)
-    return np.array([flows(row) for row in potentials])
+    diagonals = [
+        _diagonal(term, parts, sites, weights * own) for own in np.diagonal(shapes.T, 0, 0, 1).T
+    ]
+    return flows(_solved(term.comm, gains, np.array(diagonals), wanted))
+
+
+def _transfer_sizes(term: NonlocalTerm, parts: Parts) -> np.ndarray:
+    """For each site, the most that squared transfers are at its nodes, over the stubs' energy.
+
+    They are relative to the sum that θ = 1 gives there.
+    """
+    stubs = parts.stubs
+    cells, zone = stubs.cells[: stubs.count], term.geometry.cells
+    moduli = stubs.unit_moduli(is_corrected=True)
+    moduli += np.eye(len(stubs.transfers)) * (
+        1e-12 * stubs.totals[: stubs.count, None, None] + 1e-200
+    )
+    rows = stubs.transfers.swapaxes(0, 1)
+    squares = np.linalg.eigvalsh(rows.mT @ np.linalg.solve(moduli, rows))[:, -1]
+    moments = node_sums(term.V, zone, parts.moments[zone]) / term.body.cell.size
+    sizes = node_sums(term.V, cells, squares) / np.maximum(moments, 1e-200)
+    return sizes[term.V.dofmap.list[cells]].max(axis=1)
 
 
 def _diagonal(term: NonlocalTerm, parts: Parts, sites: Sites, weights: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from .strain import SHORTEST, Deformation
 from .tile import Layout
 from .tracked import Links
 
+_MARGIN = 0.9  # Of the bound on the transfers, so that no strain is without energy either.
+
 
 class Losses(NamedTuple):
     """What some owned cells have lost, along each offset of the ball's first half."""
@@ -39,7 +41,8 @@ class Stubs:
         moduli: Σ weight k t t for each site, where t·strain is a stub's strain.
         traces: Σ weight √k t.
         transfers: What a site's strain adds to θ at each of its nodes.
-        is_corrected: Whether these three hold a site's corrections, as they do until it yields.
+        transfer_sizes: Those of the transfers, against the energy of the stubs.
+        is_corrected: Whether the moduli, traces and transfers hold a site's corrections, until it yields.
         strain: As `deform` has left it, without the free strain.
     """
 
@@ -93,6 +96,8 @@ class Stubs:
         self._extra_moduli = np.zeros((len(i), len(i), self.count))
         self.transfers = np.zeros((len(i), self.count, cell.size))
         self._transfer_factors = np.zeros(self.count)
+        self.transfer_sizes = np.zeros(self.count)
+        self._transfer_shares = np.ones(self.count)
         self._add_up(np.arange(self.count))
         self.strain = np.zeros(self.traces.shape)
         self._gradient: np.ndarray | None = None
@@ -101,6 +106,24 @@ class Stubs:
     def correct(self, moduli: np.ndarray) -> None:
         """Sets what is added to the moduli, for k = 1."""
         self._extra_moduli = moduli
+        self._add_up(np.arange(self.count))
+
+    def unit_moduli(self, is_corrected: bool = False) -> np.ndarray:
+        """The moduli of each site's stubs before any yields, for k = 1, with the sites first."""
+        moduli = np.tensordot(self._products, (self.weights * self._whole).T, 1)
+        return (moduli + is_corrected * self._extra_moduli).T.copy()
+
+    def bound_transfers(self, ratio: float) -> None:
+        """Shrinks the transfers until no strain has a negative energy, given (λ - μ)/κ.
+
+        With λ < μ, θ takes the share ρ = d (μ - λ)/κ of the bonds' energy away at most. By Cauchy
+        and Schwarz, the rest covers transfers whose size is up to d (1 - ρ)/ρ.
+        """
+        dim = self._offsets.shape[1]
+        allowed = _MARGIN * max(-1 / ratio - dim, 0) if ratio < 0 else np.inf
+        self._transfer_shares = np.sqrt(
+            np.minimum(allowed / np.maximum(self.transfer_sizes, 1e-300), 1)
+        )
         self._add_up(np.arange(self.count))
 
     def extra_traces(self, sites: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -120,6 +143,7 @@ class Stubs:
         """Drops the corrections of sites that are about to yield, lest they hold a crack shut."""
         least, largest = self.sites.principal_bounds(self.strain[:, : self.count])
         is_beyond = largest > limits[self.cells[: self.count]]
+        is_beyond |= (self.elastic != self._whole).any(axis=1)
         is_beyond |= (least < SHORTEST) & (self._gradient is not None)
         if len(sites := np.flatnonzero(is_beyond & self.is_corrected)):
             self.is_corrected[sites] = False
@@ -133,7 +157,7 @@ class Stubs:
         self.moduli[..., sites] = k * (moduli + is_corrected * self._extra_moduli[..., sites])
         traces = self.along.T @ weights + is_corrected * self.extra_traces(sites)
         self.traces[:, sites] = np.sqrt(k) * traces
-        self._transfer_factors[sites] = np.sqrt(k) * is_corrected
+        self._transfer_factors[sites] = np.sqrt(k) * is_corrected * self._transfer_shares[sites]
 
     def deform(self, state: Deformation, is_linear: bool) -> None:
         """Takes in a state."""
