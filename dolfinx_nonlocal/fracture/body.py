@@ -161,16 +161,10 @@ class Body:
         self._trial = None
         history = self.tracked.history
         fresh = np.flatnonzero(history.peak <= history.onset)
-        onsets = self._onsets_of(self.tracked.links, fresh, history.strain[fresh])
+        onsets, history.band[fresh], history.dilatation[fresh] = self.onsets.of_bonds(
+            self.tracked.links, fresh, history.strain[fresh]
+        )
         history.onset[fresh] = history.peak[fresh] = onsets
-
-    def _onsets_of(
-        self, links: Links, which: np.ndarray | slice, final_strains: np.ndarray
-    ) -> np.ndarray:
-        """No onset moves below a strain that the bond has borne, so no force jumps."""
-        material = self.tracked.material(self.onsets.material, links, which)
-        onsets = self.onsets.of_bonds(material, links.start[which], links.end[which])
-        return np.maximum(onsets, final_strains)
 
     def forces(self, u: np.ndarray) -> np.ndarray:
         """The forces on the owned dofs if nothing yields."""
@@ -274,8 +268,10 @@ class Body:
             strains = 0 * ones
             if self.law.reads_dilatation:
                 strains = self.tracked.measure(links, self._final, self.is_linear)[0]
-            onsets = self._onsets_of(links, slice(None), strains)
-            self.tracked.append(links, History(onsets, onsets, ones, 0 * ones, ones, strains))
+            onsets, *known = self.onsets.of_bonds(links, slice(None), strains)
+            self.tracked.append(
+                links, History(onsets, onsets, ones, 0 * ones, ones, strains, *known)
+            )
         self.elastic.freed = []
 
     def _find_pressures(self, may_yield: bool, is_closed: bool = False) -> None:
@@ -400,12 +396,12 @@ class Body:
         self.stubs.restore(None)
         self.tracked.clear()
 
-    def resume_from(self, u: np.ndarray, dilatations: np.ndarray, dissipated: float) -> None:
-        """Completes a state that was loaded, given the onsets' θ and all ranks' lost energy."""
+    def resume_from(self, u: np.ndarray, predicted: np.ndarray, dissipated: float) -> None:
+        """Completes a state that was loaded, given each cell's θ and band, and the lost energy."""
         self._final = self.deformation(u).copy()
         self._is_open = np.zeros_like(self._is_open)
         if self.law.reads_dilatation:
-            self.onsets.set_dilatations(dilatations)
+            self.onsets.assume(*predicted)
         self.dissipated = dissipated * (self.comm.rank == 0)
         self._move_onsets()
         self.version += 1

@@ -13,7 +13,7 @@ from .onsets import Onsets
 from .tracked import Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
-_SHARE = 0.3  # Of a typical bond's stretch, the least that one is in the end held to have taken.
+_SHARE = 0.4  # Of a typical bond's stretch, the least that one is in the end held to have taken.
 _SPENT = 0.55  # That applies once it would leave the bond no more than this share of its force.
 
 
@@ -33,18 +33,21 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     lost = _energy(tracked, short, history.closing[short] - closing, np.minimum(strains, 0))
     history.closing[short] = closing
 
-    ball = onsets.material.ball
-    stretches = MEAN_COSINE[ball.dim] * ball.band * openings[near]
-    lengths = np.where(links.is_stub[near], ball.band, np.maximum(links.span[near], ball.band))
-    peaks = _SHARE * stretches / lengths
+    bands = history.band[near]
+    stretches = MEAN_COSINE[onsets.material.ball.dim] * bands * openings[near]
+    peaks = (
+        _SHARE
+        * stretches
+        / np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
+    )
     is_behind = peaks > history.peak[near]
     late = near[is_behind]
-    material = tracked.material(onsets.material, links, late)
+    material = tracked.material(onsets.material, late)
     forces = law.force(material, history.onset[late], peaks[is_behind])
     is_spent = forces < _SPENT * history.onset[late]
     spent = late[is_spent]
     peaks = peaks[is_behind][is_spent]
-    secants = forces[is_spent] / peaks
+    secants = np.minimum(forces[is_spent] / peaks, history.secant[spent])
     lost += _energy(tracked, spent, history.secant[spent] - secants, np.maximum(strains, 0))
     tracked.advance(onsets.material, spent, peaks, secants)
     return lost

@@ -13,6 +13,7 @@ from .laws.law import Ball, Law, Material
 from .parts import Parts, least_nearby
 from .sites import Sites
 from .strain import Deformation
+from .tracked import Links, material_of
 
 
 class Prediction(NamedTuple):
@@ -20,6 +21,7 @@ class Prediction(NamedTuple):
 
     dilatations: np.ndarray | float
     openings: np.ndarray
+    bands: np.ndarray
 
 
 class Onsets:
@@ -34,6 +36,7 @@ class Onsets:
         limits: For each cell, a strain up to which all of its bonds are elastic.
         dilatations: Each cell's averaged θ, or 0 until there is one.
         openings: Each cell's own dilatation, as `predict` has left it.
+        bands: Each cell's width across a crack.
         is_uniform: Whether a bond's onset is just the larger limit of its ends.
     """
 
@@ -54,6 +57,8 @@ class Onsets:
             coefficient=1.0 if k is None else self._on_cells(k),
             span=0.0,
             is_stub=False,
+            band=band,
+            dilatation=0.0,
             modulus=1.0,
             volumetric=0.0,
             is_linear=False,
@@ -70,6 +75,7 @@ class Onsets:
         self.is_tough = self._shared(np.bincount(unbreakable, minlength=self._halo.owned)) > 0
         self.dilatations: np.ndarray | float = 0.0
         self.openings = np.zeros(len(self.is_tough))
+        self.bands = np.full(len(self.is_tough), band)
         self.limits = np.full(len(self.is_tough), np.inf)
 
     def _shared(self, owned: np.ndarray) -> np.ndarray:
@@ -117,26 +123,53 @@ class Onsets:
         # Each round trip adds about a third of a squared cell to the variance along an axis.
         variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
         times = max(1, round(3 * variance / ball.band**2))
-        owned = np.zeros(self._halo.owned)
-        owned[self._term.body.cells] = self._blur(dilatations, times)
-        self.set_dilatations(owned)
-        owned[self._term.body.cells] = dilatations
-        self.openings = self._shared(owned)
+        owned = np.zeros((3, self._halo.owned))
+        owned[:, self._term.body.cells] = (
+            self._blur(dilatations, times),
+            self._widths(gradient),
+            dilatations,
+        )
+        self.assume(owned[0], owned[1])
+        self.openings = self._shared(owned[2])
 
-    def set_dilatations(self, dilatations: np.ndarray) -> None:
-        """Takes in the averaged dilatation of each owned cell. Collective."""
+    @functools.cached_property
+    def _diagonals(self) -> np.ndarray:
+        """e e for each pair of each cell's vertices, of shape (pairs, entries, cells)."""
+        body = self._term.body
+        first, second = np.triu_indices(body.cell.size, 1)
+        e = (body.nodes[body.vertices[:, first]] - body.nodes[body.vertices[:, second]]).T
+        i, j = self.middles.pairs
+        return (self.middles.counts[:, None, None] * e[i] * e[j]).swapaxes(0, 1).copy()
+
+    def _widths(self, gradient: np.ndarray) -> np.ndarray:
+        """Each cell's extent along its largest strain, which is the normal of a crack to come."""
+        middles = self.middles
+        strain = middles.strain(gradient, self.material.is_linear)
+        least, largest = middles.principal_bounds(strain)
+        strain[middles.is_diagonal] -= least - 1e-9 * np.abs(largest) - 1e-100
+        # That leaves a multiple of n n below 3D, where a few squarings bring it close.
+        projector = middles.whole(strain / (middles.is_diagonal @ strain))
+        for _ in range(2 if self._term.dim == 3 else 0):
+            projector = np.einsum("abs,bcs->acs", projector, projector)
+            projector /= np.trace(projector)
+        squares = np.einsum("pms,ms->ps", self._diagonals, projector[middles.pairs])
+        return np.sqrt(squares.max(axis=0))
+
+    def assume(self, dilatations: np.ndarray, bands: np.ndarray) -> None:
+        """Takes in the averaged dilatation and the band of each owned cell. Collective."""
         self.dilatations = self._shared(dilatations)
+        self.bands = self._shared(bands)
         self._find_limits()
 
     @property
     def prediction(self) -> Prediction:
         """The last one, for `restore`."""
-        return Prediction(self.dilatations, self.openings)
+        return Prediction(self.dilatations, self.openings, self.bands)
 
     def restore(self, prediction: Prediction) -> None:
         """Goes back to an earlier prediction."""
         is_other = prediction.dilatations is not self.dilatations
-        self.dilatations, self.openings = prediction
+        self.dilatations, self.openings, self.bands = prediction
         if is_other:
             self._find_limits()
 
@@ -144,12 +177,23 @@ class Onsets:
         onsets = self._law.onset(self._weakest, self.dilatations)
         self.limits = np.where(self.is_tough, np.inf, onsets)
 
-    def of_bonds(self, material: Material, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """The onsets of some bonds between these cells: the later of those at their two ends."""
-        if isinstance(self.dilatations, float):
-            onsets = self._law.onset(material, 0.0)
-        else:
-            onsets = np.maximum(
-                *(self._law.onset(material, self.dilatations[c]) for c in (start, end))
-            )
-        return np.where(self.is_tough[start] | self.is_tough[end], np.inf, onsets)
+    def of_bonds(
+        self, links: Links, which: np.ndarray | slice, borne: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The onsets of some bonds, the bands at their ends, and the θ of each onset.
+
+        A bond has the later of the onsets at its two ends. None lies below the strain that it has
+        borne, so no force jumps.
+        """
+        material = material_of(self.material, links, which)
+        start, end = links.start[which], links.end[which]
+        dilatations = np.broadcast_to(self.dilatations, self.bands.shape)
+        here, there = dilatations[start], dilatations[end]
+        first, second = (self._law.onset(material, own) for own in (here, there))
+        onsets = np.maximum(np.maximum(first, second), borne)
+        onsets[self.is_tough[start] | self.is_tough[end]] = np.inf
+        return (
+            onsets,
+            (self.bands[start] + self.bands[end]) / 2,
+            np.where(first > second, here, there),
+        )

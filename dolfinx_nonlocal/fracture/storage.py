@@ -36,6 +36,7 @@ def exported(body: Body, corner_keys: np.ndarray) -> Arrays:
         "offset": links.offset,
         "cells": corner_keys[cells].sum(axis=1),
         "dilatation": np.atleast_1d(body.onsets.dilatations)[cells],
+        "band": body.onsets.bands[cells],
         "history": np.column_stack(body.tracked.history),
     }
 
@@ -44,6 +45,7 @@ def keyed(part: Arrays) -> dict[str, tuple[np.ndarray, list[str]]]:
     """For each table of a part, its keys and the names of its arrays."""
     tables = {"points": (hashed(part["points"]), ["points", "intact"])}
     columns = {"sites": ["stubs"], "tracked": ["offset", "history"], "cells": ["dilatation"]}
+    columns["cells"] += ["band"] * ("band" in part)
     return tables | {name: (part[name], own) for name, own in columns.items() if name in part}
 
 
@@ -55,21 +57,29 @@ def own_keys(body: Body, corner_keys: np.ndarray) -> Arrays:
     return {"points": points, "sites": sites, "tracked": np.append(points, sites), "cells": cells}
 
 
-def load(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndarray) -> None:
-    """Takes in this rank's rows of some arrays. Format version 1 has bits alone."""
+def load(body: Body, corner_keys: np.ndarray, part: Arrays) -> np.ndarray:
+    """Takes in this rank's rows of some arrays, and returns each owned cell's θ and band.
+
+    Format version 1 has bits alone. Version 2 has one band for all, and bonds without a θ.
+    """
+    defaults = body.onsets.material.ball.band, 0.0
+    predicted = np.outer(defaults[::-1], np.ones(len(corner_keys)))
     count = len(body.layout.steps)
     saved = hashed(part["points"])
     for tile in body.elastic.tiles:
         own, theirs = common_keys(tile.keys(), saved)
         tile.set_flags(own, np.unpackbits(part["intact"][theirs], axis=1, count=count).view(bool))
     if "tracked" not in part:
-        return
+        return predicted
 
     own, theirs = common_keys(corner_keys.sum(axis=1), part["cells"])
-    dilatations[own] = part["dilatation"][theirs]
+    for row, name in zip(predicted, ("dilatation", "band"), strict=True):
+        if name in part:
+            row[own] = part[name][theirs]
 
     def track(links: Links, rows: np.ndarray) -> None:
-        body.tracked.append(links, History(*part["history"][rows].T))
+        columns = [*part["history"][rows].T, *np.outer(defaults, np.ones(len(rows)))]
+        body.tracked.append(links, History(*columns[: len(History._fields)]))
 
     for index, tile in enumerate(body.elastic.tiles):
         rows, points = common_keys(part["tracked"], tile.keys())
@@ -81,3 +91,4 @@ def load(body: Body, corner_keys: np.ndarray, part: Arrays, dilatations: np.ndar
     body.stubs.restore(elastic)
     rows, own = common_keys(part["tracked"], sites)
     track(body.stubs.links(own, part["offset"][rows]), rows)
+    return predicted

@@ -42,7 +42,7 @@ class Stubs:
         traces: Σ weight √k t.
         transfers: What a site's strain adds to θ at each of its nodes.
         transfer_sizes: Those of the transfers, against the energy of the stubs.
-        is_corrected: Whether the moduli, traces and transfers hold a site's corrections, until it yields.
+        is_corrected: Whether a site's corrections count, as they do until it yields.
         strain: As `deform` has left it, without the free strain.
     """
 

@@ -12,6 +12,7 @@ from .strain import SHORTEST, Deformation, continued
 SPENT = 1e-12  # The secant below which a bond carries nothing but round-off.
 NEAR = 0.97  # Of its limit, the strain from which a bond is about to yield.
 _CLOSURE = 0.01  # Of its onset, the compression over which a closing bond rejoins the dilatation.
+_SHORT = 1.05  # Up to this growth of a bond's strain, a trapezoid gives its work within 1e-3.
 _ONE = width(1)
 _CHUNK = 2**14  # The bonds that the law takes at once, so that its arrays stay in the cache.
 
@@ -41,10 +42,26 @@ class History(NamedTuple):
     lost: np.ndarray  # ∫ f up to there, less what unloading would give back.
     closing: np.ndarray  # f/s in compression.
     strain: np.ndarray  # In the last state that was made final.
+    band: np.ndarray  # These two are as in `Material`, and move for as long as the onset does.
+    dilatation: np.ndarray
 
 
 def _rows(columns: Any, which: np.ndarray) -> Any:
     return columns._make(column.take(which, axis=0) for column in columns)
+
+
+def material_of(of_cells: Material, links: Links, which: np.ndarray | slice) -> Material:
+    """The material of some bonds that have no history, given that of all cells."""
+    parameters = {
+        name: values[links.weakest[which]] if np.ndim(values) else values
+        for name, values in of_cells.parameters.items()
+    }
+    return of_cells._replace(
+        parameters=parameters,
+        coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
+        span=links.span[which],
+        is_stub=links.is_stub[which],
+    )
 
 
 class _Table:
@@ -130,19 +147,10 @@ class Tracked:
         self._links.append(links)
         self._history.append(history)
 
-    def material(
-        self, of_cells: Material, links: Links, which: np.ndarray | slice = slice(None)
-    ) -> Material:
-        """The material of some of these bonds, given that of all cells."""
-        parameters = {
-            name: values[links.weakest[which]] if np.ndim(values) else values
-            for name, values in of_cells.parameters.items()
-        }
-        return of_cells._replace(
-            parameters=parameters,
-            coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
-            span=links.span[which],
-            is_stub=links.is_stub[which],
+    def material(self, of_cells: Material, which: np.ndarray) -> Material:
+        """The material of some of the bonds, given that of all cells."""
+        return material_of(of_cells, self.links, which)._replace(
+            band=self.history.band[which], dilatation=self.history.dilatation[which]
         )
 
     def measure(self, links: Links, state: Deformation, is_linear: bool) -> tuple[np.ndarray, ...]:
@@ -174,20 +182,27 @@ class Tracked:
         for first in range(0, len(self._loading), _CHUNK):
             loading = self._loading[first : first + _CHUNK]
             strains = self.strains[loading]
-            material = self.material(of_cells, self.links, loading)
+            material = self.material(of_cells, loading)
             forces = self._law.force(material, history.onset[loading], strains)
             self.secants[loading] = forces / strains
+            if self._law.reads_dilatation:  # A bond from an older file may lie below today's curve.
+                self.secants[loading] = np.minimum(forces / strains, history.secant[loading])
 
     def advance(
         self, of_cells: Material, which: np.ndarray, peaks: np.ndarray, secants: np.ndarray
     ) -> None:
         """Moves some bonds along the law's curve, to these strains and these values of f/s."""
         history = self.history
-        onsets = history.onset[which]
-        taken = self._law.energy(self.material(of_cells, self.links, which), onsets, peaks)
+        onsets, old = history.onset[which], history.peak[which]
+        before, after = history.secant[which] * old, secants * peaks
+        work = (before + after) * (peaks - old) / 2
+        if len(far := np.flatnonzero((peaks > _SHORT * old) | (old == onsets))):
+            material = self.material(of_cells, which[far])
+            work[far] = self._law.energy(material, onsets[far], peaks[far])
+            work[far] -= self._law.energy(material, onsets[far], old[far])
         history.peak[which] = peaks
         history.secant[which] = secants
-        history.lost[which] = onsets**2 / 2 + taken - secants * peaks**2 / 2
+        history.lost[which] += work - (after * peaks - before * old) / 2
 
     def commit(self, of_cells: Material) -> tuple[Links, np.ndarray, np.ndarray]:
         """Makes the last response final.

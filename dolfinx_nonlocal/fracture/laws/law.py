@@ -16,7 +16,7 @@ class Ball(NamedTuple):
     dim: int
     lengths: np.ndarray  # |z| of each.
     shares: np.ndarray  # w |z|² of each. They add up to the dimension.
-    band: float  # The width of the band of cells that a crack takes, or 0 if it opens facets.
+    band: float  # The typical width of the cells that a crack takes, or 0 if it opens facets.
 
 
 class Material(NamedTuple):
@@ -26,6 +26,8 @@ class Material(NamedTuple):
     coefficient: Values  # The form's factor on its stiffness.
     span: Values  # |z|, or for a stub its cell's chord along z.
     is_stub: Values  # Whether it has its cell's strain, in place of a bond that is lost.
+    band: Values  # The width of its end cells across the crack.
+    dilatation: Values  # The θ that its onset was found with.
     modulus: float  # κ.
     volumetric: float  # λ - μ.
     is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.

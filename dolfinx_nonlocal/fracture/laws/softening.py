@@ -1,9 +1,12 @@
 """Bonds that soften, so that a crack has a tensile strength σ and an energy G at any horizon.
 
-    f = c g((s - s₀)/s_f) + (s₀ - c) exp(-2 (s - s₀)/c)
+    T = c g((s - s₀)/s_f) + (T₀ - c) exp(-2 (s - s₀)/c)
 
-At the onset s₀ the classical stress along the bond is σ. The force then falls quickly to the cap c,
-at which the bonds across a plane carry σ, and from there along the curve g, with ∫g = 1.
+At the onset s₀ the classical stress along the bond is σ. Its tension then falls quickly from T₀ to
+the cap c, at which the bonds across a plane carry σ, and from there along the curve g, with ∫g = 1.
+
+The tension is the bond's own force f plus its share f/s of the pressure (λ - μ) θ/κ. That pressure
+is b s₀ at the onset, and then follows the forces of the bonds around. So T = f + b f²/s.
 """
 
 from collections.abc import Callable
@@ -12,12 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.aliases import Cellwise
-from .brittle import MEAN_COSINE, crack_reach
+from .brittle import MEAN_COSINE
 from .curves import softening_curve
 from .law import Law, Material, Values
 
 # In 3D so few bonds lie along a pull that a body goes on hardening by 8% after the first onset.
 _EARLIER = {1: 1.0, 2: 1.0, 3: 0.96}
+_LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
+_LEAST_LEFT = 0.005  # Of G, for the curve g.
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class _Moduli(NamedTuple):
@@ -25,6 +31,10 @@ class _Moduli(NamedTuple):
     shear: Values  # μ.
     lame: Values  # λ.
     young: Values  # The stress over the strain in uniaxial tension.
+
+    def bulk(self, dim: int) -> Values:
+        """The stress over the strain under an even pull all round."""
+        return 2 * self.shear + dim * self.lame
 
 
 def _moduli(material: Material) -> _Moduli:
@@ -53,36 +63,45 @@ class Softening(Law):
         self._curve = softening_curve(softening)
 
     def onset(self, material: Material, dilatation: Values) -> Values:
-        """s₀ = (σ - λθ)/2μ, between bounds."""
-        dim = material.ball.dim
-        sigma = material.parameters["strength"] * _EARLIER[dim]
-        kappa, mu, lame, _ = _moduli(material)
-        hydrostatic = sigma / (2 * mu + dim * lame)  # The onset under an even pull all round.
-        if material.volumetric < -material.modulus / (dim + 2):
-            # With λ < 0, an open crack's θ must not shield the bonds beside it.
-            dilatation = np.minimum(dilatation, dim * hydrostatic)
-        cap = sigma / kappa
-        # Below c/2 the force would rise faster than that of an elastic bond.
-        return np.maximum(
-            (sigma - lame * dilatation) / (2 * mu), np.clip(hydrostatic, cap / 2, cap)
-        )
+        """s₀ = (σ - λθ)/2μ."""
+        sigma = material.parameters["strength"] * _EARLIER[material.ball.dim]
+        kappa, mu, lame, _ = moduli = _moduli(material)
+        hydrostatic = sigma / moduli.bulk(material.ball.dim)
+        # Any θ beyond that of an even pull all round is a crack's opening, and brings no stress.
+        dilatation = np.minimum(dilatation, material.ball.dim * hydrostatic)
+        # With λ < 0, compression would bring the onset down without end.
+        least = np.minimum(hydrostatic, sigma / kappa)
+        return np.maximum((sigma - lame * dilatation) / (2 * mu), least)
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
         """The force f at a strain beyond the onset."""
-        cap, tail = _cap_and_tail(material)
+        return self._force(_Shape.of(material, onset), strain)
+
+    def _force(self, shape: "_Shape", strain: Values) -> Values:
+        onset, cap, tail, pressure = shape
         beyond = strain - onset
-        return cap * self._curve.value(beyond / tail) + (onset - cap) * np.exp(-2 * beyond / cap)
+        tension = cap * self._curve.value(beyond / tail) + shape.excess * np.exp(-2 * beyond / cap)
+        if not np.any(pressure):
+            return tension
+        return 2 * tension / (1 + np.sqrt(np.maximum(1 + 4 * pressure * tension / strain, 0)))
 
     def energy(self, material: Material, onset: Values, strain: Values) -> Values:
-        """∫ f from the onset to that strain."""
-        cap, tail = _cap_and_tail(material)
+        """∫ f from the onset to that strain, which is ∫ T - b ∫ f² d(ln s)."""
+        _, cap, tail, pressure = shape = _Shape.of(material, onset)
         beyond = strain - onset
-        drop = -(onset - cap) * cap / 2 * np.expm1(-2 * beyond / cap)
-        return cap * tail * self._curve.area(beyond / tail) + drop
+        drop = -shape.excess * cap / 2 * np.expm1(-2 * beyond / cap)
+        of_tension = cap * tail * self._curve.area(beyond / tail) + drop
+        if not np.any(pressure):
+            return of_tension
+        span = np.log(strain / onset)
+        forces = self._force(shape, onset * np.exp(np.multiply.outer((_POINTS + 1) / 2, span)))
+        return of_tension - pressure * span / 2 * (_WEIGHTS @ forces**2)
 
     def check(self, material: Material) -> None:
         """Raises if the bonds take more than G before they even start on the curve."""
-        share = np.max(_first_energy(material) / material.parameters["energy"], initial=0)
+        share = np.max(
+            _first_energy(material, with_pressure=False) / material.parameters["energy"], initial=0
+        )
         if share >= 1:
             raise HorizonTooLarge(float(share))
 
@@ -95,23 +114,53 @@ class HorizonTooLarge(ValueError):
     """The horizon is too large for a strength, by the factor that is the first argument."""
 
 
-def _first_energy(material: Material) -> Values:
-    """G₀, which the bonds across a crack take until their force has fallen to the cap."""
+def _first_energy(material: Material, with_pressure: bool = True) -> Values:
+    """G₀, which the bonds across a crack take until their tension has fallen to the cap."""
     ball = material.ball
     moduli = _moduli(material)
-    cap = material.parameters["strength"] / moduli.bonds
-    uniaxial = np.maximum(material.parameters["strength"] / moduli.young, cap)
-    reach = crack_reach(ball) * ball.dim / ball.shares.sum()
-    return moduli.bonds * reach * (uniaxial**2 / 2 + (uniaxial - cap) * cap / 2)
-
-
-def _cap_and_tail(material: Material) -> tuple[Values, Values]:
-    """c, and the strain s_f over which the force dies away."""
     sigma = material.parameters["strength"]
-    band = material.ball.band
-    cosine = 1 / (material.ball.dim * MEAN_COSINE[material.ball.dim])  # Weighted by force.
-    opening = (material.parameters["energy"] - _first_energy(material)) * cosine / sigma
-    # A stub takes the whole opening within the band, or within its cell if that is a sliver.
-    of_stubs = np.minimum(band, 1.5 * material.span) / cosine
-    length = np.where(material.is_stub, of_stubs, material.span + band / (2 * cosine))
-    return sigma / _moduli(material).bonds, opening / length
+    cap = sigma / moduli.bonds
+    uniaxial = np.maximum(sigma / moduli.young, cap)
+    tension = (ball.dim + 1) / 2 * cap  # T₀ in uniaxial tension, for any ν.
+    tension = tension if with_pressure else np.minimum(tension, uniaxial)
+    reach = ball.dim * (
+        ball.shares @ ball.lengths / ball.shares.sum() * MEAN_COSINE[ball.dim] + material.band / 2
+    )
+    return moduli.bonds * reach * (tension * uniaxial + (tension - cap) * cap) / 2
+
+
+class _Shape(NamedTuple):
+    """The numbers of some bonds' curves."""
+
+    onset: Values  # s₀.
+    cap: Values  # c.
+    tail: Values  # s_f, the strain over which the force dies away.
+    pressure: Values  # b.
+
+    @property
+    def excess(self) -> Values:
+        """T₀ - c."""
+        return self.onset * (1 + self.pressure) - self.cap
+
+    @classmethod
+    def of(cls, material: Material, onset: Values) -> "_Shape":
+        sigma = material.parameters["strength"]
+        dim = material.ball.dim
+        moduli = _moduli(material)
+        cosine = 1 / (dim * MEAN_COSINE[dim])  # Weighted by force.
+        # The check of the horizon is for a typical cell, and a larger one may leave nothing of G.
+        left = np.maximum(
+            material.parameters["energy"] - _first_energy(material),
+            _LEAST_LEFT * material.parameters["energy"],
+        )
+        # A stub takes the whole opening within the band, or within its cell if that is a sliver.
+        of_stubs = np.minimum(material.band, 1.5 * material.span) / cosine
+        length = np.where(material.is_stub, of_stubs, material.span + material.band / (2 * cosine))
+        pressure = 0.0
+        if material.volumetric != 0:
+            most = dim * _EARLIER[dim] * sigma / moduli.bulk(dim)
+            ratio = material.volumetric / material.modulus
+            pressure = np.maximum(
+                ratio * np.minimum(material.dilatation, most) / onset, _LEAST_PRESSURE
+            )
+        return cls(onset, sigma / moduli.bonds, left * cosine / (sigma * length), pressure)

@@ -116,16 +116,13 @@ class Runs:
             body.set_moduli(*moduli, is_linear=True)
         _require_same(path, saved, self._of_bonds(body))
         before = body.snapshot()
-        dilatations = np.zeros(body.layout.cells.owned)
         try:
-            nodal, records = self._read(path, header, body, dilatations, wanted)
+            nodal, records, predicted = self._read(path, header, body, wanted)
         except BaseException:
             body.restore(before)
             raise
         body.is_heated = self._unknowns.is_heated
-        body.resume_from(
-            nodal.get("grid/u", nodal["u"]), dilatations, header["state"]["dissipated"]
-        )
+        body.resume_from(nodal.get("grid/u", nodal["u"]), predicted, header["state"]["dissipated"])
         body.age = header["state"].get("age", math.inf)
         solid.adopt(body)
         is_first = self._comm.rank == 0
@@ -157,9 +154,8 @@ class Runs:
         path: str | os.PathLike,
         header: dict,
         body: Body,
-        dilatations: np.ndarray,
         wanted: Arrays,
-    ) -> tuple[Arrays, Records]:
+    ) -> tuple[Arrays, Records, np.ndarray]:
         names = header.get("vectors", ["u", "velocity", "inertia"])
         corners = self._corners(body)
         parts = checkpoint.read_parts(self._comm, path, header)
@@ -173,7 +169,7 @@ class Runs:
         with checkpoint.reading(self._comm, path):
             part = {name: table.keys for name, table in tables.items()}
             part |= {name: x for table in tables.values() for name, x in table.columns.items()}
-            storage.load(body, corners, part, dilatations)
+            predicted = storage.load(body, corners, part)
             records = {
                 name.removeprefix("records/"): (table.keys, table.columns[name])
                 for name, table in tables.items()
@@ -196,7 +192,7 @@ class Runs:
         for name, is_different in differences.items():
             if anywhere(self._comm, is_different):
                 raise _foreign(path, [name])
-        return vectors, records
+        return vectors, records, predicted
 
     def _of_inputs(self) -> dict[str, float]:
         """Numbers that tell this problem from others, whatever its lattice."""
