@@ -14,7 +14,7 @@ from .tracked import Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 _SHARE = 0.4  # Of a typical bond's stretch, the least that one is in the end held to have taken.
-_SPENT = 0.55  # That applies once it would leave the bond no more than this share of its force.
+_SPENT = 0.6  # That applies once it would leave the bond no more than this share of its plateau.
 
 
 def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:
@@ -44,7 +44,7 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     late = near[is_behind]
     material = tracked.material(onsets.material, late)
     forces = law.force(material, history.onset[late], peaks[is_behind])
-    is_spent = forces < _SPENT * history.onset[late]
+    is_spent = forces < _SPENT * law.plateau(material, history.onset[late])
     spent = late[is_spent]
     peaks = peaks[is_behind][is_spent]
     secants = np.minimum(forces[is_spent] / peaks, history.secant[spent])

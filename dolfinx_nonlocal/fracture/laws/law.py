@@ -79,6 +79,10 @@ class Law:
         """∫ f from the onset to that strain."""
         return (strain**2 - onset**2) / 2
 
+    def plateau(self, material: Material, onset: Values) -> Values:
+        """The force that a crack's bonds carry as it starts to open."""
+        return onset
+
     def check(self, material: Material) -> None:
         """Raises a ValueError if the law does not work for the material of these cells."""
 

@@ -1,6 +1,6 @@
 """Bonds that soften, so that a crack has a tensile strength σ and an energy G at any horizon.
 
-    T = c g((s - s₀)/s_f) + (T₀ - c) exp(-2 (s - s₀)/c)
+    T = c g((s - s₀)/s_f) + (T₀ - c) exp(-3 (s - s₀)/c)
 
 At the onset s₀ the classical stress along the bond is σ. Its tension then falls quickly from T₀ to
 the cap c, at which the bonds across a plane carry σ, and from there along the curve g, with ∫g = 1.
@@ -21,6 +21,7 @@ from .law import Law, Material, Values
 
 # In 3D so few bonds lie along a pull that a body goes on hardening by 8% after the first onset.
 _EARLIER = {1: 1.0, 2: 1.0, 3: 0.96}
+_FALL = 3.0  # Over c, the rate of the first fall. A slower one lets the other bonds add to σ.
 _LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
 _LEAST_LEFT = 0.005  # Of G, for the curve g.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -80,7 +81,9 @@ class Softening(Law):
     def _force(self, shape: "_Shape", strain: Values) -> Values:
         onset, cap, tail, pressure = shape
         beyond = strain - onset
-        tension = cap * self._curve.value(beyond / tail) + shape.excess * np.exp(-2 * beyond / cap)
+        tension = cap * self._curve.value(beyond / tail) + shape.excess * np.exp(
+            -_FALL * beyond / cap
+        )
         if not np.any(pressure):
             return tension
         return 2 * tension / (1 + np.sqrt(np.maximum(1 + 4 * pressure * tension / strain, 0)))
@@ -89,13 +92,17 @@ class Softening(Law):
         """∫ f from the onset to that strain, which is ∫ T - b ∫ f² d(ln s)."""
         _, cap, tail, pressure = shape = _Shape.of(material, onset)
         beyond = strain - onset
-        drop = -shape.excess * cap / 2 * np.expm1(-2 * beyond / cap)
+        drop = -shape.excess * cap / _FALL * np.expm1(-_FALL * beyond / cap)
         of_tension = cap * tail * self._curve.area(beyond / tail) + drop
         if not np.any(pressure):
             return of_tension
         span = np.log(strain / onset)
         forces = self._force(shape, onset * np.exp(np.multiply.outer((_POINTS + 1) / 2, span)))
         return of_tension - pressure * span / 2 * (_WEIGHTS @ forces**2)
+
+    def plateau(self, material: Material, onset: Values) -> Values:
+        """The cap c."""
+        return material.parameters["strength"] / _moduli(material).bonds
 
     def check(self, material: Material) -> None:
         """Raises if the bonds take more than G before they even start on the curve."""
@@ -126,7 +133,7 @@ def _first_energy(material: Material, with_pressure: bool = True) -> Values:
     reach = ball.dim * (
         ball.shares @ ball.lengths / ball.shares.sum() * MEAN_COSINE[ball.dim] + material.band / 2
     )
-    return moduli.bonds * reach * (tension * uniaxial + (tension - cap) * cap) / 2
+    return moduli.bonds * reach * (tension * uniaxial / 2 + (tension - cap) * cap / _FALL)
 
 
 class _Shape(NamedTuple):
