@@ -47,6 +47,13 @@ def damage(body: Body) -> np.ndarray:
     return np.minimum(cell_means(body.V.mesh, cells, lost[cells], whole[cells]), 1)
 
 
+def damage_of_all(body: Body) -> np.ndarray:
+    """The damage of each of the body's cells: 1 in a classical one that a given crack opens."""
+    values = 1.0 * body.parts.notches.is_void[body.cells]
+    values[~body.term.is_classical] = damage(body)
+    return values
+
+
 def tractions(body: Body, u: np.ndarray) -> np.ndarray:
     """For each owned cell, the mean f of its tracked bonds, with most weight on the longest."""
     links = body.tracked.links
@@ -80,8 +87,7 @@ def stress_function(body: Body, u: np.ndarray) -> fem.Function:
 def _stress(body: Body, u: np.ndarray) -> np.ndarray:
     """In each of the body's cells, its bonds' forces times their arms."""
     cells = body.cells
-    is_whole = np.ones(len(cells), bool)
-    is_whole[~body.term.is_classical] = damage(body) == 0
+    is_whole = damage_of_all(body) == 0
     body.settle(u)
     virials = body.elastic.virials(body.pressures) + _of_tracked(body)
     if len(body.stubs.sites):
@@ -129,7 +135,7 @@ def least_onset(body: Body) -> float:
 
 def is_cracked(body: Body) -> bool:
     """Whether any bond has yielded or was cut. Collective."""
-    return anywhere(body.comm, body.dissipated > 0 or body.parts.notches.crossed.any())
+    return anywhere(body.comm, body.dissipated > 0 or len(body.parts.notches.crossed) > 0)
 
 
 def energy_at_onset(body: Body) -> float:
@@ -148,4 +154,4 @@ def classical_overstrain(body: Body, u: np.ndarray) -> np.ndarray:
     largest = np.linalg.eigvalsh(stubs.sites.whole(strain).T)[:, -1]
     cells = stubs.cells[stubs.count :]
     onsets = body.law.onset(body.onsets.material.of(cells), stubs.sites.is_diagonal @ strain)
-    return largest / onsets * ~body.onsets.is_tough[cells]
+    return largest / onsets * ~(body.onsets.is_tough | body.parts.notches.is_void)[cells]

@@ -22,15 +22,17 @@ class Notches:
     row of cells does. A DG cell keeps those on the side of its middle.
 
     Attributes:
-        is_void: Whether each cell of the halo has lost all its bonds.
+        is_void: Whether each cell of the halo has lost all its bonds, or its classical stiffness.
         crossed: How many bonds from this rank's points cross each crack.
+        split: How many of this rank's cells each opens, if there is a zone.
         checksum: A number that tells where they are, once it is summed over the ranks.
     """
 
-    def __init__(self, walls: list[Walls], layout: Layout):
+    def __init__(self, walls: list[Walls], layout: Layout, body: Geometry):
         self._walls = walls
         self._layout = layout
         self.crossed = np.zeros(len(walls), np.int64)
+        self.split = np.zeros(len(walls), np.int64)
         self.checksum = 0
         self._cut: list[tuple[BondTile, np.ndarray, np.ndarray]] = []
         geometry = layout.model.geometry
@@ -40,22 +42,27 @@ class Notches:
         self._shifts = [step * (own.normals[0] + 1e-2 * np.array(TIE_BREAK)) for own in walls]
         is_void = np.zeros(layout.cells.owned)
         if walls and not self._is_dg:
-            is_void[geometry.cells] = self._split_cells(geometry)
+            if geometry is not body:
+                splits = self._split_cells(body)
+                is_void[body.cells] = splits.any(axis=0)
+                self.split[:] = splits.sum(axis=1)
+            is_void[geometry.cells] = self._split_cells(geometry).any(axis=0)
         self.is_void = layout.cells.share(is_void)[:, 0] > 0
 
     def _split_cells(self, geometry: Geometry) -> np.ndarray:
-        """Whether a crack parts each cell's vertices, over most of its section. Collective."""
+        """Whether each crack parts each cell's vertices, over most of its section. Collective."""
         V = self._layout.model.V
         cell = geometry.cell
-        corners = padded(geometry.nodes[geometry.vertices])
+        offset = (geometry.origin - self._layout.model.geometry.origin)[geometry.axes]
+        corners = padded(geometry.nodes[geometry.vertices] + offset)
         boxes = Boxes(bounding_boxes(corners))
         # A crack that ends on the surface has to get through it.
         vertices = np.array(basix.topology(cell.type)[cell.dim - 1])
         sides = outer_sides(V.mesh, geometry.cells)[:, None] >> np.arange(len(vertices)) & 1
         on_side = (vertices[..., None] == np.arange(cell.size)).any(axis=1)
         is_outer = node_sums(V, geometry.cells, sides @ on_side)[V.dofmap.list[geometry.cells]] > 0
-        is_split = np.zeros(len(corners), bool)
-        for walls, shift in zip(self._walls, self._shifts, strict=True):
+        splits = np.zeros((len(self._walls), len(corners)), bool)
+        for walls, shift, is_split in zip(self._walls, self._shifts, splits, strict=True):
             margin = 100 * np.linalg.norm(shift)
             parted = np.zeros((len(corners), len(cell.edges)), bool)
             for wall in range(len(walls.corners)):
@@ -68,7 +75,7 @@ class Notches:
                 middles = (meets[..., None] * points).sum(axis=1) / np.maximum(counts, 1)
                 is_split[near] |= meets.any(axis=1) & (_depths(walls, wall, middles) >= -slack)
             is_split |= parted.sum(axis=1) >= cell.dim  # Where it bends.
-        return is_split
+        return splits
 
     def cut(self, tile: Tile, bonds: BondTile) -> Cuts:
         """Takes the bonds out of a tile. Returns them, with those of its margin and its shadows."""

@@ -45,7 +45,7 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
     cells = Halo(comm, model.V.mesh.topology.index_map(dim), patch.cells, 1)
     dofs, nodes = _dof_halo(term, patch)
     layout = Layout(model, steps, dofs, cells)
-    notches = Notches(cracks, layout)
+    notches = Notches(cracks, layout, term.body)
 
     tiles = []
     sites = 1 if model.geometry.cell.is_simplex else model.geometry.cell.size
@@ -64,6 +64,7 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
     classical = term.body.cells[term.is_classical]
     coefficient = np.ones(cells.owned)
     coefficient[term.body.cells] = term.coefficients(term.body)
+    coefficient[classical] *= ~notches.is_void[classical]
     stubs = Stubs(layout, lost, term.body, classical, nodes, coefficient)
 
     volumes = (
@@ -101,13 +102,14 @@ def _losses(layout: Layout, tile: Tile, bonds: BondTile, cuts: Cuts, chosen: np.
     return Losses(cells, lost_volumes(tile, layout.steps, cuts, chosen), ends)
 
 
-def least_nearby(parts: Parts, values: np.ndarray) -> np.ndarray:
-    """For each cell of the halo, a value's least over all cells that its bonds may meet."""
+def least_nearby(parts: Parts, values: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """For each cell of the halo, a value's least over a share of its bonds' reach. Collective."""
     layout = parts.layout
     least = values[: layout.cells.owned].copy()
     for tile in parts.elastic.tiles:
         field = np.where(tile.rows >= 0, values[tile.stencil.cells], np.inf)
         box = field[: tile.shape.prod()].reshape(tile.shape[::-1])
-        eroded = ndimage.minimum_filter(box, 2 * layout.steps.max(axis=0)[::-1] + 1, mode="nearest")
+        sizes = 2 * (reach * layout.steps.max(axis=0)[::-1]).astype(int) + 1
+        eroded = ndimage.minimum_filter(box, sizes, mode="nearest")
         np.minimum.at(least, tile.cells, eroded.ravel()[tile.slots(tile.lanes)])
     return layout.cells.share(least)[:, 0].copy()

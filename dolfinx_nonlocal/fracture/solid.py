@@ -20,9 +20,10 @@ from ..runtime.entities import cell_function, cell_values, node_sums, owned_cell
 from ..runtime.parallel import anywhere, collective, require_same
 from ..runtime.watch import Watch
 from ..search.cells import Geometry
-from . import fields
+from . import fields, validity
 from .body import Body
 from .cracks import crack_walls
+from .laws.brittle import Griffith
 from .laws.law import Law
 from .laws.softening import HorizonTooLarge
 
@@ -90,14 +91,24 @@ class Solid:
         self._in_use: tuple[Moduli, bool] | None = None
         self._published = -1
         self.dissipated = 0.0
-        for index in np.flatnonzero(self.comm.allreduce(self.body.parts.notches.crossed) == 0):
+        notches = self.body.parts.notches
+        for index in np.flatnonzero(self.comm.allreduce(notches.crossed + notches.split) == 0):
             raise ValueError(
-                f"The crack at index {index} cuts no bond. Check that it lies in the body, in "
-                "the mesh's units, and in the zone if there is one."
+                f"The crack at index {index} cuts no bond. Check that it lies in the body, and in "
+                "the mesh's units."
             )
         self.use(self.read_moduli(), is_linear=False)
         self.damage = cell_function(self.V.mesh, "damage")
         self.publish()
+        # Until something breaks: where a brittle crack would be no new one.
+        self._at_crack = validity.at_crack(self.body) if isinstance(self.law, Griffith) else None
+        self._first_damage = cell_values(self.damage, self.body.zone)  # That of given cracks.
+        if validity.has_thin_layer(self.body):
+            warn(
+                "A stiff layer is thinner than the horizon δ, so it is far too soft along itself. "
+                "Leave its cells out of the form's zone, which makes them classical, or choose a δ "
+                "below its thickness."
+            )
 
     def _lattice_term(self) -> NonlocalTerm:
         if self.given.settings.quadrature.outer == "lattice":
@@ -197,7 +208,7 @@ class Solid:
         self._published = body.version
         self.dissipated = self.comm.allreduce(float(body.dissipated))
         if self.can_break:
-            set_cells(self.damage, body.zone, fields.damage(body))
+            set_cells(self.damage, body.cells, fields.damage_of_all(body))
 
     def warn_once(self, topic: str, is_so: bool | np.bool_, message: str) -> None:
         """Warns if something holds on any rank, unless it has before. Collective."""
@@ -215,15 +226,28 @@ class Solid:
         if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
             warn_of_leak("the horizon δ", self.given.kernel.horizon)
 
+    def warn_of_new_crack(self) -> None:
+        """Warns if brittle bonds have first broken away from any crack. Collective."""
+        if self._at_crack is None or self.dissipated == 0:
+            return
+        is_new = cell_values(self.damage, self.body.zone) > self._first_damage
+        is_continued = anywhere(self.comm, (is_new & self._at_crack).any())
+        self._at_crack = None
+        if not is_continued:
+            warn(
+                "Brittle bonds have started a crack where there was none, at a load that depends "
+                "on the horizon δ. Give Fracture a strength as well as the energy."
+            )
+
     def edge_damage(self) -> float:
-        """The largest damage that was published for a cell at the zone's edge. Collective."""
+        """The most damage that a cell at the zone's edge has gained, as published. Collective."""
         body = self.body
         if body.term.settings.zone is None:
             return 0.0
         classical = body.cells[body.term.is_classical]
         is_beyond = node_sums(self.V, classical, np.ones(len(classical))) > 0
         at_edge = is_beyond[self.V.dofmap.list[body.zone]].any(axis=1)
-        damage = cell_values(self.damage, body.zone[at_edge])
+        damage = (cell_values(self.damage, body.zone) - self._first_damage)[at_edge]
         return self.comm.allreduce(float(damage.max(initial=0)), MPI.MAX)
 
     def warn_of_zone(self, u: np.ndarray) -> None:

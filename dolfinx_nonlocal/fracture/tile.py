@@ -39,6 +39,7 @@ class BondTile:
         ijk: Each own point's lattice indices.
         whole: The words of all bonds in the body.
         bonds: How many of those each own point has.
+        shadowed: How many it lacks because they would leave the body and enter it again.
     """
 
     def __init__(self, layout: Layout, tile: Tile):
@@ -78,10 +79,12 @@ class BondTile:
             coefficient=None if values is None else _on_slots(tile, values[tile.points.cell]),
         )
         self.stencil.elastic[:] = self.between(tile, np.ones(len(tile.slots), bool))
+        unshaded = self.counts()
         if len(shaded := tile.points_of(near.shaded[near.shaded < near.sources])):
             self.remove(shaded, crossing(tile, near.shadows, shaded, ball.offsets))
         self.whole = self.stencil.elastic.copy()
         self.bonds = self.counts()
+        self.shadowed = unshaded - self.bonds
 
     def between(self, tile: Tile, is_kept: np.ndarray) -> np.ndarray:
         """The words of the bonds that have both their ends at some of the points."""

@@ -177,7 +177,7 @@ class Preconditioner:
         ball = body.ball
         bonds, stubs = (volumes[cells] for volumes in fields.kept_volumes(body))
         whole = term.body.volumes * len(ball.offsets) / 2
-        stubs += term.is_classical * whole
+        stubs += term.is_classical * ~body.parts.notches.is_void[cells] * whole
         if not body.law.is_brittle:
             bonds += _CLOSING * whole * ~term.is_classical
         k = term.coefficients(term.body) / term.body.cell.size
@@ -243,8 +243,7 @@ class Preconditioner:
         body = self._body
         term = body.term
         cells = term.body.cells
-        damage = np.zeros(len(cells))
-        damage[~term.is_classical] = fields.damage(body)
+        damage = fields.damage_of_all(body)
         middles = body.onsets.middles
         state = body.deformation(u)
         strain = middles.strain(middles.gradient(state.u), is_linear=True)

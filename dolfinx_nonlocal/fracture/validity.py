@@ -1,0 +1,34 @@
+"""Tests of whether a body is one that the model is right for. All are collective."""
+
+import numpy as np
+
+from ..runtime.parallel import anywhere
+from . import fields
+from .body import Body
+from .parts import least_nearby
+
+_CONTRAST = 3.0  # From here on, a layer one cell thick loses a third of its stiffness.
+_CUT = 0.02  # Of a cell's bonds. A round notch cuts as many only if its radius is a few horizons.
+
+
+def has_thin_layer(body: Body) -> bool:
+    """Whether cells with bonds are much stiffer than those on both sides, within δ.
+
+    Most of their bonds then end in the soft cells, and are soft too.
+    """
+    k = body.onsets.material.coefficient
+    if not isinstance(k, np.ndarray):
+        return False
+    eroded = least_nearby(body.parts, k, reach=0.5)
+    opened = -least_nearby(body.parts, -eroded, reach=0.5)
+    return anywhere(body.comm, (k > _CONTRAST * opened)[body.zone].any())
+
+
+def at_crack(body: Body) -> np.ndarray:
+    """Whether each cell of the zone lies at a given crack or a sharp notch, before any damage."""
+    tiles = body.elastic.tiles
+    cut = body.elastic.by_cell([tile.shadowed for tile in tiles])
+    whole = body.elastic.by_cell(
+        [np.full(len(tile.cells), len(body.ball.offsets)) for tile in tiles]
+    )
+    return (cut > _CUT * whole)[body.zone] | (fields.damage(body) > 0)
