@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test validate test-mpi test-oldest docs gallery lint reproduce benchmark
+.PHONY: .venv demo test validate sweep test-mpi test-oldest docs gallery lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -27,6 +27,11 @@ validate: $(READY)
 	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
 	$(RUN) python -m pytest -q -m ranks
+
+# make sweep SEEDS='100 199' takes other seeds.
+SEEDS := 0 19
+sweep: $(READY)
+	$(IN_SERIAL) tests/validation/test_sweeps.py --tb=line --seeds $(SEEDS)
 
 test-mpi: $(READY)
 	$(UNDER_MPI)

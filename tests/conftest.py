@@ -17,6 +17,13 @@ SLOW_CELLS = "interval", "quadrilateral", "tetrahedron", "hexahedron", "3D"
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, help="the most cases of each test, evenly spread")
+    parser.addoption("--seeds", type=int, nargs=2, default=[0, 0], help="a sweep's first and last")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.module.__name__ == "test_sweeps":
+        first, last = metafunc.config.getoption("seeds")
+        metafunc.parametrize("seed", range(first, last + 1))
 
 
 def pytest_configure():

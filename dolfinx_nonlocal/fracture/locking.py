@@ -13,8 +13,9 @@ from .onsets import Onsets
 from .tracked import Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
-_SHARE = 0.4  # Of a typical bond's stretch, the least that one is in the end held to have taken.
-_SPENT = 0.6  # That applies once it would leave the bond no more than this share of its plateau.
+# By dimension, the least share of a typical bond's stretch that any is held to have taken.
+_SHARE = {1: 0.5, 2: 0.5, 3: 0.33}
+_SPENT = 0.4  # That applies once it would leave the bond no more than this share of its plateau.
 
 
 def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:
@@ -33,13 +34,11 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     lost = _energy(tracked, short, history.closing[short] - closing, np.minimum(strains, 0))
     history.closing[short] = closing
 
+    dim = onsets.material.ball.dim
     bands = history.band[near]
-    stretches = MEAN_COSINE[onsets.material.ball.dim] * bands * openings[near]
-    peaks = (
-        _SHARE
-        * stretches
-        / np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
-    )
+    stretches = MEAN_COSINE[dim] * bands * openings[near]
+    lengths = np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
+    peaks = _SHARE[dim] * stretches / lengths
     is_behind = peaks > history.peak[near]
     late = near[is_behind]
     material = tracked.material(onsets.material, late)

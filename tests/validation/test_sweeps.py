@@ -1,0 +1,123 @@
+"""Random ordinary problems with known answers. `make sweep` runs many seeds of each family."""
+
+import numpy as np
+import pytest
+from cohesive import end_tractions, strip_peak
+from dolfinx import fem, mesh
+from helpers import COMM, cells_where, clamp, space
+from pulled_bodies import on_cells
+
+import dolfinx_nonlocal as nl
+
+pytestmark = pytest.mark.validation
+
+
+class Material:
+    """A random one, in random units."""
+
+    def __init__(self, rng, dim=2):
+        self.size = 10 ** rng.uniform(-3, 3)
+        self.modulus = 10 ** rng.uniform(0, 11)
+        self.strength = self.modulus * 10 ** rng.uniform(-4, -3)
+        self.ratio = rng.uniform(0, 0.45)
+        self.plane = str(rng.choice(["stress", "strain"])) if dim == 2 else None
+        self.softening = str(rng.choice(["exponential", "linear"]))
+
+    def form(self, V, horizon):
+        kernel = nl.RationalKernel(horizon * self.size)
+        options = {"plane": self.plane, "poissons_ratio": self.ratio, "boundary": "local"}
+        return nl.peridynamics(V, kernel, self.modulus, **options)
+
+    def energy(self, length):
+        """G, for a material's length E G/σ² in sizes."""
+        modulus = self.modulus / (1 - self.ratio**2 * (self.plane == "strain"))
+        return length * self.size * self.strength**2 / modulus
+
+
+def grid(rng, extents, spacing, cell=None):
+    """A box from x = -extents[0] to +extents[0], whose cells are stretched along a random axis."""
+    counts = np.array(extents) / spacing
+    counts[rng.integers(len(counts))] *= rng.choice(
+        [1, 1, rng.uniform(1, 2.5 if cell is None else 1.5)]
+    )
+    counts = np.rint(counts).astype(int)
+    counts[0] *= 2
+    corners = [np.array([-extents[0], 0, 0][: len(counts)]), np.array(extents)]
+    if cell:
+        return mesh.create_box(COMM, corners, counts, mesh.CellType[cell]), counts
+    kind = rng.choice(["right", "left_right", "quadrilateral"])
+    if kind == "quadrilateral":
+        return mesh.create_rectangle(COMM, corners, counts, mesh.CellType[kind]), counts
+    return mesh.create_rectangle(COMM, corners, counts, diagonal=mesh.DiagonalType[kind]), counts
+
+
+@pytest.mark.parametrize("kind", ["even", "turned", "graded"])
+def test_a_strip_peaks_as_a_cohesive_crack(kind, seed):
+    rng = np.random.default_rng([seed, len(kind), ord(kind[0])])
+    material = Material(rng)
+    notch = rng.uniform(0.2, 0.45) * (rng.random() < 0.75)
+    bending = rng.uniform(0 if notch else 0.6, 1)
+    length = 10 ** rng.uniform(-0.4, 0.7)
+    horizon = min((1 - notch) / rng.uniform(7, 9), length / 4)
+    msh, _ = grid(rng, (1.0, 1.0), horizon / rng.uniform(3, 4))
+    x = msh.geometry.x[:, :2]
+    if kind == "graded":  # The cells at the crack are up to half as wide as those at the ends.
+        x[:, 0] *= 1 - rng.uniform(0.2, 0.4) * (1 - abs(x[:, 0]))
+    angle = rng.uniform(0, 2 * np.pi) * (kind == "turned")
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    ends = cells_where(msh, lambda x: abs(x[0]) > 0.7)
+    x[:] = material.size * x @ turn
+    V = space(msh, vector=True)
+
+    def at(*point):
+        return lambda x: np.linalg.norm(x[:2].T / material.size - point @ turn, axis=1) < 1e-9
+
+    shift = rng.choice([0, rng.uniform(0, 0.1)])
+    cracks = [material.size * np.array([(shift, -1), (shift, notch)]) @ turn] if notch else []
+    options = {"strength": material.strength, "softening": material.softening}
+    fracture = nl.Fracture(
+        material.form(V, horizon),
+        material.energy(length),
+        cracks=cracks,
+        unbreakable=ends,
+        **options,
+    )
+    # The loads are in balance, so the supports bear nothing.
+    bcs = [clamp(V, at(-1, 1)), clamp(V, at(1, 1), 0.0, int(abs(turn[1]).argmax()))]
+    stress = fem.Constant(msh, 0.0)
+    L = stress * end_tractions(V, material.size, bending, turn[1])
+    peak = max(nl.QuasiStaticProblem(fracture, L, bcs=bcs).trace(stress, until=0.9))
+    expected = strip_peak(notch, bending, length, material.softening)
+    assert peak / material.strength == pytest.approx(expected, rel=0.06)
+
+
+@pytest.mark.parametrize("cell", [None, "tetrahedron", "hexahedron"])
+def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, seed):
+    rng = np.random.default_rng([seed, len(str(cell))])
+    dim = 3 if cell else 2
+    material = Material(rng, dim)
+    size = material.size
+    horizon = rng.uniform(0.5, 0.6) if cell else rng.uniform(0.2, 0.35)
+    spacing = horizon / rng.uniform(3, 3.3 if cell else 4)
+    msh, counts = grid(rng, (size,) * dim, spacing * size, cell)
+    V = space(msh, vector=True)
+    others = 10 ** rng.uniform(0.1, 1)
+    factors = on_cells(msh, lambda x: np.where(abs(x[0] / size * counts[0] - 1) < 1, 1, others))
+    strength, energy = (factors.copy() for _ in range(2))
+    expected = material.energy(10 ** rng.uniform(0.5, 1.5))
+    strength.x.array[:] *= material.strength
+    energy.x.array[:] = expected * factors.x.array**2
+    a = material.form(V, horizon)
+    fracture = nl.Fracture(a, energy, strength=strength, softening=material.softening)
+    pull = fem.Constant(msh, 0.0)
+    bcs = [clamp(V, lambda x: x[0] < -0.999 * size, 0.0, 0)]
+    for axis in range(1, dim):
+        bcs.append(
+            clamp(V, lambda x, c=axis: (abs(x[0]) > 0.999 * size) & (x[c] < 1e-9 * size), 0.0, axis)
+        )
+    bcs.append(end := clamp(V, lambda x: x[0] > 0.999 * size, pull, 0))
+    problem = nl.QuasiStaticProblem(fracture, bcs=bcs)
+    forces = [problem.reaction(end)[0] for _ in problem.trace(pull, until=0.01)]
+    area = size ** (dim - 1)
+    assert max(forces) / area == pytest.approx(material.strength, rel=0.06)
+    assert fracture.dissipated / area == pytest.approx(expected, rel=0.1)
