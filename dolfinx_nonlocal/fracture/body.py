@@ -136,9 +136,15 @@ class Body:
             self._unlock(self.deformation(u))
 
     def _predict(self, u: np.ndarray) -> None:
-        if self.law.reads_dilatation:
-            self.onsets.predict(self.deformation(u))
-            self._move_onsets()
+        if not self.law.reads_dilatation:
+            return
+        felt = None
+        if self.volumetric > 0:
+            self.settle(u)
+            assert self.pressures is not None
+            felt = 2 * self.modulus / self.volumetric * self.pressures
+        self.onsets.predict(self.deformation(u), felt)
+        self._move_onsets()
 
     def _unlock(self, state: Deformation) -> None:
         """Takes out what would hold the cracks of this state shut."""

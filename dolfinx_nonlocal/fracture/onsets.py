@@ -111,26 +111,33 @@ class Onsets:
         self._weakest = self._weakest._replace(**changes)  # type: ignore[arg-type]
         self._find_limits()
 
-    def predict(self, state: Deformation) -> None:
-        """Takes in the mechanical dilatation of a state, averaged over about δ/2. Collective."""
+    def predict(self, state: Deformation, felt: np.ndarray | None) -> None:
+        """Takes in the mechanical dilatation of a state, averaged over about δ/2. Collective.
+
+        Args:
+            felt: In each cell of the halo, the √k θ that gives the bonds' pressure, to take in
+                place of that. With λ > μ the stress is sensitive to their difference.
+        """
         ball = self.material.ball
+        cells = self._term.body.cells
         gradient = self.middles.gradient(state.u)
-        dilatations = np.trace(gradient)
+        averaged, bands, openings = np.zeros((3, self._halo.owned))
+        openings[cells] = np.trace(gradient)
         if not self.material.is_linear:
-            dilatations += np.einsum("ias,ias->s", gradient, gradient) / 2
+            openings[cells] += np.einsum("ias,ias->s", gradient, gradient) / 2
         if (free := state.free_strains(self.material.is_linear)) is not None:
-            dilatations -= ball.dim * free[self._term.body.cells]
-        # Each round trip adds about a third of a squared cell to the variance along an axis.
-        variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
-        times = max(1, round(3 * variance / ball.band**2))
-        owned = np.zeros((3, self._halo.owned))
-        owned[:, self._term.body.cells] = (
-            self._blur(dilatations, times),
-            self._widths(gradient),
-            dilatations,
-        )
-        self.assume(owned[0], owned[1])
-        self.openings = self._shared(owned[2])
+            openings[cells] -= ball.dim * free[cells]
+        if felt is None:
+            # Each round trip adds about a third of a squared cell to the variance along an axis.
+            variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
+            averaged[cells] = self._blur(
+                openings[cells], max(1, round(3 * variance / ball.band**2))
+            )
+        else:
+            averaged[cells] = (felt / np.sqrt(np.maximum(self.material.coefficient, 1e-100)))[cells]
+        bands[cells] = self._widths(gradient)
+        self.assume(averaged, bands)
+        self.openings = self._shared(openings)
 
     @functools.cached_property
     def _diagonals(self) -> np.ndarray:
@@ -180,7 +187,7 @@ class Onsets:
     def of_bonds(
         self, links: Links, which: np.ndarray | slice, borne: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The onsets of some bonds, the bands at their ends, and the θ of each onset.
+        """The onsets of some bonds, the bands at their ends, and their mean θ.
 
         A bond has the later of the onsets at its two ends. None lies below the strain that it has
         borne, so no force jumps.
@@ -195,5 +202,5 @@ class Onsets:
         return (
             onsets,
             (self.bands[start] + self.bands[end]) / 2,
-            np.where(first > second, here, there),
+            (here + there) / 2,
         )

@@ -27,7 +27,7 @@ class Material(NamedTuple):
     span: Values  # |z|, or for a stub its cell's chord along z.
     is_stub: Values  # Whether it has its cell's strain, in place of a bond that is lost.
     band: Values  # The width of its end cells across the crack.
-    dilatation: Values  # The θ that its onset was found with.
+    dilatation: Values  # θ, when it reached its onset.
     modulus: float  # κ.
     volumetric: float  # λ - μ.
     is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.
