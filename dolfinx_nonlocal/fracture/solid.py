@@ -103,7 +103,7 @@ class Solid:
         # Until something breaks: where a brittle crack would be no new one.
         self._at_crack = validity.at_crack(self.body) if isinstance(self.law, Griffith) else None
         self._first_damage = cell_values(self.damage, self.body.zone)  # That of given cracks.
-        if validity.has_thin_layer(self.body):
+        if self.can_break and validity.has_thin_layer(self.body):
             warn(
                 "A stiff layer is thinner than the horizon δ, so it is far too soft along itself. "
                 "Leave its cells out of the form's zone, which makes them classical, or choose a δ "

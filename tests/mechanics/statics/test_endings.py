@@ -24,6 +24,7 @@ from dolfinx_nonlocal.mechanics.statics import tuning
 from dolfinx_nonlocal.mechanics.statics.preconditioner import Preconditioner
 
 FALLEN = "the force has fallen"
+BRITTLE = {"strength": None, "energy": None, "critical_stretch": 1e-4}
 
 
 def notched_bar(comm=COMM, **options):
@@ -103,7 +104,7 @@ def test_a_crack_that_runs_out_of_zone_ends_the_trace():
     assert 0 < np.count_nonzero(counts) < 10 and float(stress) < 3
 
 
-@pytest.mark.parametrize("options", [{}, {"strength": None, "energy": 0.001}])
+@pytest.mark.parametrize("options", [{}, BRITTLE])
 def test_unbreakable_cells_that_bear_any_load_end_the_trace(options):
     V, factor = rectangle((0, 0), (24, 12), (12, 6))
     bar = cells_where(V.mesh, lambda x: abs(x[1] - 6) < 2)
@@ -114,7 +115,7 @@ def test_unbreakable_cells_that_bear_any_load_end_the_trace(options):
     assert problem.reason == "the rest of the body does not break" and pulls[-1] < 24
 
 
-@pytest.mark.parametrize("options", [{"softening": "linear"}, {"strength": None, "energy": 0.001}])
+@pytest.mark.parametrize("options", [{"softening": "linear"}, BRITTLE])
 def test_a_part_that_comes_loose_ends_the_trace(options):
     """A dead load holds the bar shut, so the factor cannot fall below it."""
     V, factor = rectangle((0, 0), (24, 4), (12, 2))

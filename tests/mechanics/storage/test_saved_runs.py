@@ -96,7 +96,15 @@ def test_a_file_of_format_version_2_opens_whole(name, options):
     problem, fracture = notched(**options)
     problem.load(ROOT / f"tests/data/{name}_version_2.npz")
     assert problem.time == 0.6
-    assert summary(problem, fracture) == pytest.approx(VERSION_2[name], rel=1e-8)
+    kinetic, elastic, *others = VERSION_2[name]
+    found = summary(problem, fracture)
+    assert [found[0], *found[2:]] == pytest.approx([kinetic, *others], rel=1e-8)
+    # The corrections at a surface are not stored, and today's are bounded.
+    assert found[1] == pytest.approx(elastic, rel=1e-4 if options else 1e-8)
+    before = problem.energies()
+    problem.advance(0.6 + 3 * problem.dt)
+    assert 1 <= fracture.dissipated / before.dissipated < 1.5
+    assert sum(problem.energies()) == pytest.approx(sum(before), rel=0.03)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
