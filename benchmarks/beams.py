@@ -11,7 +11,7 @@ from common import print_header, print_row
 sys.path.append(str(Path(__file__).absolute().parents[1] / "demos"))
 from specimens import beam
 
-# By softening and notch, then by depth. From a separate finite element solver.
+# By softening and notch, then by depth. From a separate solver; tests/cohesive.py agrees to 0.1%.
 COHESIVE = {
     ("exponential", 0.5): {50: 1239, 100: 2192, 400: 6378},
     ("exponential", 0.2): {50: 3033, 100: 5325, 400: 15247},

@@ -20,7 +20,7 @@ def has_thin_layer(body: Body) -> bool:
     if not isinstance(k, np.ndarray):
         return False
     eroded = least_nearby(body.parts, k, reach=0.5)
-    opened = -least_nearby(body.parts, -eroded, reach=0.5)
+    opened = -least_nearby(body.parts, -eroded)
     return anywhere(body.comm, (k > _CONTRAST * opened)[body.zone].any())
 
 

@@ -143,6 +143,8 @@ def test_a_thin_stiff_layer_warns_and_is_right_outside_the_zone():
     k = on_cells(V.mesh, lambda x: np.where(abs(x[1] - 52.5) < 2.5, 200 / 30, 1.0))
     with pytest.warns(UserWarning, match="thinner than the horizon.*zone"):
         nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="local", coefficient=k), 0.1, strength=3)
+    thick = on_cells(V.mesh, lambda x: np.where(x[1] > 0.3 * x[0] + 20, 10, 1.0))
+    nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="local", coefficient=thick), 0.1, strength=3)
     zone = cells_where(V.mesh, lambda x: abs(x[1] - 52.5) > 2.5)
     a = solid(V, 15, 0.2, 30e3, boundary="local", coefficient=k, zone=zone)
     bcs = [held(V, 0, x=0), held(V, 1, x=0, y=0), held(V, 0, 0.002, x=200)]
