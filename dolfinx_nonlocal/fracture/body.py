@@ -13,10 +13,11 @@ from ..search.walls import Walls
 from . import locking, patch
 from .dilatation import CellDilatation, NodalDilatation
 from .laws.law import Law
+from .links import History, Links
 from .onsets import Onsets, Prediction
 from .parts import lay_out
 from .strain import Deformation
-from .tracked import NEAR, SPENT, History, Links, Tracked
+from .tracked import NEAR, SPENT, Tracked
 
 
 class Snapshot(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 from ..bonds.coefficients import harmonic_mean
 from ..lattice.sampling import Samples
 from ..runtime.simd import aligned_zeros
+from .links import Links
 from .loop import BLOCK, Forces, Limits, Moments, Overstrain, Stresses, Tensions, sum_bonds
 from .strain import Deformation
 from .tile import BondTile, Layout
-from .tracked import Links
 
 
 class ElasticBonds:

@@ -10,10 +10,12 @@ from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.entities import Blur, cell_values
 from ..search.cells import middle_gradients
 from .laws.law import Ball, Law, Material
+from .links import Links
 from .parts import Parts, least_nearby
 from .sites import Sites
 from .strain import Deformation
-from .tracked import Links, material_of
+from .tracked import material_of
+from .widths import chords, dilatations_and_widths
 
 
 class Prediction(NamedTuple):
@@ -121,46 +123,32 @@ class Onsets:
         ball = self.material.ball
         cells = self._term.body.cells
         gradient = self.middles.gradient(state.u)
-        averaged, bands, openings = np.zeros((3, self._halo.owned))
-        openings[cells] = np.trace(gradient)
-        if not self.material.is_linear:
-            openings[cells] += np.einsum("ias,ias->s", gradient, gradient) / 2
+        dilatations, widths = dilatations_and_widths(
+            gradient, self._chords, self.material.is_linear
+        )
         if (free := state.free_strains(self.material.is_linear)) is not None:
-            openings[cells] -= ball.dim * free[cells]
+            dilatations -= ball.dim * free[cells]
+        self.openings = self._shared(self._on_owned(dilatations))
         if felt is None:
             # Each round trip adds about a third of a squared cell to the variance along an axis.
             variance = (self._term.kernel.horizon / 2) ** 2 / (ball.dim + 2)
-            averaged[cells] = self._blur(
-                openings[cells], max(1, round(3 * variance / ball.band**2))
-            )
+            times = max(1, round(3 * variance / ball.band**2))
+            owned = self._on_owned(self._blur(dilatations, times))
         else:
-            averaged[cells] = (felt / np.sqrt(np.maximum(self.material.coefficient, 1e-100)))[cells]
-        bands[cells] = self._widths(gradient)
-        self.assume(averaged, bands)
-        self.openings = self._shared(openings)
+            owned = felt / np.sqrt(np.maximum(self.material.coefficient, 1e-100))
+        self.assume(owned, self._on_owned(widths))
+
+    def _on_owned(self, of_body: np.ndarray) -> np.ndarray:
+        """A value for each owned cell, from one for each of the body's."""
+        if len(of_body) == self._halo.owned:
+            return of_body
+        owned = np.zeros(self._halo.owned)
+        owned[self._term.body.cells] = of_body
+        return owned
 
     @functools.cached_property
-    def _diagonals(self) -> np.ndarray:
-        """e e for each pair of each cell's vertices, of shape (pairs, entries, cells)."""
-        body = self._term.body
-        first, second = np.triu_indices(body.cell.size, 1)
-        e = (body.nodes[body.vertices[:, first]] - body.nodes[body.vertices[:, second]]).T
-        i, j = self.middles.pairs
-        return (self.middles.counts[:, None, None] * e[i] * e[j]).swapaxes(0, 1).copy()
-
-    def _widths(self, gradient: np.ndarray) -> np.ndarray:
-        """Each cell's extent along its largest strain, which is the normal of a crack to come."""
-        middles = self.middles
-        strain = middles.strain(gradient, self.material.is_linear)
-        least, largest = middles.principal_bounds(strain)
-        strain[middles.is_diagonal] -= least - 1e-9 * np.abs(largest) - 1e-100
-        # That leaves a multiple of n n below 3D, where a few squarings bring it close.
-        projector = middles.whole(strain / (middles.is_diagonal @ strain))
-        for _ in range(2 if self._term.dim == 3 else 0):
-            projector = np.einsum("abs,bcs->acs", projector, projector)
-            projector /= np.trace(projector)
-        squares = np.einsum("pms,ms->ps", self._diagonals, projector[middles.pairs])
-        return np.sqrt(squares.max(axis=0))
+    def _chords(self) -> np.ndarray:
+        return chords(self._term.body)
 
     def assume(self, dilatations: np.ndarray, bands: np.ndarray) -> None:
         """Takes in the averaged dilatation and the band of each owned cell. Collective."""

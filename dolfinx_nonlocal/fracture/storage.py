@@ -4,7 +4,7 @@ import numpy as np
 
 from ..runtime.labels import common_keys, hashed, mixed
 from .body import Body
-from .tracked import History, Links
+from .links import History, Links
 
 Arrays = dict[str, np.ndarray]
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..search.cells import CellRule, Geometry, basis_gradients
+from .links import Links
 from .sites import Sites
 from .strain import SHORTEST, Deformation
 from .tile import Layout
-from .tracked import Links
 
 _MARGIN = 0.9  # Of the bound on the transfers, so that no strain is without energy either.
 

@@ -24,7 +24,7 @@ _EARLIER = {1: 1.0, 2: 1.0, 3: 0.96}
 _FALL = 3.0  # Over c, the rate of the first fall. A slower one lets the other bonds add to σ.
 _LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
 _LEAST_LEFT = 0.005  # Of G, for the curve g.
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 class _Moduli(NamedTuple):
@@ -72,7 +72,7 @@ class Softening(Law):
         dilatation = np.minimum(dilatation, material.ball.dim * hydrostatic)
         # With λ < 0, compression would bring the onset down without end.
         least = np.minimum(hydrostatic, sigma / kappa)
-        return np.maximum((sigma - lame * dilatation) / (2 * mu), least)
+        return np.maximum(sigma / (2 * mu) - lame / (2 * mu) * dilatation, least)
 
     def force(self, material: Material, onset: Values, strain: Values) -> Values:
         """The force f at a strain beyond the onset."""
