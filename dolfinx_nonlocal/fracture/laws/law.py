@@ -54,7 +54,7 @@ class Law:
     They keep their stiffness in compression. This base class never leaves the elastic range.
 
     Attributes:
-        parameters: Numbers or ("DG", 0) `Function`s, by name. A bond gets those of its weakest
+        parameters: Numbers or ("DG", 0) functions, by name. A bond gets those of its weakest
             cell: the one in which the first is least, and then the second.
         is_brittle: Whether the force ends at the onset. Such a bond is gone, in compression too.
         reads_dilatation: Whether the onset depends on θ.
