@@ -52,6 +52,8 @@ class Friction(Force):
             np.arange(basis.shape[0]).repeat(np.diff(basis.indptr)),
             terms * (basis.data > 0),
         )
+        of_facets = mixed(normal.surface.keys.astype(np.uint64)[normal.surface.facets]).sum(axis=1)
+        self._keys = np.concatenate([self._keys, of_facets])
         rows = np.empty((0, normal.surface.dim))
         nothing = _Springs(np.empty(0, int), rows, rows, np.empty(0))
         self._final = self._trial = [nothing] * len(self._obstacles)

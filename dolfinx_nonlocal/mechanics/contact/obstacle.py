@@ -114,14 +114,16 @@ class Obstacle:
             return np.empty(0), np.empty((0, len(axes)))
         steps = step * np.eye(3)[axes]
         probes = x + np.concatenate([np.zeros((1, 3)), steps, -steps])[:, None]
-        here, *around = self._evaluated(probes.reshape(-1, 3).T.copy()).reshape(len(probes), -1)
+        here, *around = self.distances(probes.reshape(-1, 3)).reshape(len(probes), -1)
         slopes = (np.array(around[: len(axes)]) - around[len(axes) :]).T / (2 * step)
         norms = np.linalg.norm(slopes, axis=1)
         # Where it is flat, as midway between two walls, nothing better is known.
         norms[norms < 1e-6 * np.median(norms[norms > 0]) if norms.any() else slice(None)] = 1
         return here / norms, slopes / norms[:, None]
 
-    def _evaluated(self, x: np.ndarray) -> np.ndarray:
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """The user's function at points of shape (n, 3), checked."""
+        x = points.T.copy()
         try:
             values = np.asarray(self.distance(x), dtype=float)
         except (ValueError, IndexError) as error:

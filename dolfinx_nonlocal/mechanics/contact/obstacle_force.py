@@ -13,14 +13,18 @@ from ..forces import Force, Motion
 from ..unknowns import Unknowns
 from .obstacle import Obstacle
 from .surface import Surface
+from .tips import Tips, across, find_tips
 
 _SKIN = 2.0  # In spacings, the gap up to which a point is watched.
+_SETTLED = (
+    1e-3  # In spacings, the small motion for which tips stay put, so that a solver converges.
+)
 
 
 class Touch(NamedTuple):
     """The points that are near one obstacle."""
 
-    points: np.ndarray
+    points: np.ndarray  # The fixed ones are numbered first, and then each facet's tip.
     basis: sparse.csr_array  # Their factors on `nodes`.
     nodes: np.ndarray
     stiffnesses: np.ndarray
@@ -32,6 +36,16 @@ class Touch(NamedTuple):
     def pressures(self) -> np.ndarray:
         """The size of the normal force on each."""
         return self.stiffnesses * np.maximum(-self.gaps, 0)
+
+
+class _Near(NamedTuple):
+    """The fixed points and the facets that are watched for one obstacle."""
+
+    points: np.ndarray
+    basis: sparse.csr_array
+    nodes: np.ndarray
+    stiffnesses: np.ndarray
+    facets: np.ndarray
 
 
 class ObstacleForce(Force):
@@ -54,7 +68,8 @@ class ObstacleForce(Force):
         self._has_warned = False
         self.points = surface.points(penalties)
         self._places = self.points.basis @ surface.in_space
-        self._near: list[tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray]] = []
+        self._near: list[_Near] = []
+        self._tips: dict[int, tuple[np.ndarray, Tips]] = {}  # With the corners that they are for.
         self._seen: tuple[np.ndarray, np.ndarray] | None = None  # The state when they were listed.
 
     def stiffen(self, penalties: np.ndarray) -> None:
@@ -75,8 +90,7 @@ class ObstacleForce(Force):
         if not self._is_small:
             return vectors
         normals = self.points.normals[points]
-        parts = (vectors * normals).sum(axis=1, keepdims=True) * normals
-        return np.where(normals.any(axis=1, keepdims=True), parts, vectors)
+        return np.where(normals.any(axis=1, keepdims=True), _parts(vectors, normals), vectors)
 
     def _all_gaps(self, u: np.ndarray) -> list[np.ndarray]:
         moves = self.points.basis @ self.surface.shared(u)
@@ -87,6 +101,71 @@ class ObstacleForce(Force):
                 for obstacle, shift in zip(self.unknowns.obstacles, shifts, strict=True)
             ]
         return gaps
+
+    def _corners(
+        self, facets: np.ndarray | slice, nodal: np.ndarray, shift: np.ndarray
+    ) -> np.ndarray:
+        """Those of some facets, as the unmoved obstacle sees them."""
+        nodes = self.surface.facets[facets]
+        moves = nodal[nodes] - shift
+        if self._is_small:  # A facet does not tilt, or its tip would jump about on a blunt shape.
+            normals = self.points.facet_normals[facets, None]
+            means = (nodal[nodes].mean(axis=1, keepdims=True) * normals).sum(axis=2, keepdims=True)
+            moves = means * normals - shift
+        corners = self.surface.in_space[nodes]
+        corners[:, :, self.surface.body.axes] += moves
+        return corners
+
+    def _facet_gaps(self, u: np.ndarray) -> list[np.ndarray]:
+        """For each obstacle, a lower bound of each facet's gap."""
+        nodal = self.surface.shared(u)
+        bounds = []
+        pairs = zip(self.unknowns.obstacles, self.unknowns.of_obstacles(u), strict=True)
+        with collective(self._comm):
+            for obstacle, shift in pairs:
+                corners = self._corners(slice(None), nodal, shift)
+                middles = corners.mean(axis=1)
+                radii = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
+                bounds.append(obstacle.gaps(middles, self.surface.body.axes, self._step)[0] - radii)
+        return bounds
+
+    def _with_tips(self, touch: Touch, index: int, nodal: np.ndarray, shift: np.ndarray) -> Touch:
+        """Adds the points at which an obstacle's tip comes between the fixed ones."""
+        obstacle, near = self.unknowns.obstacles[index], self._near[index]
+        axes = self.surface.body.axes
+        corners = self._corners(near.facets, nodal, shift)
+        settled = _SETTLED * self.surface.spacing * self._is_small
+        if index not in self._tips or (np.abs(corners - self._tips[index][0]) > settled).any():
+            self._tips[index] = corners, find_tips(obstacle, corners, axes, self._step)
+        tips = self._tips[index][1]
+        if len(tips.facets) == 0:
+            return touch
+        facets = near.facets[tips.facets]
+        nodes = self.surface.facets[facets]
+        moves = (tips.weights[:, None] @ nodal[nodes])[:, 0]
+        outwards = self.points.facet_normals[facets]
+        x = (tips.weights[:, None] @ self.surface.in_space[nodes])[:, 0]
+        x[:, axes] += (_parts(moves, outwards) if self._is_small else moves) - shift
+        gaps, normals = obstacle.gaps(x, axes, self._step)
+        if self._is_small:
+            normals = _parts(normals, outwards)
+        else:
+            normals = across(normals, corners[tips.facets][:, :, axes], tips.weights)
+            gaps += tips.covered  # The corners bear that much, and more would shorten the step.
+        starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+        entries = tips.weights.ravel(), np.searchsorted(near.nodes, nodes.ravel()), starts
+        basis = sparse.csr_array(entries, (len(nodes), len(near.nodes)))
+        return Touch(
+            np.concatenate([touch.points, len(self._places) + facets]),
+            sparse.vstack([touch.basis, basis], "csr"),
+            near.nodes,
+            np.concatenate(
+                [touch.stiffnesses, tips.shares * self.points.facet_stiffnesses[facets]]
+            ),
+            np.concatenate([touch.slides, moves - shift]),
+            np.concatenate([touch.gaps, gaps]),
+            np.concatenate([touch.normals, normals]),
+        )
 
     def _watch(self, u: np.ndarray, shifts: np.ndarray) -> None:
         """Lists the points anew once one that is not listed may have got halfway to an obstacle."""
@@ -100,12 +179,16 @@ class ObstacleForce(Force):
             ):
                 return
         self._near = []
-        for gaps in self._all_gaps(u):
+        self._tips = {}
+        for gaps, of_facets in zip(self._all_gaps(u), self._facet_gaps(u), strict=True):
             least = self._comm.allreduce(gaps.min(initial=np.inf), MPI.MIN)
-            (points,) = np.nonzero(gaps < max(least, 0) + _SKIN * self.surface.spacing)
+            reach = max(least, 0) + _SKIN * self.surface.spacing
+            (points,) = np.nonzero(gaps < reach)
+            (facets,) = np.nonzero(of_facets < reach)
             basis = self.points.basis[points]
-            nodes = np.unique(basis.indices)
-            self._near.append((points, basis[:, nodes], nodes, self.points.stiffnesses[points]))
+            nodes = np.union1d(basis.indices, self.surface.facets[facets])
+            stiffnesses = self.points.stiffnesses[points]
+            self._near.append(_Near(points, basis[:, nodes], nodes, stiffnesses, facets))
         self._seen = nodal.copy(), shifts
 
     def touches(self, u: np.ndarray) -> list[Touch]:
@@ -115,14 +198,11 @@ class ObstacleForce(Force):
         nodal = self.surface.shared(u)
         touches = []
         with collective(self._comm):
-            for obstacle, shift, near in zip(
-                self.unknowns.obstacles, shifts, self._near, strict=True
-            ):
-                points, basis, nodes, _ = near
-                moves = basis @ nodal[nodes]
-                touches.append(
-                    Touch(*near, moves - shift, *self._gaps(obstacle, points, moves, shift))
-                )
+            for index, (near, shift) in enumerate(zip(self._near, shifts, strict=True)):
+                moves = near.basis @ nodal[near.nodes]
+                gaps = self._gaps(self.unknowns.obstacles[index], near.points, moves, shift)
+                touch = Touch(*near[:-1], moves - shift, *gaps)
+                touches.append(self._with_tips(touch, index, nodal, shift))
         return touches
 
     def relative(self, touches: list[Touch], velocity: np.ndarray) -> list[np.ndarray]:
@@ -190,10 +270,17 @@ class ObstacleForce(Force):
 
     def warn_if_sunk(self, u: np.ndarray) -> None:
         """Warns, once, if the penalty has given way by more than a cell."""
-        is_sunk = any((-t.gaps > self.points.sizes[t.points]).any() for t in self.touches(u))
+        is_sunk = any(
+            (-t.gaps > t.basis @ self.surface.sizes[t.nodes]).any() for t in self.touches(u)
+        )
         if not self._has_warned and anywhere(self._comm, is_sunk):
             self._has_warned = True
             warn(
                 "An obstacle has sunk into the body by more than a cell. If its shift jumps, make "
                 "it a smooth function of a Constant, and pass that as time=. Else lower its speed."
             )
+
+
+def _parts(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Each vector's part along its unit direction."""
+    return (vectors * directions).sum(axis=1, keepdims=True) * directions

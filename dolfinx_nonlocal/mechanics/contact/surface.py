@@ -25,6 +25,8 @@ class Points(NamedTuple):
     sizes: np.ndarray  # Of the cells there.
     is_outer: np.ndarray
     normals: np.ndarray  # The body's at rest, or 0 inside it and at its edges and corners.
+    facet_stiffnesses: np.ndarray  # Those of the points that roam, one on each facet.
+    facet_normals: np.ndarray
 
 
 class Cracked(NamedTuple):
@@ -110,7 +112,7 @@ class Surface:
         return self.nodal_sums(np.pad(values, (0, len(self.x) - self.owned)))
 
     def points(self, penalties: np.ndarray) -> Points:
-        """The owned nodes, and more points on large facets, so that nothing slips between nodes.
+        """The owned nodes, and more points on large facets.
 
         Args:
             penalties: For each local node, the most stiffness that its points may add to it.
@@ -157,6 +159,8 @@ class Surface:
             sizes=basis @ self.sizes,
             is_outer=basis @ self.is_outer > 0,
             normals=np.vstack([np.divide(sums, lengths, out=0 * sums, where=is_smooth), *normals]),
+            facet_stiffnesses=areas * moduli[self.facets].min(axis=1),
+            facet_normals=outwards / areas[:, None],
         )
 
 

@@ -23,6 +23,7 @@ from helpers import (
     solid,
     space,
     unit_mesh,
+    value_at,
 )
 
 import dolfinx_nonlocal as nl
@@ -319,3 +320,47 @@ def test_a_light_obstacle_shortens_the_step_and_bounces_back():
     # Its dashpot takes a part of the speed, and nothing may add to it.
     assert -1e-3 < plate.velocity[0] <= 0
     assert 0.2 * mean(problem.velocity)[0] == pytest.approx(1e-5 * (1e-3 - plate.velocity[0]))
+
+
+def sharp_body(dim):
+    V = space(block((20, 10, 8)[:dim], (10, 5, 4)[:dim]), vector=True)
+    return solid(V, 6, 0.2, 30e3, boundary="local"), [clamp(V, lambda x: x[1] < 0.1)]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("place", [10.3, 11.0])
+def test_a_wedge_between_nodes_pushes_the_surface_down_to_its_tip(place, dim):
+    a, bcs = sharp_body(dim)
+    depth = fem.Constant(a.function_space.mesh, 1e-3)
+    shift = depth * ufl.as_vector([0, -1, 0][:dim])
+    wedge = nl.Obstacle(lambda x: abs(x[0] - place) - (x[1] - 10), shift=shift)
+    problem = nl.QuasiStaticProblem(nl.Fracture(a, energy=1e6), bcs=bcs, obstacles=[wedge])
+    for depth.value in 1e-3, 0.3:
+        u = problem.solve()
+        left, right = (value_at(u.sub(1).collapse(), [x, 10, 4][:dim]) for x in (10, 12))
+        under = left + (place - 10) / 2 * (right - left)
+        assert under == pytest.approx(-depth.value, rel=0.05)
+        assert problem.reaction(wedge) == pytest.approx(-problem.reaction(bcs[0]), abs=0.1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("radius", [0.1, 0.8])
+def test_a_small_ball_bounces_off_between_nodes_as_on_one(radius, dim):
+    a, bcs = sharp_body(dim)
+    speeds = []
+    for place in [10, 10, 4], [10.9, 10, 4.6]:
+        centre = np.add(place, [0, radius, 0])[:dim, None]
+        ball = nl.Obstacle(
+            lambda x, centre=centre: np.linalg.norm(x[:dim] - centre, axis=0) - radius,
+            mass=2.4e-7,
+            velocity=[0, -1e4, 0][:dim],
+        )
+        problem = nl.DynamicProblem(a, density=2.4e-9, bcs=bcs, obstacles=[ball])
+        start = problem.energies().kinetic
+        problem.advance(3e-5)
+        energies = problem.energies()
+        assert sum(energies[:3]) - energies.work == pytest.approx(start, rel=0.03)
+        speeds.append(ball.velocity[1])
+    # Several nodes are stiffer than one, so the blow is shorter and leaves more vibration behind.
+    assert 0.8 * speeds[0] < speeds[1] < speeds[0]
+    assert speeds[0] > 7e3
