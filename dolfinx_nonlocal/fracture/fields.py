@@ -80,11 +80,11 @@ def stress_function(body: Body, u: np.ndarray) -> fem.Function:
     """The Cauchy stress, as a new function. Collective."""
     dim = body.dim
     stress = cell_function(body.V.mesh, "stress", (dim, dim))
-    set_cells(stress, body.cells, _stress(body, u))
+    set_cells(stress, body.cells, cell_stresses(body, u))
     return stress
 
 
-def _stress(body: Body, u: np.ndarray) -> np.ndarray:
+def cell_stresses(body: Body, u: np.ndarray) -> np.ndarray:
     """In each of the body's cells, its bonds' forces times their arms."""
     cells = body.cells
     is_whole = damage_of_all(body) == 0
@@ -124,7 +124,10 @@ def _of_tracked(body: Body) -> np.ndarray:
 def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
     """The volume of each of the body's cells, over what it was. Collective."""
     gradient = body.onsets.middles.gradient(body.layout.dofs.share(u))
-    return np.linalg.det(gradient.transpose(2, 0, 1) + np.eye(len(gradient)))
+    F = gradient + np.eye(len(gradient))[:, :, None]
+    if len(F) == 2:  # LAPACK is twenty times slower on such small matrices.
+        return F[0, 0] * F[1, 1] - F[0, 1] * F[1, 0]
+    return F[0, 0] if len(F) == 1 else (F[0] * np.cross(F[1], F[2], axis=0)).sum(axis=0)
 
 
 def least_onset(body: Body) -> float:

@@ -31,7 +31,7 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     closing = np.minimum(
         history.closing[short], (OPEN * history.onset[short] / openings[short]) ** 2
     )
-    lost = _energy(tracked, short, history.closing[short] - closing, np.minimum(strains, 0))
+    lost = _energy(tracked, short, history.closing[short] - closing, strains[short])
     history.closing[short] = closing
 
     dim = onsets.material.ball.dim
@@ -47,7 +47,7 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     spent = late[is_spent]
     peaks = peaks[is_behind][is_spent]
     secants = np.minimum(forces[is_spent] / peaks, history.secant[spent])
-    lost += _energy(tracked, spent, history.secant[spent] - secants, np.maximum(strains, 0))
+    lost += _energy(tracked, spent, history.secant[spent] - secants, np.maximum(strains[spent], 0))
     tracked.advance(onsets.material, spent, peaks, secants)
     return lost
 
@@ -55,6 +55,4 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
 def _energy(tracked: Tracked, which: np.ndarray, losses: np.ndarray, strains: np.ndarray) -> float:
     """What some bonds lose with their secants, on the way from their last strains to these."""
     stiffnesses = tracked.links.weight[which] * tracked.links.coefficient[which]
-    return float(
-        stiffnesses * losses @ np.maximum(tracked.history.strain[which] * strains[which], 0) / 2
-    )
+    return float(stiffnesses * losses @ np.maximum(tracked.history.strain[which] * strains, 0) / 2)

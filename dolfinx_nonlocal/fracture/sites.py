@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..lattice.sampling import Samples
+from ..runtime.compiler import compiled
+from ..runtime.simd import Width, width
 
 
 class Sites:
@@ -45,10 +47,9 @@ class Sites:
 
     def strain(self, gradient: np.ndarray, is_linear: bool) -> np.ndarray:
         """The linear strain, or Green's."""
-        twice = gradient + gradient.swapaxes(0, 1)
-        if not is_linear:
-            twice += np.einsum("ias,ibs->abs", gradient, gradient)
-        return twice[self.pairs] / 2
+        strain = np.empty((len(self.counts), len(self)))
+        _strain(width(self._dim), gradient, is_linear, strain)
+        return strain
 
     def whole(self, tensor: np.ndarray) -> np.ndarray:
         """A symmetric tensor with all its entries."""
@@ -71,5 +72,31 @@ class Sites:
         """
         stress = self.whole(conjugate / -self.counts[:, None])
         if gradient is not None:
-            stress += np.einsum("ias,abs->ibs", gradient, stress)
+            second, stress = stress, np.empty_like(stress)
+            _first_piola(width(self._dim), gradient, second, stress)
         self._samples.spread(stress.reshape(self._dim, self._dim * len(self)), forces)
+
+
+@compiled
+def _strain(axes: Width, gradient: np.ndarray, is_linear: bool, strain: np.ndarray) -> None:
+    entry = 0
+    for a in range(len(axes)):
+        for b in range(a, len(axes)):
+            for site in range(strain.shape[1]):
+                twice = gradient[a, b, site] + gradient[b, a, site]
+                for i in range(len(axes)):
+                    twice += (not is_linear) * gradient[i, a, site] * gradient[i, b, site]
+                strain[entry, site] = twice / 2
+            entry += 1
+
+
+@compiled
+def _first_piola(axes: Width, gradient: np.ndarray, second: np.ndarray, first: np.ndarray) -> None:
+    """P = (I + ∇u) S."""
+    for i in range(len(axes)):
+        for b in range(len(axes)):
+            for site in range(first.shape[2]):
+                entry = second[i, b, site]
+                for a in range(len(axes)):
+                    entry += gradient[i, a, site] * second[a, b, site]
+                first[i, b, site] = entry

@@ -90,6 +90,7 @@ class Solid:
         self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V))
         self._in_use: tuple[Moduli, bool] | None = None
         self._published = -1
+        self._last_look = 0
         self.dissipated = 0.0
         notches = self.body.parts.notches
         for index in np.flatnonzero(self.comm.allreduce(notches.crossed + notches.split) == 0):
@@ -238,6 +239,19 @@ class Solid:
                 "Brittle bonds have started a crack where there was none, at a load that depends "
                 "on the horizon δ. Give Fracture a strength as well as the energy."
             )
+
+    def warn_of_overstress(self, u: np.ndarray, period: int = 0) -> None:
+        """Warns if the strength does not hold. It looks once in so many states. Collective."""
+        body = self.body
+        if "strength" not in self.law.parameters or body.version < self._last_look + period:
+            return
+        self._last_look = body.version
+        self.warn_once(
+            "overstress",
+            validity.is_overstressed(body, u),
+            "Cells that can break bear well over their strength, so the part may be weaker than it "
+            "seems. Refine the mesh there to a third of the horizon δ, and keep ν below 0.45.",
+        )
 
     def edge_damage(self) -> float:
         """The most damage that a cell at the zone's edge has gained, as published. Collective."""

@@ -8,6 +8,7 @@ from .body import Body
 from .parts import least_nearby
 
 _CONTRAST = 3.0  # From here on, a layer one cell thick loses a third of its stiffness.
+_OVERSTRESS = 1.5  # Of the strength. Single cells at a tip scatter by less.
 _CUT = 0.02  # Of a cell's bonds. A round notch cuts as many only if its radius is a few horizons.
 
 
@@ -32,3 +33,13 @@ def at_crack(body: Body) -> np.ndarray:
         [np.full(len(tile.cells), len(body.ball.offsets)) for tile in tiles]
     )
     return (cut > _CUT * whole)[body.zone] | (fields.damage(body) > 0)
+
+
+def is_overstressed(body: Body, u: np.ndarray) -> bool:
+    """Whether cells bear well over their strength, though all of their bonds can break."""
+    strengths = body.onsets.material.parameters["strength"]
+    largest = np.zeros(len(body.onsets.is_tough))
+    largest[body.cells] = np.linalg.eigvalsh(fields.cell_stresses(body, u))[:, -1]
+    # A bond is as weak as its weaker end, and does not break at all with an unbreakable one.
+    can_break = least_nearby(body.parts, 1.0 - body.onsets.is_tough) > 0
+    return anywhere(body.comm, (can_break & (largest > _OVERSTRESS * strengths))[body.zone].any())

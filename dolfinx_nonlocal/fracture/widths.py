@@ -13,24 +13,27 @@ type Symmetric = tuple[float, float, float, float, float, float]  # xx, yy, zz, 
 
 
 def chords(geometry: Geometry) -> np.ndarray:
-    """The vectors between all pairs of each cell's vertices, of shape (cells, pairs, dim)."""
+    """The vectors between all pairs of each cell's vertices, of shape (pairs, dim, cells)."""
     first, second = np.triu_indices(geometry.cell.size, 1)
     corners = geometry.nodes[geometry.vertices]
-    return np.ascontiguousarray(corners[:, first] - corners[:, second])
+    return np.ascontiguousarray((corners[:, first] - corners[:, second]).transpose(1, 2, 0))
 
 
 def dilatations_and_widths(
     gradient: np.ndarray, chords: np.ndarray, is_linear: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trace of each cell's strain and its width, given ∇u of shape (dim, dim, cells)."""
-    dilatations, widths = np.empty((2, len(chords)))
-    _measure(width(len(gradient)), gradient, chords, is_linear, dilatations, widths)
+    dilatations, widths = np.empty((2, chords.shape[2]))
+    _measure(
+        width(len(gradient)), width(len(chords)), gradient, chords, is_linear, dilatations, widths
+    )
     return dilatations, widths
 
 
 @compiled
 def _measure(
     axes: Width,
+    pairs: Width,
     gradient: np.ndarray,
     chords: np.ndarray,
     is_linear: bool,
@@ -38,7 +41,7 @@ def _measure(
     widths: np.ndarray,
 ) -> None:
     dim = len(axes)
-    for cell in range(len(chords)):
+    for cell in range(len(widths)):
         strain = (
             _strain(dim, gradient, cell, 0, 0, is_linear),
             _strain(dim, gradient, cell, 1, 1, is_linear),
@@ -50,10 +53,10 @@ def _measure(
         dilatations[cell] = strain[0] + strain[1] + strain[2]
         xx, yy, zz, xy, xz, yz = _projector(dim, strain)
         largest = 0.0
-        for pair in range(chords.shape[1]):
-            x = chords[cell, pair, 0]
-            y = chords[cell, pair, 1] if dim > 1 else 0.0
-            z = chords[cell, pair, 2] if dim > 2 else 0.0
+        for pair in range(len(pairs)):
+            x = chords[pair, 0, cell]
+            y = chords[pair, 1, cell] if dim > 1 else 0.0
+            z = chords[pair, 2, cell] if dim > 2 else 0.0
             square = (
                 xx * x * x + yy * y * y + zz * z * z + 2 * (xy * x * y + xz * x * z + yz * y * z)
             )
@@ -66,9 +69,10 @@ def _strain(dim: int, gradient: np.ndarray, cell: int, a: int, b: int, is_linear
     if b >= dim:
         return 0.0
     twice = gradient[a, b, cell] + gradient[b, a, cell]
-    for i in range(0 if is_linear else dim):
-        twice += gradient[i, a, cell] * gradient[i, b, cell]
-    return twice / 2
+    for i in range(dim):
+        twice += (not is_linear) * gradient[i, a, cell] * gradient[i, b, cell]
+    # Ahead of a wave the squares of strains would be subnormal numbers, which are slow.
+    return twice / 2 if abs(twice) > 1e-50 else 0.0
 
 
 @inlined

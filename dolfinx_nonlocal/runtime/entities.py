@@ -84,15 +84,16 @@ class Blur:
         self._to_nodes = sparse.csr_array((shares.ravel(), nodes.ravel(), starts), shape).T.tocsr()
         evenly = np.full(nodes.size, 1 / nodes.shape[1])
         self._to_cells = sparse.csr_array((evenly, nodes.ravel(), starts), shape)
+        self._round_trip = self._to_nodes @ self._to_cells  # It has half as many entries as both.
 
     def __call__(self, values: np.ndarray, times: int) -> np.ndarray:
         """The values after so many round trips. Collective."""
-        for _ in range(times):
-            self._nodal.array[:] = self._to_nodes @ values
+        for matrix in [self._to_nodes] + [self._round_trip] * (times - 1):
+            self._nodal.array[:] = matrix @ values
             self._nodal.scatter_reverse(la.InsertMode.add)
             self._nodal.scatter_forward()
-            values = self._to_cells @ self._nodal.array
-        return values
+            values = self._nodal.array
+        return self._to_cells @ values
 
 
 def cell_means(mesh: Mesh, cells: np.ndarray, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from helpers import (
     clamp,
     drawn,
     integral,
+    interpolated,
     largest,
     slit_mesh,
     solid,
@@ -20,6 +21,7 @@ from helpers import (
 from pulled_bodies import concrete, curve, held, on_cells, rectangle, tension
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.fracture import validity
 
 
 @pytest.mark.serial
@@ -170,3 +172,16 @@ def test_brittle_bonds_warn_only_where_they_start_a_new_crack():
     cut = peak(V, cracks=[[(0, 0.54), (0.5, 0.54)]])
     assert cut < 0.5 * plain
     assert peak(space(slit_mesh("triangle", 12), vector=True)) == pytest.approx(cut, rel=0.2)
+
+
+def test_cells_that_bear_well_over_their_strength_warn():
+    V = space(block((16, 16), (8, 8)), vector=True)
+    a = nl.peridynamics(
+        V, nl.RationalKernel(6), 30e3, plane="strain", poissons_ratio=0.2, boundary="local"
+    )
+    glass = nl.Fracture(a, 0.1, strength=3)
+    pulled = interpolated(V, lambda x: 2e-5 * x[:2]).x.array[: V.dofmap.index_map.size_local * 2]
+    body = glass._solid.body
+    assert not validity.is_overstressed(body, 3 * pulled)  # The stress is 2.5.
+    with pytest.warns(UserWarning, match="well over their strength"):
+        glass._solid.warn_of_overstress(6 * pulled)

@@ -86,7 +86,7 @@ class Softening(Law):
         )
         if not np.any(pressure):
             return tension
-        return 2 * tension / (1 + np.sqrt(np.maximum(1 + 4 * pressure * tension / strain, 0)))
+        return tension / (0.5 + np.sqrt(np.maximum(0.25 + pressure * tension / strain, 0)))
 
     def energy(self, material: Material, onset: Values, strain: Values) -> Values:
         """∫ f from the onset to that strain, which is ∫ T - b ∫ f² d(ln s)."""

@@ -151,6 +151,7 @@ class DynamicProblem:
                 self._show()
             check()
         self._solid.warn_of_zone(timeline.shown.u)
+        self._solid.warn_of_overstress(timeline.shown.u, period=200)
         if self._contact.obstacles:
             self._contact.obstacles.warn_if_sunk(timeline.shown.u)
         return self.u

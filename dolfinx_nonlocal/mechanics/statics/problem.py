@@ -324,6 +324,7 @@ class QuasiStaticProblem:
         self._solid.publish()
         self._solid.warn_of_new_crack()
         self._solid.warn_of_zone(u)
+        self._solid.warn_of_overstress(u)
 
     def reaction(self, bc: fem.DirichletBC | Obstacle) -> float | np.ndarray:
         """The total force that one of the constraints or obstacles exerts on the body."""
