@@ -31,7 +31,7 @@ validate: $(READY)
 # make sweep SEEDS='100 199' takes other seeds.
 SEEDS := 0 19
 sweep: $(READY)
-	$(IN_SERIAL) tests/validation/test_sweeps.py --tb=line --seeds $(SEEDS)
+	$(IN_SERIAL) tests/validation/test_*sweeps.py --tb=line --seeds $(SEEDS)
 
 test-mpi: $(READY)
 	$(UNDER_MPI)

@@ -64,8 +64,26 @@ class Kernel(ABC):
         r = np.linalg.norm(offsets, self.norm, axis=-1) / self.horizon
         inside = r <= 1 + 1e-14
         values = np.zeros_like(r)
-        values[inside] = self._profile(np.minimum(r[inside], 1), dim)
-        return values * self._zeta(dim) / self.horizon ** (dim + 2)
+        values[inside] = self.at_distances(np.minimum(r[inside], 1) * self.horizon, dim)
+        return values
+
+    def at_distances(self, distances: np.ndarray, dim: int) -> np.ndarray:
+        """γ where ‖z‖ has these values, none of which is beyond the horizon."""
+        scale = self._zeta(dim) / self.horizon ** (dim + 2)
+        return self._profile(distances / self.horizon, dim) * scale
+
+    def near_and_far(self, width: float, dim: int) -> tuple[float, float]:
+        """∫ γ g z_0² dz and ∫ γ (1 - g) dz, for the bump g = exp(-‖z‖⁴/width⁴)."""
+        rate = (self.horizon / width) ** 4
+        near = self._integral(dim + 1, dim, lambda r: np.exp(-rate * r**4))
+        far = self._integral(dim - 1, dim, lambda r: -np.expm1(-rate * r**4))
+        second, zeroth = (_angular([b] + [0] * (dim - 1), self.norm) for b in (2, 0))
+        return self._zeta(dim) * second * near, self._zeta(dim) * zeroth * far / self.horizon**2
+
+    def effective_horizon(self, dim: int) -> float:
+        """The horizon of the constant kernel that has the same ratio of fourth to second moment."""
+        ratio = self._radial(dim + 3, dim) / self._radial(dim + 1, dim)
+        return self.horizon * math.sqrt(ratio * (dim + 4) / (dim + 2))
 
     def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
         """∫ γ(z) z^β ‖z‖^power dz over the ball for each β, infinite where it diverges."""
@@ -98,11 +116,15 @@ class Kernel(ABC):
 
     def _radial(self, power: int, dim: int) -> float:
         """∫ profile(r) r^power dr over (0, 1)."""
+        return self._integral(power, dim, lambda _: 1.0)
+
+    def _integral(self, power: int, dim: int, weight: Callable) -> float:
+        """The same with a smooth weight."""
         from scipy.integrate import quad  # Slow to import, and power laws do without it.
 
         def integrand(r: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
-                return self._profile(r.ravel(), dim).reshape(r.shape) * r**power
+                return self._profile(r.ravel(), dim).reshape(r.shape) * r**power * weight(r)
 
         nodes, weights = np.polynomial.legendre.leggauss(24)
         shells = integrand(np.outer(SHELL_RADII, (3 + nodes) / 4)) @ weights * SHELL_RADII / 4
@@ -179,19 +201,28 @@ class FractionalKernel(_PowerLaw):
         """γ at offsets z of shape (points, dimension)."""
         if self.horizon < math.inf:
             return super().__call__(offsets)
-        dim = np.shape(offsets)[-1]
+        return self.at_distances(np.linalg.norm(offsets, axis=-1), np.shape(offsets)[-1])
+
+    def at_distances(self, distances: np.ndarray, dim: int) -> np.ndarray:
+        """γ where ‖z‖ has these values, none of which is beyond the horizon."""
+        if self.horizon < math.inf:
+            return super().at_distances(distances, dim)
+        return (self.scale or self._laplacian_scale(dim)) * distances ** self._exponent(dim)
+
+    def near_and_far(self, width: float, dim: int) -> tuple[float, float]:
+        """∫ γ g z_0² dz and ∫ γ (1 - g) dz, for the bump g = exp(-‖z‖⁴/width⁴)."""
+        if self.horizon < math.inf:
+            return super().near_and_far(width, dim)
         zeta = self.scale or self._laplacian_scale(dim)
-        return zeta * np.linalg.norm(offsets, axis=-1) ** self._exponent(dim)
+        common = zeta * _angular([0] * dim, 2) / width ** (2 * self.s)
+        near = common * width**2 * math.gamma((1 - self.s) / 2) / (4 * dim)
+        return near, common * math.gamma(1 - self.s / 2) / (2 * self.s)
 
     def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
         """The kernel's moments, which exist only if the horizon is finite."""
         if self.horizon == math.inf:
             raise ValueError("With an infinite horizon there is no ball, and no moment is finite.")
         return super().moments(exponents, power)
-
-    def over_laplacian(self, dim: int) -> float:
-        """With an infinite horizon, its diffusion over (-Δ)^s."""
-        return 1.0 if self.scale is None else self.scale / self._laplacian_scale(dim)
 
     def _laplacian_scale(self, dim: int) -> float:
         """Half the usual constant, since the form counts each bond from both its ends."""

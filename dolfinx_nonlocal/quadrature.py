@@ -21,27 +21,30 @@ class Quadrature:
     """How a nonlocal form's double integral is evaluated.
 
     Attributes:
-        outer: Degree of the Basix Gauss rule on each cell, "exact", or "lattice" for one lattice
-            of points over the whole mesh. By default a Gauss degree is chosen for the cell type.
+        outer: Degree of the Basix Gauss rule on each cell, "exact", "lattice" for one lattice
+            of points over the whole mesh, or "fft" for Gauss points that are spread to a grid. By
+            default a Gauss degree is chosen for the cell type, or "fft" for a wide horizon with
+            boundary="zero".
         inner: Grid points per radius of the ball. By default it is chosen from δ/h.
         weights: "volume" stays close to the grid cells' volumes and matches second and fourth
             moments. "minimum-norm" is the rule of Pasetto et al.
         extension: t_e/δ. Below 1, a ball that leaves the mesh gets weights of its own, fitted on
             its points within t_e of the mesh.
         samples: The lattice's points to an inner spacing, an even number. By default it is chosen
-            from the mesh and the space.
+            from the mesh and the space. For "fft" it is the grid's points across a typical cell.
     """
 
-    outer: int | Literal["exact", "lattice"] | None = None
+    outer: int | Literal["exact", "lattice", "fft"] | None = None
     inner: int | None = None
     weights: Weights = "volume"
     extension: float = 1.0
     samples: int | None = None
 
     def __post_init__(self) -> None:
-        if not (self.outer in (None, "exact", "lattice") or is_integer(self.outer, 0)):
+        if not (self.outer in (None, "exact", "lattice", "fft") or is_integer(self.outer, 0)):
             raise ValueError(
-                f"outer must be a Gauss degree, 'exact', 'lattice' or None, not {self.outer!r}."
+                "outer must be a Gauss degree, 'exact', 'lattice', 'fft' or None, not "
+                f"{self.outer!r}."
             )
         if not (self.inner is None or is_integer(self.inner, 1)):
             raise ValueError(f"inner must be a positive integer or None, not {self.inner!r}.")
@@ -59,8 +62,12 @@ class Quadrature:
                 "samples must be None or a positive even integer, so that bonds end on the "
                 f"lattice, not {self.samples!r}."
             )
-        if self.samples is not None and self.outer != "lattice":
-            raise ValueError("samples belongs to outer='lattice'. Set that, or leave samples out.")
+        if self.samples is not None and self.outer not in ("lattice", "fft"):
+            raise ValueError(
+                "samples belongs to outer='lattice' or 'fft'. Set that, or leave samples out."
+            )
+        if self.outer == "fft" and self.weights != "volume":
+            raise ValueError("outer='fft' fits no weights to a ball. Leave weights out.")
 
 
 def gmls_weights(

@@ -21,7 +21,7 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    if metafunc.module.__name__ == "test_sweeps":
+    if metafunc.module.__name__.endswith("_sweeps"):
         first, last = metafunc.config.getoption("seeds")
         metafunc.parametrize("seed", range(first, last + 1))
 

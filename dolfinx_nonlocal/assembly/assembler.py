@@ -58,7 +58,9 @@ def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
         is_tight = sweep is _sweep_lattice and len(parts[-1].columns) > 2**21
         if is_tight:
             release_freed_memory()
-        csr = owned_rows(V, global_dofs, parts, product or model.is_zero)
+        csr = owned_rows(
+            V, global_dofs, parts, product or (model.is_zero and sweep is _sweep_lattice)
+        )
         del parts
         if is_tight:
             release_freed_memory()

@@ -13,7 +13,7 @@ from ..bonds.model import Settings
 from ..bonds.pairs import degree_for
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.coverage import coverage
-from ..lattice.points import Lattice, lattice_of
+from ..lattice.points import lattice_of
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
 from ..runtime.parallel import anywhere
@@ -36,9 +36,9 @@ _ACROSS = (1.75, 3.5)
 # How much coarser than the cells a lattice's inner grid may be. At 2 the mesh could hold a wave
 # that no bond feels.
 _LATTICE_SLACK = 1.5
-_GRADED = "The mesh is too strongly graded for a lattice: use a Gauss degree for outer"
-# A horizon above this share of the body, or a low fractional power, acts much as a mass does. Then
-# u shows how unevenly a lattice samples the cells, so a finer one is taken.
+_GRADED = "The mesh is too strongly graded for a lattice: use 'fft' or a Gauss degree for outer."
+# A horizon above this share of the body acts much as a mass does. Then u shows how unevenly a
+# lattice samples the cells, so a finer one is taken.
 _WIDE = 0.15
 _AFFORDABLE = 200  # A default lattice's points in a cell.
 
@@ -55,27 +55,6 @@ class Rule(NamedTuple):
 def choose_rule(V: fem.FunctionSpace, kernel: Kernel, settings: Settings, body: Geometry) -> Rule:
     """Fills in what the settings leave open. Collective."""
     return _Chooser(V, kernel, settings, body).rule()
-
-
-def fractional_lattice(
-    V: fem.FunctionSpace, body: Geometry, s: float, samples: int | None
-) -> Lattice:
-    """The lattice of an infinite horizon, with so many points across a cell. Collective."""
-    comm = V.mesh.comm
-    width = body.extents.max()
-    cells = quantile(comm, width / body.lengths, 0.5 + 1e-9, body.volumes)
-    usual = 8 if body.cell.dim == 1 else 2 if s >= 0.5 else 4  # See `_WIDE`.
-    for count in [samples] if samples else range(usual, 4 * usual + 1):
-        # A whole number of spacings across, so that a box has its points midway between its faces.
-        lattice = lattice_of(body, width / math.ceil(count * cells))
-        require_room_for_box(comm, body, lattice.spacing, math.inf, 1)
-        if coverage(V, body, lattice, whole=True).is_enough:
-            return lattice
-    raise ValueError(
-        "The mesh is too strongly graded for the lattice of an infinite horizon: some dofs lie "
-        "between its points. Grade it less, or raise Quadrature('lattice', samples=...), the "
-        "points across a typical cell."
-    )
 
 
 class _Chooser:
@@ -128,10 +107,11 @@ class _Chooser:
 
     def _outer(self) -> int | Literal["exact"]:
         name = self._cell.type.name
-        if not self._is_local:
+        # Below h, Gauss points would miss the few bonds that reach the next cell.
+        if not (self._is_local or (self._settings.is_zero and self._is_below_cells())):
             return _OUTER[name]
         # Gauss points miss the bonds that the boundary cuts by too much; see docs/method.md.
-        is_exact = self._geometry.is_affine and name != "tetrahedron"
+        is_exact = self._geometry.is_affine and name != "tetrahedron" and not self._is_product
         return (
             "exact" if is_exact and not self._settings.has_function else _OUTER_BESIDE_LOCAL[name]
         )
@@ -245,7 +225,7 @@ class _Chooser:
             usual *= 2
         # The nodes on the boundary count, unless a collar or a local term takes care of them.
         whole = self._settings.free_boundary and not self._is_local
-        cure = _GRADED + (", and a collar instead of 'zero'." if self._settings.is_zero else ".")
+        cure = _GRADED
         if self._settings.is_zero:  # Before any point is sought.
             require_room_for_box(
                 self._comm, geometry, spacing / (given or usual), self._kernel.horizon, 1

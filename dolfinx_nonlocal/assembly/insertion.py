@@ -131,6 +131,24 @@ def owned_rows(
     return CSR(starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]])
 
 
+def summed_blocks(entries: np.ndarray, dofs: np.ndarray, nodes: int) -> sparse.csr_array:
+    """The sum of cells' square matrices, each of which is a flat row of the entries."""
+    size = dofs.shape[1]
+    rows, columns = dofs.repeat(size, axis=1).ravel(), np.tile(dofs, size).ravel()
+    return sparse.csr_array((entries.ravel(), (rows, columns)), (nodes, nodes)).copy()
+
+
+def matrix_from_rows(
+    V: fem.FunctionSpace, global_dofs: np.ndarray, rows: sparse.csr_array
+) -> PETSc.Mat:
+    """The sum of all ranks' square matrices on these dofs of a scalar space. Collective."""
+    rows.sum_duplicates()
+    part = empty_rows(rows.shape[0], rows.nnz, 1)
+    part.starts[:], part.stops[:] = rows.indptr[:-1], rows.indptr[1:]
+    part.columns[:-1], part.values[:-1, 0] = rows.indices, rows.data
+    return create_matrix(V, owned_rows(V, global_dofs, [part], product=True))
+
+
 def _triplets(rows: Rows, chosen: np.ndarray) -> Triplets:
     lengths = (rows.stops - rows.starts)[chosen]
     places = np.repeat(rows.stops[chosen] - np.cumsum(lengths), lengths) + np.arange(lengths.sum())

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from ..kernels import Kernel
 from ..quadrature import Quadrature
@@ -79,8 +80,8 @@ def check_memory(
                 f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
                 f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
                 f"GB of memory where the limit is {limit / 1e9:.3g} GB. Use a smaller horizon "
-                "or inner, a coarser mesh, or more machines. With Quadrature(outer='lattice') or "
-                "boundary='zero', a uniform coefficient and an iterative solver, LinearProblem "
+                "or inner, a coarser mesh, or more machines. With Quadrature(outer='fft') or "
+                "'lattice', a uniform coefficient and an iterative solver, LinearProblem "
                 "needs no matrix at all: it applies the form by FFT."
             )
 
@@ -114,6 +115,33 @@ def require_room_for_box(
         "It is as fine as the small cells, and spans the whole mesh: grade the mesh less, "
         "coarsen it, turn a slender part along an axis, or use more machines.",
     )
+
+
+def require_room_for_grid(
+    V: fem.FunctionSpace, geometry: Geometry, spacing: float, slots: float
+) -> None:
+    """Raises unless the FFT rule's padded box fits in memory, with S and the local matrices."""
+    comm = V.mesh.comm
+    dim = geometry.cell.dim
+    per_cell = V.dofmap.index_map.size_global / V.mesh.topology.index_map(dim).size_global
+    entries = per_cell * ((2 * geometry.lengths / spacing + 3) ** dim).sum()
+    require_room(
+        comm,
+        64 * slots / comm.size + 12 * entries + 40 * geometry.vertices.size * geometry.cell.size,
+        f"The grid of {slots:.3g} points around the body",
+        "It is finer than the cells and the horizon, and spans the whole body: coarsen the mesh, "
+        "turn a slender part along an axis, use a Gauss degree for outer, or use more machines.",
+    )
+
+
+def require_room_for_factors(A: PETSc.Mat, dim: int) -> None:
+    """Raises unless the LU of a matrix on a mesh is likely to fit, by nested dissection."""
+    size = A.getSize()[0]
+    row = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / size
+    separator = size ** (1 - 1 / dim) * row ** (1 / dim) / 2
+    entries = min(size * row + 8 * separator**2 * math.log2(size / row + 1) ** (dim == 2), size**2)
+    cure = "Choose an iterative solver in petsc_options, or use more machines."
+    require_room(A.comm.tompi4py(), 16 * entries / A.comm.size, "A direct solver", cure)
 
 
 def _tightest(comm: MPI.Comm, size: float) -> tuple[float, float]:

@@ -27,6 +27,7 @@ from ..lattice.tiles import Tile, Tiling
 from ..quadrature import Ball, gmls_weights
 from ..runtime.parallel import collective, require_same
 from ..runtime.watch import Watch
+from ..search.boundary import inward_directions
 from ..search.cells import Geometry, cell_volumes, survey
 from ..search.halo import Halo, Patch, build_patch, dof_halo
 from ..search.walls import outer_sides
@@ -88,6 +89,7 @@ class Average:
         self._lattice: Lattice
         self._halo: Halo
         self._steps: np.ndarray
+        self._inwards: np.ndarray
         self._weights: np.ndarray
         self._update()
 
@@ -188,6 +190,7 @@ class Average:
         reach = float(margins.max() * ball.spacing)
         sides = outer_sides(mesh, geometry.cells) if self._is_cut else None
         patch = build_patch(self.V, geometry, reach, sides=sides)
+        self._inwards = inward_directions(mesh, geometry) if self._is_cut else np.empty(0)
         self._halo = dof_halo(self.V, patch)
         self._spectra = {}
         self._windows = []
@@ -246,9 +249,12 @@ class Average:
         is_shaded = np.zeros(len(nodes), bool)
         sight = sparse.csr_array((0, len(self._halo.values)))
         if self._is_cut:
-            is_shaded, sight = rows_in_sight(
-                tile, self._kernel, source, x, where // len(table), sight.shape[1]
-            )
+            # A place on a slit belongs to the side of its cell.
+            own = where // len(table)
+            at_vertices = self._inwards[patch.cells[near.cells[own]] - first]
+            steps = np.einsum("nv,nva->na", table[where % len(table)], at_vertices)
+            eyes = x + 1e-4 * lattice.spacing * steps
+            is_shaded, sight = rows_in_sight(tile, self._kernel, source, eyes, own, sight.shape[1])
         shaded = nodes[is_shaded]
         nodes = nodes[~is_shaded]
         x = x[~is_shaded]

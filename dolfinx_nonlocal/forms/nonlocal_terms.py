@@ -5,7 +5,6 @@ import functools
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -13,7 +12,10 @@ from petsc4py import PETSc
 from ..assembly import assembler
 from ..assembly.defaults import Rule, choose_rule
 from ..assembly.dilatation import assemble_dilatation
+from ..assembly.exterior import assemble_exterior
+from ..assembly.grading import quantile
 from ..assembly.insertion import multiply
+from ..assembly.resolution import warn_of_unresolved_coefficient
 from ..assembly.sizing import check_memory, estimate_entries, require_room_for_box
 from ..assembly.smoothing import add_plain_divergence, assemble_smoothed_divergence
 from ..bonds.coefficients import BondFunction, fingerprint
@@ -24,8 +26,8 @@ from ..quadrature import Ball, Quadrature
 from ..runtime.entities import cell_function, cell_values, node_sums, nodes_of, set_cells
 from ..runtime.parallel import anywhere, collective, require_finite, require_same
 from ..runtime.watch import Watch
+from ..search.boundary import boundary_nodes
 from ..search.cells import Geometry, survey
-from ..search.walls import outer_sides
 from .classical import classical_form
 from .embedding import Embedding
 from .terms import LocalTerm, Term
@@ -33,7 +35,6 @@ from .terms import LocalTerm, Term
 # A solve by FFT costs about as much as so many of a matrix's entries, for each slot and each node.
 _PER_SLOT = 20
 _PER_NODE = 100
-_SMALL = 2e6  # A matrix with fewer entries is cheap anyway.
 
 
 class NonlocalTerm(Term):
@@ -49,6 +50,8 @@ class NonlocalTerm(Term):
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
     """
 
+    SMALL = 2e6  # A matrix with fewer entries is cheap anyway.
+
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings):
         super().__init__(V)
         self.comm = V.mesh.comm
@@ -60,6 +63,7 @@ class NonlocalTerm(Term):
         self.embedding = Embedding(V, not self.tensor)
         self._function: BondFunction | None = None
         self._compiled_with = b""
+        self._is_compared = False  # Whether k(x, y) has been tried on a finer grid.
         self._planned_for = Watch(V.mesh.comm)
         self._operator: Convolved | None = None
         self.leaking_cells = np.empty(0, bool)
@@ -107,6 +111,10 @@ class NonlocalTerm(Term):
                 if self._function is None or fingerprint(k) != self._compiled_with:
                     self._function = BondFunction(k, not self.is_difference)
                     self._compiled_with = fingerprint(k)
+                    self._is_compared = False
+            if not self._is_compared and not self._rule.is_paired:
+                self._is_compared = True
+                warn_of_unresolved_coefficient(self.comm, self._function, self._ball, self.geometry)
         boundary = self.settings.boundary
         return Model(
             self.embedding.space,
@@ -159,16 +167,8 @@ class NonlocalTerm(Term):
         """With so singular a kernel, a function that jumps to zero has infinite energy."""
         has_trace = not self.kernel.is_integrable(self.body.cell.dim, power=1)
         is_held = self.settings.is_zero and self.is_difference and has_trace
-        self.held = self._boundary_dofs() if is_held else self.embedding.on_dofs(np.zeros(0, bool))
-
-    def _boundary_dofs(self) -> np.ndarray:
-        body = self.body
-        sides = np.array(basix.topology(body.cell.type)[body.cell.dim - 1])
-        on_side = (sides[..., None] == np.arange(body.cell.size)).any(axis=1)
-        is_outer = outer_sides(self.V.mesh, body.cells)[:, None] >> np.arange(len(sides)) & 1
-        return self.embedding.on_dofs(
-            node_sums(self.embedding.space, body.cells, is_outer @ on_side) > 0
-        )
+        nodes = boundary_nodes(self.embedding.space, self.body) if is_held else np.zeros(0, bool)
+        self.held = self.embedding.on_dofs(nodes)
 
     @property
     def is_convolution(self) -> bool:
@@ -197,8 +197,18 @@ class NonlocalTerm(Term):
         entries = self.V.mesh.comm.allreduce(estimate_entries(space, self.kernel, self.geometry))
         nodes = space.dofmap.index_map.size_global
         return entries > max(
-            _SMALL, _PER_SLOT * slots / space.dofmap.index_map_bs + _PER_NODE * nodes
+            self.SMALL, _PER_SLOT * slots / space.dofmap.index_map_bs + _PER_NODE * nodes
         )
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the horizon is too wide for the matrix to be cheap. Collective."""
+        return self.prefers_fft
+
+    @property
+    def shows_matrix(self) -> bool:
+        """Whether a problem that applies it by FFT still forms its matrix for a user who asks."""
+        return not self.settings.is_zero
 
     def operator(self) -> Convolved:
         """The term by FFT, if it is a convolution. Collective."""
@@ -232,9 +242,45 @@ class NonlocalTerm(Term):
         operator = self._operator or self.operator()
         return self.embedding.from_nodes(operator.apply(self.embedding.on_nodes(values)))
 
-    def mass_diagonal(self) -> np.ndarray:
-        """∫ φ² as its lattice sums it, for each owned dof. Collective."""
-        return self.embedding.from_nodes(self.operator().mass_diagonal(self.components))
+    def lumped_mass(self) -> np.ndarray:
+        """About ∫ φ over the body, for each owned dof. Collective."""
+        body = self.body
+        nodal = node_sums(self.embedding.space, body.cells, body.volumes / body.cell.size)
+        return self.embedding.on_whole(nodal)
+
+    def diagonal(self) -> np.ndarray:
+        """The matrix's, by way of the operator. Collective."""
+        return self.embedding.from_nodes(self.operator().diagonal())
+
+    def rough_diagonal(self) -> np.ndarray:
+        """A cheap estimate of its size. Collective."""
+        return self.embedding.from_nodes(self.operator().rough_diagonal(self.typical_size()))
+
+    def typical_size(self) -> float:
+        """That of the cells which fill most of the body. Collective."""
+        body = self.body
+        width = body.extents.max()
+        return width / quantile(self.comm, width / body.lengths, 0.5, body.volumes)
+
+    def approximation(self) -> PETSc.Mat:
+        """A new matrix α K + β M, whose factor on each wave is near the term's. Collective."""
+        numbers = np.geomspace(2 / self.body.extents.max(), 2.5 / self.typical_size(), 40)
+        matrix = self.stand_in()
+        mass = matrix.createVecRight()
+        symbol = self.operator().symbol(numbers)
+        squares = numbers**2 * (3 / (self.dim + 2) if self.tensor else 1)
+        if self.is_difference:
+            shifts = np.geomspace(squares[0] / 100, squares[-1] * 100, 40)
+            ratios = np.log(np.abs(symbol) / np.add.outer(shifts, squares))
+            best = np.ptp(ratios, axis=1).argmin()
+            alpha = np.exp(ratios[best].mean())
+            beta = alpha * shifts[best]
+        else:
+            alpha, beta = 0.0, symbol.mean()
+        matrix.scale(alpha)
+        mass.array[:] = beta * self.lumped_mass()
+        matrix.setDiagonal(mass, PETSc.InsertMode.ADD_VALUES)
+        return matrix
 
     def stand_in(self, volumetric: float = 0.0) -> PETSc.Mat:
         """A new sparse matrix with its null space: the classical one, tied down if u = 0 outside.
@@ -248,7 +294,7 @@ class NonlocalTerm(Term):
         if self.settings.is_zero or not self.is_difference:  # A constant then has some energy.
             ties = np.abs(self.convolve(np.ones(len(ties))) / self._tie_scale())
         if space.ufl_element().discontinuous:  # The classical matrix would not join its cells.
-            ties = self.mass_diagonal() / self.body.extents.max() ** 2
+            ties = self.lumped_mass() / self.body.extents.max() ** 2
         matrix = self.embedding.widened(matrix)
         diagonal = matrix.createVecRight()
         diagonal.array[:] = ties
@@ -282,6 +328,12 @@ class NonlocalTerm(Term):
         widening = self._rule.widening
         wide = dataclasses.replace(model, ball=model.ball.widened(widening))
         A, self.leaking_cells = assembler.assemble(wide if widening > 1 else model)
+        if (
+            model.is_zero and self.quadrature.outer != "lattice"
+        ):  # The lattice has them in its sums.
+            exterior = assemble_exterior(model)
+            A.axpy(1.0, exterior, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            exterior.destroy()
         if widening > 1 or self.settings.zone is not None:
             shares = np.where(self.is_classical, 1, 1 - 1 / widening)
             self._classical_term(shares * model.ball.second_moment).add_to(A, 1.0)
@@ -325,6 +377,13 @@ class DilatationTerm(Term):
             return self.convolve(values)
         B = self.matrix()
         return multiply(B, multiply(B, values), transpose=True)
+
+    def diagonal(self) -> np.ndarray:
+        """That of BᵀB. Collective."""
+        transposed = self.matrix().transpose(PETSc.Mat())
+        starts, _, values = transposed.getValuesCSR()
+        transposed.destroy()
+        return np.diff(np.concatenate([[0], np.cumsum(values**2)])[starts])
 
     def add_to(self, A: PETSc.Mat, weight: float) -> None:
         """Adds a multiple of BᵀB to a matrix. Collective."""

@@ -11,15 +11,17 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..assembly.spacing import fft_pays
 from ..bonds.model import Boundary, Settings
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.aliases import BondCoefficient, Scalar
 from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
-from ..runtime.parallel import anywhere, collective
-from .fractional import FractionalTerm
+from ..runtime.parallel import anywhere, collective, require_same
+from ..search.cells import survey
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .spread_term import SpreadTerm
 from .sums import Factor, Form, is_scalar, scalar_value
 
 
@@ -57,14 +59,7 @@ def diffusion(
         V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
     )
     settings = _zoned(V, settings, zone)
-    if kernel.horizon < math.inf:
-        return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
-    if not settings.is_zero or settings.coefficient is not None or settings.quadrature.inner:
-        raise ValueError(
-            "An infinite horizon needs boundary='zero' and a uniform coefficient, and has no inner "
-            "grid. For anything else, give a finite horizon."
-        )
-    return _checked(Form([(factors, FractionalTerm(V, kernel, settings))]))
+    return _checked(Form([(factors, _term(V, kernel, settings))]))
 
 
 def convolution(
@@ -83,8 +78,8 @@ def convolution(
         kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
         coefficient: As in `diffusion`, but a number, a `Constant` or a function k(x, y) may be
             signed, and k(x, y) unsymmetric.
-        quadrature: A Gauss or the lattice rule. The lattice gives a symmetric matrix for a
-            symmetric k. If the horizon covers the mesh and `inner` is left open, the cells' own
+        quadrature: Any rule but the exact one. The lattice and "fft" give a symmetric matrix for
+            a symmetric k. If the horizon covers the mesh and `inner` is left open, the cells' own
             Gauss points take the place of the ball's grid.
         boundary: As in `diffusion`. With "local", each bond that is lost acts on u(x) instead.
         cells: As in `diffusion`.
@@ -92,9 +87,11 @@ def convolution(
     _check_space(V, kernel, "convolution")
     kernel.require_integrable(V.mesh.topology.dim)
     if getattr(quadrature, "outer", None) == "exact":
-        raise ValueError("A convolution has no exact outer rule. Use a Gauss degree or 'lattice'.")
+        raise ValueError(
+            "A convolution has no exact outer rule. Use a Gauss degree, 'lattice' or 'fft'."
+        )
     factors, settings = _settings(V, "convolution", coefficient, quadrature, True, boundary, cells)
-    return _checked(Form([(factors, NonlocalTerm(V, kernel, settings))]))
+    return _checked(Form([(factors, _term(V, kernel, settings))]))
 
 
 def peridynamics(
@@ -192,6 +189,28 @@ def in_plane_expansion(a: Form) -> float:
     return 1 + scalar_value(modulus.value) if modulus.plane == "strain" else 1.0
 
 
+def _term(V: fem.FunctionSpace, kernel: Kernel, settings: Settings) -> NonlocalTerm:
+    """The bonds of a scalar operator, by the FFT rule if that is asked for or is the default."""
+    rule = settings.quadrature
+    is_uniform = settings.coefficient is None
+    if kernel.horizon == math.inf:
+        if not (settings.is_zero and is_uniform) or rule.inner:
+            raise ValueError(
+                "An infinite horizon needs boundary='zero' and a uniform coefficient, and has no "
+                "inner grid. For anything else, give a finite horizon."
+            )
+        if rule.outer not in (None, "fft", "lattice"):
+            raise ValueError("An infinite horizon needs the FFT rule. Leave out outer.")
+        rule = Quadrature("fft", samples=rule.samples)
+    elif settings.is_zero and rule.outer is None and is_uniform:
+        require_same(V.mesh.comm, kernel.horizon, "The horizon")
+        if fft_pays(V.mesh.comm, kernel, survey(V.mesh, settings.cells)):
+            rule = dataclasses.replace(rule, outer="fft" if rule.weights == "volume" else "lattice")
+    is_coarse = settings.is_zero and rule.outer == "lattice"
+    settings = settings._replace(quadrature=rule, is_coarse=is_coarse)
+    return (SpreadTerm if rule.outer == "fft" else NonlocalTerm)(V, kernel, settings)
+
+
 def _checked(form: Form) -> Form:
     form.weights()  # A bad value is reported where it was given.
     return form
@@ -274,9 +293,8 @@ def _settings(
                 "boundary='zero' is for diffusion and convolution, and is no free boundary. To "
                 "clamp a solid, use a collar or boundary='local'."
             )
-        if quadrature.outer not in (None, "lattice") or quadrature.extension < 1:
-            raise ValueError("boundary='zero' works on the lattice. Leave out outer and extension.")
-        quadrature = dataclasses.replace(quadrature, outer="lattice")
+        if quadrature.extension < 1:
+            raise ValueError("boundary='zero' counts the whole of each ball. Leave out extension.")
     if boundary == "local" and V.ufl_element().discontinuous:
         raise ValueError(
             "boundary='local' needs a continuous space, since its local term would not tie DG "
@@ -305,13 +323,23 @@ def _settings(
             "A two-point coefficient k(x, y) cannot be integrated with outer='exact'. "
             "Use a Gauss degree for outer, or a piecewise-constant Function."
         )
+    if quadrature.outer == "fft" and operator == "peridynamics":
+        raise ValueError(
+            "outer='fft' is for diffusion and convolution, since smoothed bonds would resist rigid "
+            "turns. Use 'lattice', which is applied by FFT too."
+        )
+    if quadrature.outer == "fft" and (coefficient is not None or boundary in ("cut", "local")):
+        raise ValueError(
+            "outer='fft' needs all bonds alike: a uniform coefficient, and no boundary 'cut' or "
+            "'local'. Use a Gauss degree for outer."
+        )
     body = None if cells is None else owned_cells(V.mesh, cells, "cells")
     if body is not None and not anywhere(V.mesh.comm, len(body) > 0):
         raise ValueError("cells is empty on every rank. Check the tag that it was found by.")
     is_free = bool(free_boundary or boundary)
     cuts = None if is_zero else boundary
     settings = Settings(coefficient, quadrature, is_free, cuts, body, operator)
-    return factors, settings._replace(is_zero=is_zero, is_coarse=is_zero)
+    return factors, settings._replace(is_zero=is_zero)
 
 
 def _zoned(V: fem.FunctionSpace, settings: Settings, zone: ArrayLike | None) -> Settings:

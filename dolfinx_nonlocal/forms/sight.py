@@ -16,7 +16,7 @@ def rows_in_sight(
 
     Args:
         source: From the nodes to the tile's points.
-        x: The places.
+        x: The places, each moved off the boundary into the body.
         cells: The source cell that each is in, or on the boundary of.
         columns: How many nodes there are.
     """
@@ -28,8 +28,7 @@ def rows_in_sight(
     is_shaded = np.zeros(len(x), bool)
     rows = [sparse.csr_array((0, columns))]
     for index in np.flatnonzero(np.isin(cells, near.shaded)):
-        # A place on a slit belongs to the side of its cell.
-        eye = x[index] + 1e-4 * (near.middles[cells[index]] - x[index])
+        eye = x[index]
         first, last = lattice.box(eye + np.outer([-1, 1], np.arange(3) < dim) * reach) - tile.lower
         points = grid[tuple(map(slice, first.clip(0), last + 1))].ravel()
         points = points[points < len(tile.slots)]

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -42,7 +44,7 @@ def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.
 def assemble_matrix(
     a: Form,
     bcs: Sequence[fem.DirichletBC] = (),
-    diag: float = 1.0,
+    diag: float | None = None,
     *,
     entity_maps: EntityMaps | None = None,
 ) -> PETSc.Mat:
@@ -54,13 +56,16 @@ def assemble_matrix(
         a: A nonlocal form, or a sum with one.
         bcs: Constraints, whose rows and columns are zeroed. So are those of the boundary dofs that
             boundary="zero" holds.
-        diag: What the constrained rows get on the diagonal.
+        diag: What those rows get on the diagonal. By default it is 1 for a constraint. A dof that
+            the form holds gets the largest diagonal entry, so that it brings no low eigenvalue.
         entity_maps: As in DOLFINx, for UFL terms with functions on other meshes.
     """
     V = require_form(a, entity_maps).function_space
-    fixed = fixed_dofs(a, constraint_list(V, bcs))
+    bcs = constraint_list(V, bcs)
+    fixed = fixed_dofs(a, bcs)
     A = summed_matrix(a)
-    constrain(A, fixed, diag)
+    largest = A.getDiagonal().norm(PETSc.NormType.INFINITY) or 1.0
+    constrain(A, fixed, np.where(constrained_dofs(V, bcs), 1.0, largest) if diag is None else diag)
     if anywhere(V.mesh.comm, fixed.any()):
         require_seen(a.nonlocal_terms, fixed)
     warn_of_thin_collar(a, fixed)
@@ -89,12 +94,27 @@ def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
     return A
 
 
-def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float) -> None:
+def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float | np.ndarray) -> None:
     """Zeroes the rows and columns of the owned dofs that are fixed, except their diagonal."""
     A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     if anywhere(A.comm.tompi4py(), fixed.any()):
         rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
-        A.zeroRowsColumns(rows.astype(PETSc.IntType), diag)
+        A.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
+        diagonal = A.getDiagonal()
+        diagonal.array[:] = np.where(fixed, diag, diagonal.array_r)
+        A.setDiagonal(diagonal)
+
+
+def warn_of_held_values(a: Form, values: np.ndarray) -> None:
+    """Warns if the constraints' values are not zero where the form holds them so. Collective."""
+    largest = a.function_space.mesh.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+    is_given = any((np.abs(values[term.held]) > 1e-12 * largest).any() for term in a.nonlocal_terms)
+    if anywhere(a.function_space.mesh.comm, is_given):
+        warn(
+            "A value on the boundary is ill-posed with boundary='zero' and so singular a kernel, "
+            "since u is 0 just outside: it loses its hold as the mesh is refined. Leave that "
+            "constraint out, or give the value on a collar."
+        )
 
 
 def require_seen(terms: Sequence[NonlocalTerm], fixed: np.ndarray) -> None:
@@ -174,7 +194,8 @@ def apply_lifting(
     with collective(comm):
         entries = _owned_entries(V, b, "b")
         start = 0 if x0 is None else _owned_entries(V, x0, "x0")
-    values = constraint_values(V, bcs) - np.where(fixed, start, 0)
+    warn_of_held_values(form, values := constraint_values(V, bcs))
+    values = values - np.where(fixed, start, 0)
     require_finite(comm, values, "x0")
     if anywhere(comm, values.any()):
         entries -= alpha * form.apply(values)

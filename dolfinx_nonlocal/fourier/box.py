@@ -13,6 +13,7 @@ from ..lattice.sampling import Samples
 from ..runtime.parallel import exchange
 from ..search.cells import Geometry
 from ..search.halo import Halo
+from .node_rows import NodeRows
 from .transform import Transform, slab_starts
 
 
@@ -49,6 +50,7 @@ class Box:
         self.transform = Transform(comm, self.shape + np.minimum(reach, np.subtract(self.shape, 1)))
         starts = slab_starts(self.shape[0], comm.size)
         self._slab = (np.diff(starts)[comm.rank], *self.shape[1:])
+        self._first_slot = np.int64(starts[comm.rank] * math.prod(self.shape[1:]))
         slots, cells, basis = _points(geometry, lattice, self.shape)
         index_map = V.dofmap.index_map
         cell_map = V.mesh.topology.index_map(geometry.cell.dim)
@@ -68,7 +70,7 @@ class Box:
                 cells + cell_map.local_range[0],
             )
             slots, dofs, basis, cells = exchange(comm, counts, sent)[1]
-            slots -= row * starts[comm.rank]
+            slots -= self._first_slot
             self._nodes, dofs = _halo(comm, index_map, dofs, components)
         self._samples = Samples(slots.astype(np.uint32), dofs, basis)
         if with_cells:
@@ -94,6 +96,12 @@ class Box:
             self._nodes.values,
         )
         return self._nodes.collect().copy()
+
+    def rows(self) -> NodeRows:
+        """Pᵀ, with each row on its node's owner."""
+        samples = self._samples
+        slots = samples.places.repeat(samples.dofs.shape[1]) + self._first_slot
+        return NodeRows(self._nodes, samples.dofs.ravel(), slots, samples.basis.ravel(), self.shape)
 
     def indicator(self) -> np.ndarray:
         """The slab with 1 at the body's points."""

@@ -19,7 +19,29 @@ def _dot(factors: Iterable, fields: Iterable[np.ndarray]) -> np.ndarray:
 
 
 class Convolved(ABC):
-    """L f = D f + W * f on each component, or between the components for a tensor.
+    """A term that is applied by FFT, to the owned nodes' values."""
+
+    @abstractmethod
+    def apply(self, owned: np.ndarray) -> np.ndarray:
+        """The matrix times those values."""
+
+    @abstractmethod
+    def symbol(self, numbers: np.ndarray) -> np.ndarray:
+        """The factor on waves with these numbers along an axis, far from the boundary."""
+
+    @abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """The matrix's diagonal."""
+
+    @abstractmethod
+    def rough_diagonal(self, size: float) -> np.ndarray:
+        """A cheap estimate of it, where cells have about this size."""
+
+
+class BallOperator(Convolved):
+    """A model with the lattice rule, a uniform coefficient and no cut bonds.
+
+    On the lattice L f = D f + W * f, on each component, or between the components for a tensor.
 
     Attributes:
         box: Where it acts.
@@ -28,14 +50,33 @@ class Convolved(ABC):
         volume: That of a point.
     """
 
-    box: Box
-    spectra: dict[tuple[int, int], np.ndarray]
-    centres: dict[tuple[int, int], np.ndarray | float]
-    volume: float
-
-    @abstractmethod
-    def symbol(self, numbers: np.ndarray) -> np.ndarray:
-        """L's factor on waves along an axis, far from the boundary."""
+    def __init__(self, model: Model, components: int):
+        assert model.quadrature.samples is not None
+        self._model = model
+        ball = model.ball
+        dim = model.geometry.cell.dim
+        lattice = lattice_of(model.geometry, ball.spacing / model.quadrature.samples)
+        self._steps = np.rint(padded(ball.offsets) / lattice.spacing).astype(np.int64)
+        reach = self._steps.max(axis=0)[: max(dim, 2)]
+        self.box = box = Box(
+            model.V, model.geometry, lattice, components, reach, with_cells=ball.tensor
+        )
+        self.volume = lattice.spacing**dim
+        self._components = components
+        self._weights = (
+            (1 if ball.product else -2) * (ball.weights * ball.gamma)[:, None] * ball.tensors
+        )
+        pairs = itertools.combinations_with_replacement(range(dim if ball.tensor else 1), 2)
+        self.spectra: dict[tuple[int, int], np.ndarray] = {}
+        self.centres: dict[tuple[int, int], np.ndarray | float] = {}
+        for pair, weights in zip(pairs, self._weights.T, strict=True):
+            self.spectra[pair] = box.spectrum(self._steps, weights).real.copy()  # It is even.
+            if ball.product:
+                self.centres[pair] = 0.0
+            else:  # Only the bonds that end in the body count, unless u is 0 beyond it.
+                self.centres[pair] = (
+                    -weights.sum() if model.is_zero else -self._over_body(self.spectra[pair])
+                )
 
     def apply(self, owned: np.ndarray) -> np.ndarray:
         """The matrix times the owned nodes' values."""
@@ -56,41 +97,19 @@ class Convolved(ABC):
             result[i] += _dot([self.centres[pair] for pair in pairs], field)
         return self.volume * box.spread(result)
 
-    def mass_diagonal(self, components: int) -> np.ndarray:
-        """∫ φ² as the lattice sums it, for each owned node and component."""
-        return self.volume * self.box.spread(np.stack([self.box.indicator()] * components), power=2)
+    def diagonal(self) -> np.ndarray:
+        """The matrix's diagonal."""
+        box = self.box
+        pairs = [(i, i) if len(self.spectra) > 1 else (0, 0) for i in range(self._components)]
+        centres = box.spread(np.stack([self.centres[p] * box.indicator() for p in pairs]), power=2)
+        rows = box.rows()
+        sums = {pair: rows.products(box.transform, self.spectra[pair]) for pair in set(pairs)}
+        return self.volume * (centres + np.column_stack([sums[pair] for pair in pairs]).ravel())
 
-
-class BallOperator(Convolved):
-    """Applies a model with the lattice rule, a uniform coefficient and no cut bonds by FFT."""
-
-    def __init__(self, model: Model, components: int):
-        assert model.quadrature.samples is not None
-        self._model = model
-        ball = model.ball
-        dim = model.geometry.cell.dim
-        lattice = lattice_of(model.geometry, ball.spacing / model.quadrature.samples)
-        self._steps = np.rint(padded(ball.offsets) / lattice.spacing).astype(np.int64)
-        reach = self._steps.max(axis=0)[: max(dim, 2)]
-        self.box = box = Box(
-            model.V, model.geometry, lattice, components, reach, with_cells=ball.tensor
-        )
-        self.volume = lattice.spacing**dim
-        self._components = components
-        self._weights = (
-            (1 if ball.product else -2) * (ball.weights * ball.gamma)[:, None] * ball.tensors
-        )
-        pairs = itertools.combinations_with_replacement(range(dim if ball.tensor else 1), 2)
-        self.spectra = {}
-        self.centres = {}
-        for pair, weights in zip(pairs, self._weights.T, strict=True):
-            self.spectra[pair] = box.spectrum(self._steps, weights).real.copy()  # It is even.
-            if ball.product:
-                self.centres[pair] = 0.0
-            else:  # Only the bonds that end in the body count, unless u is 0 beyond it.
-                self.centres[pair] = (
-                    -weights.sum() if model.is_zero else -self._over_body(self.spectra[pair])
-                )
+    def rough_diagonal(self, size: float) -> np.ndarray:
+        """∫ φ² as the lattice sums it, times the factor on the shortest waves."""
+        squares = self.box.spread(np.stack([self.box.indicator()] * self._components), power=2)
+        return np.abs(self.symbol(np.linspace(1, 2.5, 8) / size)).mean() * self.volume * squares
 
     def _over_body(self, spectrum: np.ndarray) -> np.ndarray:
         """At each slot, a stencil's sum over the steps that end in the body."""

@@ -69,6 +69,22 @@ class Transform:
         counts, (flat,) = exchange(self._comm, sizes, [np.concatenate(pieces, axis=None)])
         return counts, flat
 
+    def frequencies(self) -> list[np.ndarray]:
+        """Along each axis of this rank's part of a spectrum, how many waves fit in the box."""
+        counts = [np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape]
+        counts[-1] = counts[-1][: self.shape[-1] // 2 + 1]
+        counts[1] = counts[1][slice(*self._columns[self._comm.rank :][:2])]
+        return counts
+
+    def angles(self) -> tuple[np.ndarray, ...]:
+        """The same as angles from slot to slot, which broadcast to the spectrum's shape."""
+        pairs = zip(self.frequencies(), self.shape, strict=True)
+        return np.ix_(*(2 * np.pi * counts / n for counts, n in pairs))
+
+    def corner(self, spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        """On every rank, the first corner of the stencil with this real spectrum."""
+        return np.concatenate(self._comm.allgather(self.backward(spectrum.astype(complex), shape)))
+
     def own_rows(self) -> range:
         """The rows of the padded box that this rank gives when a stencil is transformed."""
         return range(*slab_starts(self.shape[0], self._comm.size)[self._comm.rank :][:2])

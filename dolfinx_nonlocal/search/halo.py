@@ -124,6 +124,8 @@ class Halo:
         index_map = common.IndexMap(
             comm, last - first, numbers[foreign].astype(np.int64), owners, tag=1201
         )
+        self.comm = comm
+        self.index_map = index_map
         self._vector = la.vector(index_map, components)
         self.values = self._vector.array.reshape(-1, components)
         self.owned = last - first

@@ -1,8 +1,7 @@
 """Chooses how a solver applies a form."""
 
-import numpy as np
-
 from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.spread_term import SpreadTerm
 from ..forms.sums import Form
 from .matrix_free import MatrixFree
 from .operators import Assembled, WithProducts
@@ -23,8 +22,8 @@ def choose_operator(
         )
     terms = _fft_terms(a, matrix_free)
     if matrix_free is None and (is_factored or chosen_pc not in ("", "none")):
-        # Only a factorisation is worth a dense matrix.
-        terms = [term for term in terms if term.kernel.horizon == np.inf and not is_factored]
+        # Only a factorisation is worth the FFT rule's matrix.
+        terms = [term for term in terms if isinstance(term, SpreadTerm) and not is_factored]
     if terms:
         is_same = isinstance(last, MatrixFree) and last.terms == terms
         return last if is_same else MatrixFree(a, terms)
@@ -40,11 +39,15 @@ def _fft_terms(a: Form, matrix_free: bool | None) -> list[NonlocalTerm]:
     terms = [term for term in a.nonlocal_terms if term.is_convolution]
     if matrix_free and not terms:
         raise ValueError(
-            "matrix_free=True needs a term that is a convolution: one with outer='lattice' or "
-            "boundary='zero', a uniform coefficient, and no boundary 'cut' or 'local'."
+            "matrix_free=True needs a term that is a convolution: one with outer='fft' or "
+            "'lattice', a uniform coefficient, and no boundary 'cut' or 'local'."
         )
     if matrix_free is None:
         # Elsewhere the preconditioner is weak, so the FFT is only for what has no other way.
         is_plain = len(terms) == len(a.nonlocal_terms) and all(term.is_plain for term in terms)
-        return [t for t in terms if t.prefers_fft and (is_plain or t.settings.is_zero)]
+        return [
+            t
+            for t in terms
+            if t.prefers_fft and (is_plain or t.settings.is_zero or isinstance(t, SpreadTerm))
+        ]
     return terms * matrix_free

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import function_on, require_form
+from ..forms.system import function_on, require_form, warn_of_held_values
 from ..forms.terms import argument_space
 from ..runtime.aliases import EntityMaps, PetscOptions
 from ..runtime.memory import petsc_comm
@@ -18,6 +18,7 @@ from ..runtime.parallel import anywhere
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint, warn_of_facet_load
 from .reactions import reaction
+from .shown_matrix import ShownMatrix
 from .solver import NO_CONSTRAINT, Solver
 
 
@@ -32,12 +33,13 @@ class LinearProblem:
         L: A linear UFL form.
         bcs: The constraints.
         u: The function to solve into; a new one by default.
-        petsc_options: Override the default solver, CG with GAMG, and PETSc's own options.
+        petsc_options: Override the default solver and PETSc's own options. The default is CG or
+            GMRES with multigrid, and LU with pivoting for mixed spaces and wherever those fail.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
         floating: Accepts a body that nothing holds. Its load must be balanced, and the solution
             is the one with no mean or rigid motion.
-        matrix_free: Whether terms on the lattice are applied by FFT, without their matrix. By
-            default they are if that is cheaper, and no preconditioner is chosen.
+        matrix_free: Whether terms with the lattice or the FFT rule are applied without their
+            matrix. By default they are if that is cheaper, and the solver can do without it.
         entity_maps: As in DOLFINx, for UFL forms with functions on other meshes.
 
     Attributes:
@@ -76,6 +78,7 @@ class LinearProblem:
         )
         self._solver.update(self.bcs)
         self.solver = self._solver.ksp
+        self._shown = ShownMatrix(self._solver)
         self._forces: np.ndarray | None = None
         self._soft = soft_dofs(a)
         warn_of_facet_constraint(a, self._solver.fixed, self._soft)
@@ -93,13 +96,12 @@ class LinearProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The constrained matrix. With `poissons_ratio` and an iterative solver it is a shell.
+        """The constrained matrix. Reading it does not change how the problem is solved.
 
-        So it is with `matrix_free=True`, with an FFT for boundary="zero", and if it would not fit
-        in memory. Otherwise asking for it assembles it. Collective.
+        It is a shell with `matrix_free=True`, with `poissons_ratio` and an iterative solver, and
+        where the FFT applies a horizon that is too wide for a matrix. Collective.
         """
-        self._solver.assemble_if_possible(self.bcs)
-        return self._solver.A
+        return self._shown.current(self.bcs)
 
     def solve(self) -> fem.Function:
         """Solves for the current data and returns `u`, which a failed solve leaves as it was."""
@@ -108,11 +110,15 @@ class LinearProblem:
         load = self._load.assemble(fixed)
         self._check_facet_load()
         g = constraint_values(self.a.function_space, self.bcs)
+        warn_of_held_values(self.a, g)
+        self._shown.pass_on_null_spaces()
         b = load - self.a.apply(g) if anywhere(self._comm, g.any()) else load.copy()
-        b[fixed] = self._solver.diagonal * g[fixed]
+        b[fixed] = (self._solver.diagonal * g)[fixed]
         self.b.array[:] = b
         values = self.u.x.array[: len(fixed)]
-        values[:] = self._solver.solve(b, load, values) + g
+        values[:] = (
+            self._solver.trying_harder(self.bcs, lambda: self._solver.solve(b, load, values)) + g
+        )
         self.u.x.scatter_forward()
         self._forces = self.a.apply(values) - load
         return self.u

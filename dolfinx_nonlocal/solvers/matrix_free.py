@@ -1,4 +1,4 @@
-"""A form as a PETSc shell matrix whose lattice terms are applied by FFT."""
+"""A form as a PETSc shell matrix whose wide terms are applied by FFT."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from .shell_matrix import shell_of
 
 
 class MatrixFree(Assembled):
-    """The context of that matrix, with its preconditioner. All methods are collective.
+    """The context of that matrix, with its preconditioners. All methods are collective.
 
     Attributes:
         terms: The bonds that are applied by FFT. Their dilatations are too.
@@ -29,7 +29,8 @@ class MatrixFree(Assembled):
         self._weighted: list[tuple[float, Term]] = []
         self._others = PETSc.Mat()
         self._held = np.empty(0, bool)
-        self._diagonal = 1.0
+        self._diagonal = self._rough = np.empty(0)
+        self._resolvents: Resolvents | None = None
 
     def _updated(self, term: Term) -> object:
         if not self._is_applied(term):
@@ -47,22 +48,44 @@ class MatrixFree(Assembled):
         for weight, term in self._weighted:
             if not self._is_applied(term):
                 term.add_to(self._others, weight)
+        self._rough = np.abs(self._others.getDiagonal().array_r)
+        for weight, term in self._bonds():
+            self._rough += abs(weight) * term.rough_diagonal()
+        return self._with(NonlocalTerm.stand_in)
+
+    def _bonds(self) -> list[tuple[float, NonlocalTerm]]:
+        return [
+            (weight, own) for weight, term in self._weighted for own in self.terms if own is term
+        ]
+
+    def _with(self, sparse: Callable[[NonlocalTerm], PETSc.Mat]) -> PETSc.Mat:
+        """A new sum of the other terms and a sparse matrix for each that is applied."""
         result = self._others.duplicate(copy=True)
-        for weight, term in self._weighted:
-            if term in self.terms:
-                assert isinstance(term, NonlocalTerm)
-                result.axpy(weight, term.stand_in(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        for weight, term in self._bonds():
+            result.axpy(weight, sparse(term), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return result
 
-    def constrain(self, held: np.ndarray, diagonal: float) -> None:
+    def approximation(self) -> PETSc.Mat:
+        """A new sparse matrix that is near the form on all waves, for any preconditioner."""
+        return self._with(NonlocalTerm.approximation)
+
+    def rough_diagonal(self, P: PETSc.Mat) -> np.ndarray:
+        """About the size of the operator's diagonal."""
+        return self._rough
+
+    def constrain(self, held: np.ndarray, diagonal: np.ndarray) -> None:
         """Takes in the dofs whose rows and columns are zero, except for this diagonal."""
         self._held = held
         self._diagonal = diagonal
-        if self.preconditioner is None or self._operator is not self._main.operator():
+
+    def resolvents(self) -> Resolvents:
+        """The context of its own preconditioner, for the current weights and constraints."""
+        if self._resolvents is None or self._operator is not self._main.operator():
             self._operator = self._main.operator()
-            self.preconditioner = Resolvents(self._main)
-        bonds = [(weight, term) for weight, term in self._weighted if term in self.terms]
-        self.preconditioner.fit(self._a, bonds, self._others, held, diagonal)  # type: ignore[arg-type]
+            self._resolvents = Resolvents(self._main)
+        diagonal = np.where(self._held, self._diagonal, self._rough)
+        self._resolvents.fit(self._a, self._bonds(), self._others, self._held, diagonal)
+        return self._resolvents
 
     def matrix(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A new shell, or this one, that is laid out as P."""
@@ -71,6 +94,14 @@ class MatrixFree(Assembled):
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, as PETSc calls it."""
         self._multiply(self._others.mult, x, y)
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """The diagonal, as PETSc calls for it."""
+        self._others.getDiagonal(diagonal)
+        for weight, term in self._weighted:
+            if self._is_applied(term):
+                diagonal.array += weight * term.diagonal()  # type: ignore[attr-defined]
+        diagonal.array[self._held] = self._diagonal[self._held]
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = Aᵀ x, as PETSc calls it. Only the sparse part may be unsymmetric."""
@@ -83,5 +114,5 @@ class MatrixFree(Assembled):
         for weight, term in self._weighted:
             if self._is_applied(term):
                 y.array += weight * term.convolve(free.array_r)  # type: ignore[attr-defined]
-        y.array[self._held] = self._diagonal * x.array_r[self._held]
+        y.array[self._held] = self._diagonal[self._held] * x.array_r[self._held]
         free.destroy()

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import fixed_dofs, function_on, require_form
+from ..forms.system import fixed_dofs, function_on, require_form, warn_of_held_values
 from ..runtime.aliases import EntityMaps, Field, PetscOptions
 from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
@@ -42,7 +42,7 @@ class NonlinearProblem:
             `Function` or None. The equation then holds only where u is between them.
         petsc_options: Override the default, Newton's method with a line search.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
-        matrix_free: As in `LinearProblem`. With `bounds` the matrix is assembled.
+        matrix_free: As in `LinearProblem`.
         entity_maps: As in `LinearProblem`.
 
     Attributes:
@@ -83,17 +83,20 @@ class NonlinearProblem:
         self._error: BaseException | None = None
         self._check_interruption: Callable[[], None] = lambda: None
         with options.lent(symmetric=True):
-            self._sets_atol = not PETSc.Options(options.prefix or None).hasName("snes_atol")
+            database = PETSc.Options(options.prefix or None)
+            self._sets_atol = not database.hasName("snes_atol")
+            is_semismooth = database.getString("snes_type", "") == "vinewtonssls"
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
-        if bounds is not None and matrix_free:
-            raise ValueError("bounds need the matrix, whose rows they drop. Leave out matrix_free.")
         if bounds is not None:
-            matrix_free = False
+            if is_semismooth and matrix_free:
+                raise ValueError("'vinewtonssls' needs the matrix. Leave it out, or matrix_free.")
+            matrix_free = False if is_semismooth else matrix_free
             # The rows that are left may be diagonal, on which GAMG's GMRES breaks down.
             options = options.over({"pc_gamg_esteig_ksp_type": "cg"})
         # Only a SNES's own KSP adapts its tolerance for inexact Newton.
-        self._solver = Solver(jacobian, options, False, matrix_free, self.solver.getKSP())
+        ksp = self.solver.getKSP()
+        self._solver = Solver(jacobian, options, False, matrix_free, ksp, bounds is not None)
         self._configure(options)
         self._set_function()
 
@@ -131,6 +134,7 @@ class NonlinearProblem:
         try:
             with interruptions(self._comm) as self._check_interruption:
                 self._held = constraint_values(V, self.bcs)
+                warn_of_held_values(self.a, self._held)
                 self._fixed = fixed_dofs(self.a, self.bcs)
                 require_finite(self._comm, before, "u")
                 start = before[: len(self._held)]
@@ -142,7 +146,7 @@ class NonlinearProblem:
                 if not self._is_checked:
                     self._is_checked = True
                     warn_of_facet_constraint(self.a, self._fixed, soft_dofs(self._solver.form))
-                self._run()
+                self._solver.trying_harder(self.bcs, self._run)
         except BaseException:
             self.u.x.array[:] = before
             raise
@@ -225,6 +229,7 @@ class NonlinearProblem:
             self._write_iterate(x.array_r)
             self._solver.update(self.bcs)
             self._solver.require_regular(hint="")
+            self._solver.factorise()
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
         """The total force or flux that one of the constraints exerted in the last solve."""

@@ -7,20 +7,14 @@ from ..forms.nonlocal_terms import DilatationTerm
 from ..forms.sums import Form
 from ..forms.system import summed_matrix
 from ..forms.terms import Term
-from .resolvents import Resolvents
 from .shell_matrix import ShellMatrix, shell_of
 
 
 class Assembled:
-    """A form as one sparse matrix. All methods are collective.
-
-    Attributes:
-        preconditioner: The context of a PETSc one, if it brings its own.
-    """
+    """A form as one sparse matrix. All methods are collective."""
 
     def __init__(self, a: Form):
         self._a = a
-        self.preconditioner: Resolvents | None = None
 
     def update(self) -> list[object]:
         """Brings the terms up to date, and returns what tells them from their earlier states."""
@@ -34,7 +28,11 @@ class Assembled:
         """A new matrix for the preconditioner, with the whole form's null space."""
         return summed_matrix(self._a)
 
-    def constrain(self, held: np.ndarray, diagonal: float) -> None:
+    def rough_diagonal(self, P: PETSc.Mat) -> np.ndarray:
+        """About the size of the operator's diagonal, given the matrix that `sparse` has made."""
+        return np.abs(P.getDiagonal().array_r)
+
+    def constrain(self, held: np.ndarray, diagonal: np.ndarray) -> None:
         """Takes in the dofs whose rows and columns are zero, except for this diagonal."""
 
     def matrix(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
@@ -53,12 +51,12 @@ class WithProducts(Assembled):
         """A new matrix of all terms but the dilatations."""
         return summed_matrix(self._a, dilatation=False)
 
-    def constrain(self, held: np.ndarray, diagonal: float) -> None:
+    def constrain(self, held: np.ndarray, diagonal: np.ndarray) -> None:
         """Takes in the dofs that the products leave alone."""
         self._held = held
 
     def matrix(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A shell for the sum of P and the products."""
         terms = zip(self._a.weights(), self._a.terms, strict=True)
-        factors = [(w, term.matrix()) for w, term in terms if isinstance(term, DilatationTerm)]
+        factors = [(w, term) for w, term in terms if isinstance(term, DilatationTerm)]
         return shell_of(ShellMatrix(P, self._held, factors), P, shell)

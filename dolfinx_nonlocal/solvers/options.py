@@ -37,17 +37,20 @@ class Options:
     def __init__(self, chosen: PetscOptions | None, prefix: str | None):
         self.prefix = prefix or ""
         self._chosen = {name.lstrip("-"): value for name, value in dict(chosen or {}).items()}
+        self._defaults: PetscOptions = {}
 
     def over(self, defaults: PetscOptions) -> "Options":
         """These options, with some more for what they leave open."""
-        return Options({**defaults, **self._chosen}, self.prefix)
+        options = Options(self._chosen, self.prefix)
+        options._defaults = {**self._defaults, **defaults}
+        return options
 
     @contextmanager
     def lent(self, symmetric: bool, is_serial: bool = False) -> Iterator[None]:
         """Lends them to the database. Parts of a solver read theirs only in a solve."""
         special = (_SYMMETRIC_SERIAL if is_serial else {}) if symmetric else _UNSYMMETRIC
         database = PETSc.Options()
-        defaults = _DEFAULTS | special
+        defaults = {**_DEFAULTS, **special, **self._defaults}
         unset = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
         options = {self.prefix + name: value for name, value in {**unset, **self._chosen}.items()}
         before = {name: database.getString(name, "") for name in options if database.hasName(name)}

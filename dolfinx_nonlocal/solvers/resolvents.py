@@ -16,13 +16,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..assembly.grading import quantile
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
 from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import constrain
-from ..runtime.entities import node_sums
 from ..runtime.failure import set_up_preconditioner
 from ..runtime.parallel import anywhere
 from .options import Options
@@ -75,9 +73,6 @@ class Resolvents:
 
     Args:
         term: The one whose body and kind of stiffness stand for all.
-
-    Attributes:
-        diagonal: About that of the whole matrix.
     """
 
     def __init__(self, term: NonlocalTerm):
@@ -88,14 +83,10 @@ class Resolvents:
         self._made_for: tuple = ()
         self._stiffness = PETSc.Mat()
         self._is_out = np.empty(0, bool)
-        self.diagonal = self._inverse = np.empty(0)
-        body = term.body
-        space = term.embedding.space
-        nodal = node_sums(space, body.cells, body.volumes / body.cell.size)
-        self._mass = term.embedding.on_whole(nodal)
-        width = body.extents.max()
-        self._size = width / quantile(self._comm, width / body.lengths, 0.5, body.volumes)
-        self._longest = 2 / width
+        self._inverse = np.empty(0)
+        self._mass = term.lumped_mass()
+        self._size = term.typical_size()
+        self._longest = 2 / term.body.extents.max()
 
     def fit(
         self,
@@ -103,14 +94,15 @@ class Resolvents:
         terms: list[tuple[float, NonlocalTerm]],
         others: PETSc.Mat,
         held: np.ndarray,
-        held_diagonal: float,
+        diagonal: np.ndarray,
     ) -> None:
         """Takes in the current weights and constraints.
 
         Args:
             terms: Those that are applied by FFT, with their weights.
             others: The matrix of the rest.
-            held: The dofs whose rows are zero, except for `held_diagonal`.
+            held: The dofs whose rows are zero, except for their diagonal.
+            diagonal: About that of the whole matrix.
         """
         term = self._term
         weights = dict(zip(a.terms, a.weights(), strict=True))
@@ -144,13 +136,9 @@ class Resolvents:
         self._solvers = {t: self._solvers.get(t) or self._solver(t) for t in self._factors}
 
         # In the place of c M⁻¹ stands one over the diagonal, which follows what varies in space.
-        diagonal = np.abs(others.getDiagonal().array_r)
-        for (_, own), values in zip(terms, symbols, strict=False):
-            diagonal = diagonal + np.abs(values[-8:]).mean() * own.mass_diagonal()
-        self.diagonal = diagonal
         share = np.where(self._is_out, 1, np.clip(constant * symbol[-8:].mean(), 0.05, 1))
         self._inverse = np.divide(0.6 * share, diagonal, out=0 * diagonal, where=diagonal > 0)
-        self._inverse[held] = 1 / held_diagonal
+        self._inverse[held] = 1 / diagonal[held]
 
     def _like_mass_and_stiffness(self, others: PETSc.Mat) -> tuple[float, float]:
         """The multiples of M and of K that a matrix is like, on constants and on its diagonal."""

@@ -3,6 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..forms.nonlocal_terms import DilatationTerm
+
 
 def shell_of(context: object, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
     """A new shell that is laid out as P, or this one, whose products are the context's."""
@@ -18,13 +20,20 @@ class ShellMatrix:
 
     Args:
         held: The owned dofs that the products leave alone.
-        factors: Each product's weight, and its B.
+        factors: Each product's weight, and its term.
     """
 
-    def __init__(self, P: PETSc.Mat, held: np.ndarray, factors: list[tuple[float, PETSc.Mat]]):
+    def __init__(self, P: PETSc.Mat, held: np.ndarray, factors: list[tuple[float, DilatationTerm]]):
         self._P = P
         self._free = ~held
-        self._factors = [(weight, B, B.createVecs()) for weight, B in factors]
+        self._terms = factors
+        self._factors = [(w, term.matrix(), term.matrix().createVecs()) for w, term in factors]
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """The diagonal, as PETSc calls for it."""
+        self._P.getDiagonal(diagonal)
+        for weight, term in self._terms:
+            diagonal.array += weight * self._free * term.diagonal()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x, as PETSc calls it."""

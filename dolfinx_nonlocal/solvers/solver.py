@@ -1,7 +1,9 @@
 """The constrained matrix of a form and its PETSc solver, kept current and checked for failure."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -9,13 +11,17 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
+from ..assembly.sizing import require_room_for_factors
+from ..forms.constraints import constrained_dofs
+from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import constrain, fixed_dofs, require_seen, warn_of_thin_collar
-from ..runtime.failure import SolverFailure, reason_name
+from ..runtime.failure import SolverFailure, reason_name, set_up_preconditioner
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .choice import choose_operator
 from .matrix_free import MatrixFree
+from .method import Effort, Method, Traits
 from .motions import LooseMotions, format_point
 from .operators import Assembled
 from .options import Options, can_factor
@@ -28,12 +34,19 @@ NO_CONSTRAINT = (
 )
 
 
+class LinearFailure(SolverFailure):
+    """A linear solver has given up, and another may not."""
+
+
 class Solver:
     """Solves with the matrix of a form on the dofs that are not constrained.
 
+    Args:
+        drops_rows: Whether PETSc solves with parts of the matrix, as it does for bounds.
+
     Attributes:
         P: The constrained sparse matrix. It stays the same object. Where terms are applied by FFT,
-            it has their classical matrices in their place.
+            it has sparse matrices in their place.
         A: The same, unless there are such terms, or dilatations are left out of P and applied as
             products.
         matrix_free: As in `LinearProblem`.
@@ -50,34 +63,29 @@ class Solver:
         floating: bool,
         matrix_free: bool | None,
         ksp: PETSc.KSP | None = None,
+        drops_rows: bool = False,
     ):
         self.matrix_free = matrix_free
         self._operator = Assembled(a)
         self.form = a
-        self._options = options
         self._floating = floating
+        self._drops_rows = drops_rows
         self._comm = a.function_space.mesh.comm
         self.A = self.P = PETSc.Mat()
         self.ksp = PETSc.KSP().create(petsc_comm(self._comm)) if ksp is None else ksp
-        self.ksp.setOptionsPrefix(options.prefix or None)
-        self.ksp.setTolerances(rtol=1e-12, atol=0, max_it=2000)
+        self._method = Method(self.ksp, options)
+        self.options = self._method.options
         self._state: tuple | None = None
-        self._default: tuple[str, str] | None = None
         self._rigid_modes = PETSc.NullSpace()
-        self._suits_cg = True
         self._proven = False  # Whether the factors have been shown to be regular.
-        self.fixed = self._held = self._idle = np.empty(0, bool)
-        self.row_sizes = np.empty(0)
-        self.diagonal = 1.0
+        self.fixed = self._held = self._idle = self._constrained_dofs = np.empty(0, bool)
+        self.row_sizes = self.diagonal = np.empty(0)
         self._loose: LooseMotions  # The first update finds them.
-        with self.options():  # Whether the solver is direct decides which matrix it needs.
-            database = PETSc.Options(options.prefix or None)
-            self._is_direct = database.getString("ksp_type", "") == "preonly"
-            self._chosen_pc = database.getString("pc_type", "")
-
-    def options(self) -> AbstractContextManager[None]:
-        """A context in which PETSc sees the solver's options."""
-        return self._options.lent(self._suits_cg, self._comm.size == 1)
+        # Multigrid knows nothing of how the parts of a mixed space couple.
+        self._is_mixed = a.function_space.ufl_element().is_mixed
+        if self._is_mixed and can_factor(self._comm):
+            is_wide = matrix_free or any(term.is_wide for term in a.nonlocal_terms)
+            self._method.effort = Effort.ROBUST if is_wide else Effort.DIRECT
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """Assembles and sets up again, if anything that the matrix depends on has changed."""
@@ -101,16 +109,20 @@ class Solver:
 
     def _read(self, bcs: Sequence[fem.DirichletBC]) -> tuple:
         """Chooses the operator and finds the constrained dofs. Returns all that they depend on."""
-        method = self.ksp.getType()
-        is_direct = method == "preonly" if method else self._is_direct
-        pc = self.ksp.getPC().getType() or self._chosen_pc
-        is_default = self._default and not self._chosen_pc and pc == self._default[1]
+        method = self._method
         self._operator = choose_operator(
-            self.form, self.matrix_free, is_direct, "" if is_default else pc, self._operator
+            self.form, self.matrix_free, method.is_direct, method.chosen[1], self._operator
         )
         made = self._operator.update()
+        self._constrained_dofs = constrained_dofs(self.form.function_space, bcs)
         self.fixed = fixed_dofs(self.form, bcs)
-        return self.form.weights(), made, self.fixed.tobytes(), type(self._operator)
+        kind = type(self._operator), method.effort, bool(method.chosen[1] and self.by_fft)
+        return self.form.weights(), made, self.fixed.tobytes(), kind
+
+    @property
+    def by_fft(self) -> list[NonlocalTerm]:
+        """The terms that are applied so."""
+        return self._operator.terms if isinstance(self._operator, MatrixFree) else []
 
     def _constrained(self) -> PETSc.Mat:
         """A new sparse matrix with the constraints, whose loose motions it finds."""
@@ -118,43 +130,81 @@ class Solver:
         P = self._operator.sparse()
         require_seen(a.nonlocal_terms, self.fixed)
         warn_of_thin_collar(a, self.fixed)
+        sizes = self._operator.rough_diagonal(P)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
-        typical = P.getDiagonal().norm(PETSc.NormType.N1) / P.getSize()[0]
-        self.diagonal = 1.0 if 1e-2 < typical < 1e2 or typical == 0 else typical
+        typical = self._comm.allreduce(sizes.sum()) / P.getSize()[0]
+        usual = 1.0 if 1e-2 < typical < 1e2 or typical == 0 else typical
+        largest = self._comm.allreduce(sizes.max(initial=0), MPI.MAX) or 1.0
+        self.diagonal = np.where(self.fixed & ~self._constrained_dofs, largest, usual)
         constrain(P, self.fixed, self.diagonal)
         self._loose = LooseMotions(a.function_space, a.nonlocal_terms[0].geometry, P, self.fixed)
         return P
 
     def _set_up(self, P: PETSc.Mat) -> None:
-        a = self.form
+        a, method = self.form, self._method
         self._idle = ~self.fixed & (self._loose.row_sizes == 0)
         self.row_sizes = np.where(self._idle, 1, self._loose.row_sizes)
-        # A convolution may be indefinite.
-        is_definite = all(term.is_difference for term in a.nonlocal_terms)
-        self._suits_cg = a.is_bonds_alone or (is_definite and self._is_symmetric(P))
         self._held = self.fixed
+        traits = self._traits(P)
         if self._floating and self._loose.found and not anywhere(self._comm, self._idle.any()):
             self._loose.require_conserved(P)
             pins = self._loose.pins()
             constrain(P, pins, self.diagonal)
             self._held = self.fixed | pins
         self._operator.constrain(self._held, self.diagonal)
-        if own := self._operator.preconditioner:
-            self.row_sizes = np.where(self._held | self._idle, self.row_sizes, own.diagonal)
+        own = None
+        if isinstance(operator := self._operator, MatrixFree):
+            sizes = operator.rough_diagonal(P)
+            self.row_sizes = np.where(self._held | (sizes == 0), self.row_sizes, sizes)
+            if method.effort or self._drops_rows or method.chosen[1]:
+                P.destroy()
+                constrain(P := operator.approximation(), self._held, self.diagonal)
+            else:
+                own = operator.resolvents()
+        elif method.effort == Effort.ROBUST or (traits.needs_pivots and method.is_free):
+            method.effort = Effort.DIRECT if type(operator) is Assembled else method.effort
         self._adopt(P)
-        # GAMG breaks down on a diagonal matrix, which is all that a single free node leaves.
         unknowns = self._comm.allreduce(np.count_nonzero(~self._held))
-        self._choose_solver(is_tiny=unknowns <= a.function_space.dofmap.index_map_bs)
+        method.traits = traits._replace(is_tiny=unknowns <= a.function_space.dofmap.index_map_bs)
+        method.choose(own)
 
-    def assemble_if_possible(self, bcs: Sequence[fem.DirichletBC]) -> None:
-        """Goes over to the matrix, if the FFT was only chosen for speed and the matrix fits."""
-        by_fft = self._operator.terms if isinstance(self._operator, MatrixFree) else []
-        if self._is_fft_optional and not any(term.settings.is_zero for term in by_fft):
-            with suppress(MemoryError):
-                for term in self.form.terms:
-                    term.update()
-                self.matrix_free = False
-                self.update(bcs)
+    def _traits(self, P: PETSc.Mat) -> Traits:
+        a = self.form
+        # A convolution may be indefinite.
+        is_definite = all(term.is_difference for term in a.nonlocal_terms)
+        diagonal = P.getDiagonal().array_r[~(self.fixed | self._idle)]
+        has_one_sign = not all(anywhere(self._comm, (s * diagonal <= 0).any()) for s in (1, -1))
+        return Traits(
+            suits_cg=a.is_bonds_alone or (is_definite and self._is_symmetric(P)),
+            needs_pivots=self._is_mixed or not has_one_sign,
+        )
+
+    def trying_harder[T](self, bcs: Sequence[fem.DirichletBC], attempt: Callable[[], T]) -> T:
+        """Repeats a solve that has failed with a dearer default, if the user has chosen none."""
+        method = self._method
+        before = method.effort
+        try:
+            while True:
+                try:
+                    return attempt()
+                except LinearFailure as failure:
+                    if not method.is_free or self.A.getNullSpace().handle:
+                        raise
+                    self._raise_effort(bcs, failure)
+        except BaseException:
+            method.effort = before
+            raise
+
+    def _raise_effort(self, bcs: Sequence[fem.DirichletBC], failure: LinearFailure) -> None:
+        method = self._method
+        if method.effort == Effort.DIRECT or (method.effort and self.matrix_free):
+            raise failure
+        method.effort = Effort.ROBUST if self.by_fft and not method.effort else Effort.DIRECT
+        try:
+            self.update(bcs)
+            require_room_for_factors(self.P, self.form.function_space.mesh.topology.dim)
+        except MemoryError as error:
+            raise failure from error
 
     def forget(self) -> None:
         """Makes the next update set everything up afresh."""
@@ -200,32 +250,6 @@ class Solver:
         self.P.setNearNullSpace(near)
         self.ksp.setOperators(self.A, self.P)
 
-    def _choose_solver(self, is_tiny: bool) -> None:
-        """Sets the default that suits the matrix, except what the user has chosen otherwise."""
-        default = "cg" if self._suits_cg else "gmres", "jacobi" if is_tiny else "gamg"
-        if self.form.function_space.ufl_element().is_mixed and can_factor(self._comm):
-            default = "preonly", "lu"  # Multigrid knows nothing of how its parts couple.
-        if own := self._operator.preconditioner:
-            default = "cg" if self._suits_cg else "gmres", "python"
-        pc = self.ksp.getPC()
-        if default != self._default:
-            self._set_default(default)
-        is_ours = pc.getType() == "python" and self._chosen_pc != "python"
-        if own and is_ours and pc.getPythonContext() is not own:
-            pc.setPythonContext(own)
-
-    def _set_default(self, default: tuple[str, str]) -> None:
-        old_method, old_preconditioner = self._default or (None, None)
-        pc = self.ksp.getPC()
-        if self.ksp.getType() == old_method:
-            self.ksp.setType(default[0])
-        if pc.getType() == old_preconditioner:
-            pc.setType("none")  # Drops the smoothers.
-            pc.setType(default[1])
-        self._default = default
-        with self.options():
-            self.ksp.setFromOptions()
-
     def require_regular(self, hint: str = ", or for a balanced load pass floating=True") -> None:
         """Raises if the matrix lets some part move freely, unless that is provided for."""
         if self.A.getNullSpace().handle and not self._floating:
@@ -269,20 +293,29 @@ class Solver:
             # On a singular matrix, solvers report success with a huge and meaningless x. On one
             # that is only weakly held they may stop early, and a second pass then helps.
             for may_repeat in (True, False):
-                rows = np.where(self._held, 0, [b - multiply(self.A, x), load, b])
+                rows = np.where(
+                    self._held, 0, [b - multiply(self.A, x), load, b, x * self.row_sizes]
+                )
                 squares = np.square(rows / self.row_sizes).sum(axis=1)
-                residual, loaded, lifted = np.sqrt(self._comm.allreduce(squares))
-                if residual <= 1e-3 * loaded + 1e-7 * lifted:
+                residual, loaded, lifted, size = np.sqrt(self._comm.allreduce(squares))
+                if residual <= 1e-3 * loaded + 1e-7 * lifted + 1e-14 * size * self._proven:
                     break
                 if not may_repeat:
                     raise self.failure(f"a relative residual of {residual / lifted:.2g}")
                 x += self._run(rows[0], 0 * x)
         return x - self._loose.drift(x) if floats else x
 
+    def factorise(self) -> None:
+        """Sets a factorisation up, with as much workspace as it asks for."""
+        if self.ksp.getPC().getType() in ("lu", "cholesky") and not self._drops_rows:
+            with self.options(), suppress(SolverFailure):  # The solve reports what is left.
+                set_up_preconditioner(self.ksp, "")
+
     def _run(self, b: np.ndarray, guess: np.ndarray) -> np.ndarray:
         x, right = self.A.createVecs()
         x.array[:] = guess
         right.array[:] = b
+        self.factorise()
         with self.options():
             self.ksp.solve(right, x)
         solution = np.where(self._held, 0, x.array_r)
@@ -302,20 +335,26 @@ class Solver:
         """
         if not self.A.getNullSpace().handle:
             noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self.fixed))
-            x = np.abs(self._run(noise * self.row_sizes * ~self._held, 0 * noise))
-            if anywhere(self._comm, (x > 1e13).any()):
+            load = noise * self.row_sizes * ~self._held
+            x = self._run(load, 0 * noise)
+            largest = self._comm.allreduce(np.abs(x).max(initial=0), MPI.MAX)
+            # Units alone may make x large, but then a step of refinement hardly changes it.
+            if largest > 1e13 and anywhere(
+                self._comm,
+                (abs(self._run(load - multiply(self.A, x), 0 * x)) > 1e-4 * largest).any(),
+            ):
                 raise RuntimeError(
-                    f"The system is singular: nothing resists a motion near {self._where(x)}. "
+                    f"The system is singular: nothing resists a motion near {self._where(abs(x))}. "
                     f"{_HOLD}, and that no part hangs on a single node or edge."
                 )
         self._proven = True
 
-    def failure(self, reason: str) -> SolverFailure:
+    def failure(self, reason: str) -> LinearFailure:
         """The error for a linear solve that has failed."""
         cure = "the system is singular, or nearly so"
         if self.ksp.getPC().getType() not in ("lu", "cholesky"):
             cure = "choose a direct solver: petsc_options={'ksp_type': 'preonly', 'pc_type': 'lu'}"
-        return SolverFailure(
+        return LinearFailure(
             f"The solver did not converge: {reason} after {self.ksp.getIterationNumber()} "
             f"iterations. {_HOLD}. If they do, {cure}."
         )

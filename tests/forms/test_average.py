@@ -3,17 +3,21 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import (
     CELLS,
     COMM,
     DIMENSION,
+    cells_where,
     integral,
     interpolated,
     irregular_mesh,
     jiggle,
     largest,
+    slit_mesh,
+    space,
     unit_mesh,
+    value_at,
 )
 from scipy.special import j1
 
@@ -117,3 +121,45 @@ def test_refusals():
             action()
     with pytest.raises(MemoryError, match="mesh's units"):
         nl.Average(V, nl.ConstantKernel(1e-6))
+
+
+@pytest.mark.parametrize("family", ["Lagrange", "DG"])
+def test_an_average_does_not_see_across_a_slit(family):
+    msh = slit_mesh("triangle", 16, amplitude=0.1)
+    V = fem.functionspace(msh, ("DG", 0))
+    W = fem.functionspace(msh, (family, int(family != "DG")))
+    upper = interpolated(V, lambda x: x[1] > 0.5)
+    cut, plain = (nl.Average(V, nl.ConstantKernel(0.2), W, boundary=own) for own in ("cut", None))
+    x = ufl.SpatialCoordinate(msh)
+
+    def error(average):
+        return integral(ufl.conditional(x[0] < 0.25, abs(average(upper) - upper), 0) * ufl.dx)
+
+    assert error(cut) < 1e-12 and error(plain) > 0.01
+    assert (
+        integral(ufl.conditional(x[0] > 0.75, abs(cut(upper) - plain(upper)), 0) * ufl.dx) < 1e-12
+    )
+    # At the slit it is the mean over a half disc.
+    height = cut(interpolated(V, lambda x: abs(x[1] - 0.5)))
+    if family == "Lagrange":
+        at = np.linalg.norm(W.tabulate_dof_coordinates() - (0.25, 0.5, 0), axis=1) < 1e-9
+        assert largest(height.x.array[at]) == pytest.approx(0.8 / (3 * np.pi), rel=0.03)
+    g = interpolated(W, lambda x: np.sin(5 * x[0] + x[1]))
+    assert integral(cut.adjoint(g) * upper * ufl.dx) == pytest.approx(
+        integral(g * cut(upper) * ufl.dx), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+@pytest.mark.parametrize("signs", [(1, 1), (1, -1), (-1, -1)], ids=str)
+def test_a_reentrant_corner_sees_its_whole_sector(signs, cell):
+    box = unit_mesh(cell, 8 if cell == "tetrahedron" else 16)
+    box.geometry.x[:] -= 0.5
+    dim = box.topology.dim
+    kept = cells_where(box, lambda x: (signs[0] * x[0] < 0) | (signs[1] * x[1] < 0))
+    V = space(mesh.create_submesh(box, dim, kept)[0])
+    average = nl.Average(V, nl.ConstantKernel(0.25), boundary="cut")
+    centroid = 0.25 * (4 / (9 * np.pi) if dim == 2 else 1 / 8)
+    for axis in range(2):
+        f = interpolated(V, lambda x, a=axis: -signs[a] * x[a])
+        assert value_at(average(f), np.zeros(dim)) == pytest.approx(centroid, rel=0.02)

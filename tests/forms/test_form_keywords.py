@@ -58,6 +58,7 @@ NEW = {
     "infinite": {"kernel": nl.FractionalKernel(math.inf, 0.25), "needs": {"boundary": "zero"}},
     "FFT": {"matrix_free": True, "needs": {"quadrature": nl.Quadrature("lattice")}},
     "bounds": {"problem": "bounds"},
+    "spread": {"quadrature": nl.Quadrature("fft")},
 }
 REFUSED = refusals(
     ("DG", "zone local", "continuous space"),
@@ -65,13 +66,17 @@ REFUSED = refusals(
     ("zone", "k(x,y)", "classical cells"),
     ("zone", "cut zero infinite", "zone needs boundary='local'"),
     ("zero", "peridynamics ratio", "for diffusion and convolution"),
-    ("zero", "Gauss exact", "works on the lattice"),
     ("infinite", "convolution", "no finite integral"),
     ("infinite", "peridynamics ratio", "finite horizon"),
     ("infinite", "k(cell) k(x,y) cut local", "needs boundary='zero' and a uniform"),
-    ("infinite", "Gauss exact", "works on the lattice"),
+    ("infinite", "Gauss exact", "needs the FFT rule"),
     ("FFT", "k(cell) k(x,y) Gauss exact cut local zone", "needs a term that is a convolution"),
-    ("FFT", "LU bounds", "the matrix"),
+    ("FFT", "LU", "the matrix"),
+    ("exact", "k(x,y)", "cannot be integrated"),
+    ("square", "peridynamics ratio", "Euclidean ball"),
+    ("fractional", "convolution", "no finite integral"),
+    ("spread", "peridynamics ratio", "rigid turns"),
+    ("spread", "k(cell) k(x,y) cut local zone", "all bonds alike"),
 )
 CHOICES = Choices(OLD, NEW, REFUSED)
 

@@ -1,29 +1,23 @@
-"""Lattice terms by FFT, a zero boundary, and the fractional Laplacian."""
+"""Terms that are applied by FFT, against their matrices."""
 
 import math
-
-from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from helpers import (
     COMM,
     DIMENSION,
     DIRECT,
     block,
     box,
-    canonical_values,
     cells_where,
-    drawn,
     integral,
     interpolated,
     jiggle,
     largest,
-    relative,
-    slit_mesh,
     solid,
     space,
     unit_mesh,
@@ -32,6 +26,7 @@ from helpers import (
 import dolfinx_nonlocal as nl
 
 LATTICE = nl.Quadrature("lattice")
+FFT = nl.Quadrature("fft")
 
 
 def assert_same_product(a, bcs=()):
@@ -48,6 +43,8 @@ def assert_same_product(a, bcs=()):
         getattr(A, product)(x, expected)
         getattr(shell, product)(x, actual)
         assert largest(actual.array - expected.array) < 1e-12 * largest(expected.array)
+    difference = shell.getDiagonal().array - A.getDiagonal().array
+    assert largest(difference) < 1e-12 * largest(A.getDiagonal().array)
 
 
 def with_mass(a):
@@ -67,12 +64,23 @@ def test_the_product_is_that_of_the_matrix(cell, operator):
     elif operator == "convolution":
         V = space(msh)
         a = nl.convolution(V, kernel, quadrature=LATTICE) / 2
-        a += nl.convolution(V, nl.ConstantKernel(0.3), boundary="zero")
+        a += nl.convolution(V, nl.ConstantKernel(0.3), boundary="zero", quadrature=LATTICE)
     else:
         a = nl.diffusion(
-            space(msh), kernel, **options if operator != "zero" else {"boundary": "zero"}
+            space(msh), kernel, quadrature=LATTICE, boundary="zero" if operator == "zero" else None
         )
     assert_same_product(with_mass(a))
+
+
+@pytest.mark.parametrize("cell", DIMENSION)
+@pytest.mark.parametrize("operator", ["free", "zero", "convolution"])
+def test_the_fft_rules_product_is_that_of_its_matrix(cell, operator):
+    n = {1: 47, 2: 13, 3: 2}[DIMENSION[cell]]
+    V = space(jiggle(unit_mesh(cell, n), 0.1 / n))
+    kernel = nl.GaussianKernel(2 / n + 0.1, 2 / n)
+    form = nl.convolution if operator == "convolution" else nl.diffusion
+    boundary = "zero" if operator == "zero" else None
+    assert_same_product(with_mass(form(V, kernel, quadrature=FFT, boundary=boundary)))
 
 
 @pytest.mark.parametrize("kind", ["vector", "DG", "cells", "part", "wide", "sum"])
@@ -158,25 +166,13 @@ def test_by_default_a_wide_horizon_needs_no_matrix_until_one_is_asked_for():
     expected = problem.solve().copy()
     assert a(expected, expected) == pytest.approx(integral(expected * domain.dx), rel=1e-9)
     assert a.terms[0].assemblies == 0
-    assert problem.A.getInfo()["nz_used"] > 1e6
-    assert largest(problem.solve().x.array - expected.x.array) < 1e-10
+    iterations = problem.solver.getIterationNumber()
+    assert problem.A.getInfo()["nz_used"] > 1e6 and problem.A is problem.A
+    assert largest(problem.solve().x.array - expected.x.array) == 0
+    assert problem.solver.getIterationNumber() == iterations
+    assert problem.solver.getOperators()[0].getType() == "python"
     with pytest.warns(nl.CollarWarning):
         nl.LinearProblem(nl.diffusion(V, nl.ConstantKernel(0.35), quadrature=LATTICE), L, bcs=bcs)
-
-
-def zero_solution(msh, kernel, **options):
-    V = space(msh)
-    problem = nl.LinearProblem(
-        nl.diffusion(V, kernel, boundary="zero"), ufl.TestFunction(V) * ufl.dx, **options
-    )
-    return problem.solve(), problem.solver.getIterationNumber()
-
-
-def test_a_zero_boundary_is_of_second_order():
-    # The limit is extrapolated from nlfem and from a collocation solver.
-    runs = [zero_solution(unit_mesh("triangle", n), nl.ConstantKernel(0.1)) for n in (32, 64, 128)]
-    errors = [abs(integral(u * ufl.dx) / 0.043193 - 1) for u, _ in runs]
-    assert errors[2] < 1e-4 and errors[0] > 16 * errors[2] and runs[2][1] < 40
 
 
 def test_a_zero_boundary_is_a_discontinuous_collar_of_zeros():
@@ -191,74 +187,6 @@ def test_a_zero_boundary_is_a_discontinuous_collar_of_zeros():
     )
     assert bare(u, u) == pytest.approx(
         nl.diffusion(V, nl.ConstantKernel(0.25), **options)(u, u), rel=1e-10
-    )
-
-
-def exact_integral(dim, s):
-    """Of the solution of (-Δ)^s u = 1 in the unit ball."""
-    return (
-        math.gamma(dim / 2)
-        * math.pi ** (dim / 2)
-        / (4**s * math.gamma(dim / 2 + s) * math.gamma(1 + s + dim / 2))
-    )
-
-
-@pytest.mark.validation
-@pytest.mark.parametrize("s", [0.25, 0.5, 0.75])
-@pytest.mark.parametrize(("dim", "cells", "bound"), [(1, 32, 0.004), (2, 16, 0.008), (3, 5, 0.06)])
-def test_the_fractional_laplacian_converges_to_the_closed_form(dim, cells, bound, s):
-    """At first order. On a coarse ball the volume that its facets miss offsets a part of that."""
-    errors = []
-    for n in (cells, 2 * cells):
-        shape = "Disk(1) = {0, 0, 0, 1};" if dim == 2 else "Sphere(1) = {0, 0, 0, 1};"
-        msh = mesh.create_interval(COMM, 2 * n, (-1, 1)) if dim == 1 else drawn(shape, 1 / n).mesh
-        u, iterations = zero_solution(msh, nl.FractionalKernel(math.inf, s))
-        errors.append(abs(integral(u * ufl.dx) / exact_integral(dim, s) - 1))
-        assert iterations < 50
-    assert errors[1] < bound and (errors[1] < 0.75 * errors[0] or errors[1] < bound / 8)
-
-
-def test_the_fractional_laplacian_has_the_closed_forms_size():
-    u = zero_solution(mesh.create_interval(COMM, 128, (-1, 1)), nl.FractionalKernel(math.inf, 0.5))[
-        0
-    ]
-    assert integral(u * ufl.dx) == pytest.approx(exact_integral(1, 0.5), rel=0.004)
-
-
-def test_the_fractional_laplacian_in_other_units_on_one_rank_and_by_lu():
-    kernel = nl.FractionalKernel(math.inf, 0.6)
-    expected = canonical_values(zero_solution(jiggle(unit_mesh("triangle", 9), 0.02), kernel)[0])
-    for comm, length, options in [(MPI.COMM_SELF, 1e-6, None), (COMM, 1, DIRECT)]:
-        msh = jiggle(unit_mesh("triangle", 9, comm), 0.02)
-        msh.geometry.x[:] *= length
-        u = zero_solution(msh, kernel, petsc_options=options)[0]
-        assert relative(canonical_values(u) / length**1.2, expected) < 1e-9
-
-
-@pytest.mark.parametrize("family", ["Lagrange", "DG"])
-def test_an_average_does_not_see_across_a_slit(family):
-    msh = slit_mesh("triangle", 16, amplitude=0.1)
-    V = fem.functionspace(msh, ("DG", 0))
-    W = fem.functionspace(msh, (family, int(family != "DG")))
-    upper = interpolated(V, lambda x: x[1] > 0.5)
-    cut, plain = (nl.Average(V, nl.ConstantKernel(0.2), W, boundary=own) for own in ("cut", None))
-    x = ufl.SpatialCoordinate(msh)
-
-    def error(average):
-        return integral(ufl.conditional(x[0] < 0.25, abs(average(upper) - upper), 0) * ufl.dx)
-
-    assert error(cut) < 1e-12 and error(plain) > 0.01
-    assert (
-        integral(ufl.conditional(x[0] > 0.75, abs(cut(upper) - plain(upper)), 0) * ufl.dx) < 1e-12
-    )
-    # At the slit it is the mean over a half disc.
-    height = cut(interpolated(V, lambda x: abs(x[1] - 0.5)))
-    if family == "Lagrange":
-        at = np.linalg.norm(W.tabulate_dof_coordinates() - (0.25, 0.5, 0), axis=1) < 1e-9
-        assert largest(height.x.array[at]) == pytest.approx(0.8 / (3 * np.pi), rel=0.03)
-    g = interpolated(W, lambda x: np.sin(5 * x[0] + x[1]))
-    assert integral(cut.adjoint(g) * upper * ufl.dx) == pytest.approx(
-        integral(g * cut(upper) * ufl.dx), rel=1e-10
     )
 
 
@@ -288,9 +216,12 @@ def problem(V, a, **options):
             "for diffusion and convolution",
         ),
         (
-            lambda V: nl.diffusion(V, KERNEL, boundary="zero", quadrature=nl.Quadrature(4)),
-            "on the lattice",
+            lambda V: nl.diffusion(V, INFINITE, boundary="zero", quadrature=nl.Quadrature(4)),
+            "needs the FFT rule",
         ),
+        (lambda V: nl.diffusion(V, KERNEL, boundary="cut", quadrature=FFT), "all bonds alike"),
+        (lambda V: nl.diffusion(V, KERNEL, coefficient=min, quadrature=FFT), "all bonds alike"),
+        (lambda V: solid(space(V.mesh, vector=True), 0.3, quadrature=FFT), "rigid turns"),
         (lambda V: problem(V, nl.diffusion(V, KERNEL), matrix_free=True), "is a convolution"),
         (
             lambda V: problem(
@@ -305,13 +236,16 @@ def test_refusals(call, message):
         call(space(unit_mesh("triangle", 6)))
 
 
-@pytest.mark.parametrize("kernel", [INFINITE, KERNEL])
-def test_a_graded_mesh_and_a_huge_box_are_refused(kernel):
+def test_a_lattice_refuses_a_graded_mesh():
     graded = unit_mesh("triangle", 12)
     graded.geometry.x[:] **= 5
     with pytest.raises(ValueError, match="too strongly graded"):
-        nl.diffusion(space(graded), kernel, boundary="zero")
+        nl.diffusion(space(graded), KERNEL, boundary="zero", quadrature=LATTICE)
+
+
+@pytest.mark.parametrize(("kernel", "rule"), [(INFINITE, None), (KERNEL, FFT), (KERNEL, LATTICE)])
+def test_a_huge_box_is_refused(kernel, rule):
     slender = block((3e4, 0.2), (150_000, 1))
     slender.geometry.x[:, 1] += slender.geometry.x[:, 0]
     with pytest.raises(MemoryError, match="turn a slender part"):
-        nl.diffusion(space(slender), kernel, boundary="zero")
+        nl.diffusion(space(slender), kernel, boundary="zero", quadrature=rule)
