@@ -21,6 +21,7 @@ from .nonlocal_terms import NonlocalTerm
 
 _INNER = 4  # Of the ball that gives the local limit, for the flux.
 _PER_NODE = 200  # A solve by FFT costs about as much as so many of a matrix's entries.
+_ENOUGH = 0.97  # Of δ, the collar that passes, since straight facets cut into a curved one.
 _BYTES = 48  # For each entry, while the matrix is assembled.
 
 
@@ -112,7 +113,7 @@ class SpreadTerm(NonlocalTerm):
 
     def leaking_dofs(self) -> np.ndarray:
         """Whether each owned dof is in a cell whose balls leave the body. Collective."""
-        reach = self.kernel.horizon * (1 - 1e-6)
+        reach = _ENOUGH * self.kernel.horizon
         is_near = near_boundary(self.V.mesh, self.body, reach, self.kernel.norm)
         return self.dofs_of(self.body.cells[is_near])
 

@@ -11,6 +11,7 @@ from ..search.cells import CellRule, ReferenceCell
 
 _SYMMETRIC = 11  # Up to this degree a simplex takes Basix's rule, which has fewer points.
 _PANEL = 12  # The most points of one Gauss rule along an edge.
+_SPAN = 6.5  # In spacings, the length that those follow.
 _POINTS = 2**17  # In a batch.
 
 
@@ -57,9 +58,12 @@ def _degrees(lengths: np.ndarray) -> np.ndarray:
 
 
 def _counts(lengths: np.ndarray) -> np.ndarray:
-    """The Gauss points along edges. Long ones have whole panels, so that there are few rules."""
-    counts = _degrees(lengths) // 2 + 1
-    return np.where(counts > _PANEL, _PANEL * np.ceil(lengths / _PANEL).astype(int), counts)
+    """The Gauss points along edges. Long ones have whole panels, so that there are few rules.
+
+    They follow the splines' own period too, since a product rule's errors add up along its lines.
+    """
+    counts = np.ceil(1.6 * lengths + 1.49).astype(int)
+    return np.where(counts > _PANEL, _PANEL * np.ceil(lengths / _SPAN).astype(int), counts)
 
 
 def _collapsed(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

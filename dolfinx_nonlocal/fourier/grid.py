@@ -49,6 +49,12 @@ class Grid:
         """Points in spacings, from the first slot."""
         return (x - self._origin) / self.spacing
 
+    def convolved(self, spectrum: np.ndarray, slab: np.ndarray) -> np.ndarray:
+        """This rank's slab of a field's convolution with the stencil of this spectrum."""
+        product = self.transform.forward(slab)
+        product *= spectrum
+        return self.transform.backward(product, self.shape)
+
 
 class Brick:
     """A box of a grid's slots on each rank. The boxes may overlap. All methods are collective.
@@ -91,7 +97,4 @@ class Brick:
 
     def convolved(self, spectrum: np.ndarray, brick: np.ndarray) -> np.ndarray:
         """The flat brick of a stencil's convolution with the sum of all ranks' bricks."""
-        transform = self._grid.transform
-        product = transform.forward(self.to_slab(brick))
-        product *= spectrum
-        return self.from_slab(transform.backward(product, self._grid.shape))
+        return self.from_slab(self._grid.convolved(spectrum, self.to_slab(brick)))

@@ -18,6 +18,7 @@ from .operators import Convolved
 from .splitting import split
 from .spreading import Spreading, Windows, list_slots
 
+_BLUR = 2.5  # In spacings, over which the correction of κ fades out towards a zero boundary.
 _ENTRIES = 2**22  # Of G S, how many are held at once while the matrix is assembled.
 
 
@@ -74,8 +75,12 @@ class SpreadOperator(Convolved):
         marks = self._shared(on_boundary.repeat(self._halo.values.shape[1]))[:, 0]
         volumes = brick.to_slab(ones)
         is_inner = (volumes > 0) & (brick.to_slab(self._S.T @ marks) == 0)
-        spectrum = grid.transform.forward(is_inner * (volumes - grid.spacing**grid.dim))
-        return brick.from_slab(grid.transform.backward(spectrum * self._split.spectrum, grid.shape))
+        # The errors alternate, so a sharp end to them would leave a net source along the boundary.
+        squares = sum(angle**2 for angle in grid.transform.angles())
+        blurred = grid.convolved(np.exp(-squares * _BLUR**2 / 2), 1.0 * is_inner)
+        shares = is_inner * np.clip(2 * blurred - 1, 0, 1) ** 4
+        errors = shares * (volumes - grid.spacing**grid.dim)
+        return brick.from_slab(grid.convolved(self._split.spectrum, errors))
 
     def _shared(self, owned: np.ndarray) -> np.ndarray:
         """The values at the nodes of the rank's cells."""
