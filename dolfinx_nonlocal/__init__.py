@@ -7,6 +7,8 @@ from .domain.core import Domain, error_norm
 from .domain.meshing import mesh_domain
 from .domain.reading import read_domain
 from .forms.average import Average
+from .forms.functionals import assemble_scalar, assemble_vector
+from .forms.measure import BondMeasure
 from .forms.operators import convolution, diffusion, peridynamics
 from .forms.sums import Form
 from .forms.system import CollarWarning, apply_lifting, assemble_matrix
@@ -30,6 +32,7 @@ from .solvers.nonlinear import NonlinearProblem
 
 __all__ = [
     "Average",
+    "BondMeasure",
     "CollarWarning",
     "ConstantKernel",
     "Domain",
@@ -50,6 +53,8 @@ __all__ = [
     "SolverFailure",
     "apply_lifting",
     "assemble_matrix",
+    "assemble_scalar",
+    "assemble_vector",
     "ball_rule",
     "convolution",
     "create_box",

@@ -105,6 +105,7 @@ class Ball:
     Args:
         tensor: Is for peridynamics, where each bond acts along its own direction.
         product: Is for a convolution, whose moments start at degree 0.
+        general: Is for any integrand. Its "volume" weights match the moments of all three kinds.
 
     Attributes:
         offsets: The points z_p, sorted by their first coordinate. The last is opposite the first.
@@ -122,9 +123,11 @@ class Ball:
         weights: Weights,
         tensor: bool = False,
         product: bool = False,
+        general: bool = False,
     ):
         self.kernel = kernel
         self.inner = inner
+        self.kind = weights
         self.tensor = tensor
         self.product = product
         self.spacing = kernel.horizon / inner
@@ -142,6 +145,12 @@ class Ball:
         if weights == "volume":
             self._constraints.insert(0, _joined(self._constraints[0], self._moments(4)))
             self._prior = self._volumes()
+        if weights == "volume" and general:
+            # Those of degree 4 over |z|² include the ones of degree 2.
+            directed = _joined(self._moments(4, power=-2), self._moments(4))
+            self._constraints[:0] = [directed] * (not product)
+            if kernel.is_integrable(dim):
+                self._constraints.insert(0, _joined(self._moments(0), directed))
         fitted = self.fit(np.ones(len(odd), dtype=bool))
         if fitted is None:
             raise ValueError(

@@ -143,7 +143,7 @@ def _sweep(
                     apply_harmonic_mean(near.values, bonds, 1.0)
                 strips = integrator.add(bonds)
                 phases.switch("insertion")
-                builder.add(near.cells[0], bonds, strips)
+                builder.add(near.cells[0] + bonds.first, bonds.unfinished, strips)
                 advance(len(bonds.starts) - 1 - bonds.unfinished)
                 phases.switch("search")
             phases.switch("integration")

@@ -1,5 +1,6 @@
 """Completes the sparse rows, sends each to its owner, and hands them to PETSc."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
 from ..runtime.simd import Vector, Width, load, pair_lanes, store, width, zeros
 from ..search.halo import Patch
-from .rows import Entries, Rows, empty_entries, empty_rows
+from .rows import Entries, Rows, empty_entries, empty_rows, rows_of
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
+_NONE = np.empty(0, np.int64)
 
 
 class CSR(NamedTuple):
@@ -85,7 +87,11 @@ def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
 
 
 def owned_rows(
-    V: fem.FunctionSpace, global_dofs: np.ndarray, parts: list[Rows], product: bool
+    V: fem.FunctionSpace,
+    global_dofs: np.ndarray,
+    parts: list[Rows],
+    product: bool,
+    is_unrolled: bool = False,
 ) -> CSR:
     """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
@@ -94,27 +100,28 @@ def owned_rows(
         global_dofs: The global number of each of the parts' rows and columns.
         parts: Matrices with sorted columns.
         product: Keeps the diagonal as it is, for a form that does not take constants to zero.
+        is_unrolled: Whether the parts have a row for each component, and not one for each node.
     """
     comm = V.mesh.comm
     index_map = V.dofmap.index_map
-    bs = V.dofmap.index_map_bs
-    start, stop = np.searchsorted(global_dofs, index_map.local_range).tolist()
+    each, bs = (V.dofmap.index_map_bs, 1) if is_unrolled else (1, V.dofmap.index_map_bs)
+    first, last, size = (each * n for n in (*index_map.local_range, index_map.size_global))
+    start, stop = np.searchsorted(global_dofs, [first, last]).tolist()
     with collective(comm):
         others = np.r_[:start, stop : len(global_dofs)]
         rows, columns, values = _joined([_triplets(part, others) for part in parts])
         order = np.argsort(rows)
         leaving = [global_dofs[rows[order]], global_dofs[columns[order]], values[order]]
-    counts = np.diff(np.searchsorted(leaving[0], [0, *comm.allgather(index_map.local_range[1])]))
+    counts = np.diff(np.searchsorted(leaving[0], [0, *comm.allgather(last)]))
     _, (rows, columns, values) = exchange(comm, counts, leaving)
 
     with collective(comm):
-        shape = (index_map.size_local, index_map.size_global)
-        received = _summed((rows - index_map.local_range[0], columns, values), shape)
+        received = _summed((rows - first, columns, values), (last - first, size))
         lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
         lengths = lengths + received.stops - received.starts + 1
         room = int(lengths.sum()) * bs**2
         components = values.shape[1]
-        starts = np.zeros(index_map.size_local * bs + 1, np.int64)
+        starts = np.zeros((last - first) * bs + 1, np.int64)
         columns = np.empty(room, PETSc.IntType)
         values = np.empty(room)
         longest = int(lengths.max(initial=0)) + 1
@@ -126,7 +133,7 @@ def owned_rows(
             tuple(empty_entries(longest, components) for _ in range(2)),
             CSR(starts, columns, values),
         )
-        if max(starts[-1], index_map.size_global) > min(np.iinfo(PETSc.IntType).max, 2**32 - 1):
+        if max(starts[-1], size) > min(np.iinfo(PETSc.IntType).max, 2**32 - 1):
             raise MemoryError("One rank's rows overflow 32-bit indices. Run on more ranks.")
     return CSR(starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]])
 
@@ -142,11 +149,37 @@ def matrix_from_rows(
     V: fem.FunctionSpace, global_dofs: np.ndarray, rows: sparse.csr_array
 ) -> PETSc.Mat:
     """The sum of all ranks' square matrices on these dofs of a scalar space. Collective."""
-    rows.sum_duplicates()
-    part = empty_rows(rows.shape[0], rows.nnz, 1)
-    part.starts[:], part.stops[:] = rows.indptr[:-1], rows.indptr[1:]
-    part.columns[:-1], part.values[:-1, 0] = rows.indices, rows.data
-    return create_matrix(V, owned_rows(V, global_dofs, [part], product=True))
+    return matrix_between(V, V, global_dofs, global_dofs, [rows_of(rows)])
+
+
+def matrix_between(
+    W: fem.FunctionSpace,
+    V: fem.FunctionSpace,
+    rows: np.ndarray = _NONE,
+    columns: np.ndarray = _NONE,
+    parts: Sequence[Rows] = (),
+) -> PETSc.Mat:
+    """The sum of all ranks' parts, whose rows and sorted columns are these unrolled dofs.
+
+    Args:
+        W: The space of the rows.
+        V: That of the columns.
+    """
+    if W == V:
+        return create_matrix(V, owned_rows(V, rows, list(parts), product=True, is_unrolled=True))
+    comm = W.mesh.comm
+    first, last = np.multiply(W.dofmap.index_map.local_range, W.dofmap.index_map_bs)
+    pieces = [_triplets(part, np.arange(len(rows))) for part in parts]
+    i, j, values = _joined([(_NONE, _NONE, np.empty((0, 1))), *pieces])
+    order = np.argsort(i, kind="stable")
+    leaving = rows[i[order]], columns[j[order]], values[order, 0]
+    counts = np.diff(np.searchsorted(leaving[0], [0, *comm.allgather(last)]))
+    _, (i, j, values) = exchange(comm, counts, leaving)
+    shape = last - first, V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    own = sparse.csr_array((values, (i - first, j)), shape)
+    own.sum_duplicates()
+    indices = (index.astype(PETSc.IntType) for index in (own.indptr, own.indices))
+    return create_matrix(W, CSR(*indices, own.data), V)
 
 
 def _triplets(rows: Rows, chosen: np.ndarray) -> Triplets:
@@ -265,12 +298,22 @@ def _complete(
             result.starts[row * bs + i + 1] = place
 
 
-def create_matrix(V: fem.FunctionSpace, csr: CSR) -> PETSc.Mat:
-    """A matrix that is laid out as DOLFINx lays out V, and that takes over these arrays."""
+def create_matrix(
+    V: fem.FunctionSpace, csr: CSR, trial: fem.FunctionSpace | None = None
+) -> PETSc.Mat:
+    """A matrix that is laid out as DOLFINx lays out V, and that takes over these arrays.
+
+    Args:
+        trial: The space of its columns, if that is another.
+    """
     comm = petsc_comm(V.mesh.comm)
     index_map = V.dofmap.index_map
     bs = V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)
+    if trial is not None and trial != V:
+        others, each = trial.dofmap.index_map, trial.dofmap.index_map_bs
+        columns = others.size_local * each, others.size_global * each
+        return PETSc.Mat().createAIJ((size, columns), (bs, each), csr=tuple(csr), comm=comm)
     arrays = csr if comm.size == 1 else _split(csr, index_map.local_range[0] * bs)
     A = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=bs, comm=comm)
     A.setBlockSize(bs)  # petsc4py only checks the sizes against it.

@@ -7,10 +7,11 @@ they fit in a small table, and no sparsity pattern has to be known beforehand.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..runtime.compiler import compiled
 from ..runtime.simd import Width, add_to, load, store, width, zeros
-from .integrate import Bonds, Strips
+from .integrate import Strips
 
 
 class Rows(NamedTuple):
@@ -54,6 +55,15 @@ def empty_rows(size: int, entries: int, components: int) -> Rows:
     return Rows(starts, stops, *empty_entries(entries + 1, components))
 
 
+def rows_of(matrix: sparse.csr_array) -> Rows:
+    """Those of a SciPy matrix, with sorted columns."""
+    matrix.sum_duplicates()
+    rows = empty_rows(matrix.shape[0], matrix.nnz, 1)
+    rows.starts[:], rows.stops[:] = matrix.indptr[:-1], matrix.indptr[1:]
+    rows.columns[:-1], rows.values[:-1, 0] = matrix.indices, matrix.data
+    return rows
+
+
 def with_room(rows: Rows, used: int, needed: int) -> Rows:
     """The rows, or a longer copy if they lack room for more entries."""
     if used + needed < len(rows.columns):
@@ -94,16 +104,16 @@ class RowBuilder:
         )
         self.rows = empty_rows(size, expected, components)
 
-    def add(self, first: int, bonds: Bonds, strips: Strips) -> None:
-        """Adds a batch, from a neighbourhood whose sources begin at cell `first` of the patch."""
-        dofs = self._dofs[first + bonds.first :][: len(strips.starts) - 1]
+    def add(self, first: int, unfinished: bool, strips: Strips) -> None:
+        """Adds the strips of the patch's cells from `first` on. The last may be unfinished."""
+        dofs = self._dofs[first:][: len(strips.starts) - 1]
         done = 0
         while True:
             done, needed = _add_strips(
                 width(self._components),
                 dofs,
                 strips,
-                bonds.unfinished,
+                unfinished,
                 done,
                 self._table,
                 self.rows,

@@ -40,11 +40,15 @@ class Candidates(NamedTuple):
 
 
 class ExactRule:
-    """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells."""
+    """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells.
+
+    Args:
+        is_pointwise: Whether the integrand may be no polynomial, so that points must lie in cells.
+    """
 
     resolution: float | None = 1.0
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, is_pointwise: bool = False):
         self._model = model
         geometry = model.geometry
         ball = model.ball
@@ -56,12 +60,12 @@ class ExactRule:
         planes = np.arange(ball.inner + 1) * ball.spacing
         layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
         self._grid = Grid(padded(self.offsets), layers, ball.spacing)
-        self._weights = 2 * (ball.weights * ball.gamma)[half]
+        self._weights = (-2 if ball.product else 2) * (ball.weights * ball.gamma)[half]
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
         is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
         self._general = Clipper(cell)
         self._fast: Clipper | TriangleClipper = self._general
-        if is_short:
+        if is_short and not is_pointwise:
             self._fast = TriangleClipper(cell)
         self._prober = Prober(model, DEGREES[cell.type.name])
         self._found = np.empty((2, _BATCH + 16 * len(self._weights)), np.uint32)

@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     zone: np.ndarray | None = None  # Those of the cells that are nonlocal, if not all are.
     is_coarse: bool = False  # Whether a lattice is to be as coarse as the mesh allows, for speed.
     is_zero: bool = False  # Whether u is 0 outside the body. There is then no other `boundary`.
+    is_general: bool = False  # Whether the ball's weights are to suit any integrand.
 
     @property
     def has_function(self) -> bool:

@@ -23,14 +23,19 @@ def degree_for(cell: ReferenceCell) -> int:
 
 
 class PairRule:
-    """Yields a bond from each point of a source cell to each point of every cell."""
+    """Yields a bond from each point of a source cell to each point of every cell.
+
+    Args:
+        degree: That of the elements.
+    """
 
     resolution: float | None = None  # No point has to be located.
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, degree: int = 1):
         assert not isinstance(model.quadrature.outer, str | None)
         self._model = model
         self._degree = model.quadrature.outer
+        self._inner_degree = max(degree_for(model.geometry.cell), 2 * degree)
         self.tensors = np.ones((1, 1))
         self.offsets = np.zeros((1, model.geometry.cell.dim))
 
@@ -47,7 +52,7 @@ class PairRule:
         model = self._model
         cell = self._model.geometry.cell
         x, own, phi = _gauss_points(cell, near.corners[: near.sources], self._degree)
-        y, volumes, basis = _gauss_points(cell, near.corners, degree_for(cell))
+        y, volumes, basis = _gauss_points(cell, near.corners, self._inner_degree)
         # The bonds are ordered by source cell, target cell, source point and target point.
         step = min(max(1, _BATCH // (len(phi) * volumes.size)), near.sources)
         indices = np.indices((step, near.outside, len(phi), len(basis)), np.uint32).reshape(4, -1)

@@ -10,6 +10,7 @@ from ..bonds.model import Model
 from ..runtime.entities import Blur, cell_function, cell_means, set_cells
 from ..runtime.parallel import collective
 from ..search.cells import middle_gradients
+from .bond_terms import BondTerm
 from .joints import balanced, has_joints
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
 from .terms import Term
@@ -18,6 +19,11 @@ from .terms import Term
 def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
     """The sum over the weighted terms, each in its own cells."""
     mesh = u.function_space.mesh
+    if any(isinstance(term, BondTerm) for _, term in summands):
+        raise ValueError(
+            "An integrand of your own has no known local limit, and so no flux. Take the flux of "
+            "the built-in terms alone."
+        )
     materials: dict[NonlocalTerm, list[tuple[float, Term]]] = {}
     for weight, term in summands:
         bonds = getattr(term, "bonds", term)

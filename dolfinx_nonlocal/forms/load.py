@@ -3,10 +3,13 @@
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from petsc4py import PETSc
 
 from ..runtime.aliases import EntityMaps
-from ..runtime.parallel import require_finite, require_same
+from ..runtime.memory import petsc_comm
+from ..runtime.parallel import anywhere, require_finite, require_same
 from ..runtime.watch import Watch
+from .bond_integrals import not_finite, split_form
 from .terms import compile_form, form_data, require_arguments
 
 
@@ -28,8 +31,11 @@ class Load:
         require_same(self._comm, is_zero, f"Whether {name} is zero")
         if not is_zero:
             require_arguments(L, V, 1, name)
-        self._compiled = None if is_zero else compile_form(L, entity_maps)
+        self._bonds, rest = ([], None) if is_zero else split_form(L)
+        self._compiled = None if rest is None else compile_form(rest, entity_maps)
         self._form = None if is_zero else L
+        self._mesh = V.mesh
+        self._of_bonds = [(Watch(self._comm), np.empty(0)) for _ in self._bonds]
         self._made_from = Watch(self._comm)
         self._values = np.empty(0)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
@@ -51,6 +57,27 @@ class Load:
         values = self._vector.array[
             : self._vector.index_map.size_local * self._vector.block_size
         ].copy()
+        for index in range(len(self._bonds)):
+            values += (own := self._bond_sums(index))
+            if fixed is not None and anywhere(self._comm, not np.isfinite(own[~fixed]).all()):
+                raise not_finite()
         if fixed is not None:
             require_finite(self._comm, values[~fixed], f"The form {self._name}")
         return values
+
+    def _bond_sums(self, index: int) -> np.ndarray:
+        """Those of one measure, which are assembled again only if their data have changed."""
+        made_from, values = self._of_bonds[index]
+        inputs = [self._mesh.geometry.x, *self._bonds[index].integrand.data()]
+        if made_from.differs(inputs):
+            self._of_bonds[index] = made_from, (values := self._bonds[index].vector())
+            made_from.note(inputs)
+        return values
+
+
+def ghosted_vector(V: fem.FunctionSpace) -> PETSc.Vec:
+    """A new vector that is laid out as V, with its ghosts. Collective."""
+    index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+    sizes = index_map.size_local * bs, index_map.size_global * bs
+    ghosts = index_map.ghosts.astype(PETSc.IntType)
+    return PETSc.Vec().createGhost(ghosts, sizes, bs, petsc_comm(V.mesh.comm))

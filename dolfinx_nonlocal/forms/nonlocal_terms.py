@@ -112,7 +112,7 @@ class NonlocalTerm(Term):
                     self._function = BondFunction(k, not self.is_difference)
                     self._compiled_with = fingerprint(k)
                     self._is_compared = False
-            if not self._is_compared and not self._rule.is_paired:
+            if self._function and not (self._is_compared or self._rule.is_paired):
                 self._is_compared = True
                 warn_of_unresolved_coefficient(self.comm, self._function, self._ball, self.geometry)
         boundary = self.settings.boundary
@@ -151,7 +151,13 @@ class NonlocalTerm(Term):
         inner = self.quadrature.inner
         weights = self.quadrature.weights
         self._ball = Ball(
-            self.kernel, mesh.topology.dim, inner, weights, self.tensor, not self.is_difference
+            self.kernel,
+            mesh.topology.dim,
+            inner,
+            weights,
+            self.tensor,
+            not self.is_difference,
+            self.settings.is_general,
         )
         if (
             not self.is_difference

@@ -55,7 +55,7 @@ def diffusion(
             with the same moduli, and may be meshed coarsely.
     """
     _check_space(V, kernel, "diffusion")
-    factors, settings = _settings(
+    factors, settings = checked_settings(
         V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
     )
     settings = _zoned(V, settings, zone)
@@ -90,7 +90,9 @@ def convolution(
         raise ValueError(
             "A convolution has no exact outer rule. Use a Gauss degree, 'lattice' or 'fft'."
         )
-    factors, settings = _settings(V, "convolution", coefficient, quadrature, True, boundary, cells)
+    factors, settings = checked_settings(
+        V, "convolution", coefficient, quadrature, True, boundary, cells
+    )
     return _checked(Form([(factors, _term(V, kernel, settings))]))
 
 
@@ -152,7 +154,7 @@ def peridynamics(
             "poissons_ratio must be a number or a scalar fem.Constant. For several materials, add "
             "forms with cells=."
         )
-    factors, settings = _settings(
+    factors, settings = checked_settings(
         V, "peridynamics", coefficient, quadrature, free_boundary, boundary, cells
     )
     factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
@@ -269,7 +271,7 @@ def require_cellwise(function: fem.Function, V: fem.FunctionSpace, name: str) ->
         )
 
 
-def _settings(
+def checked_settings(
     V: fem.FunctionSpace,
     operator: Any,
     coefficient: BondCoefficient | None,

@@ -14,6 +14,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..runtime.aliases import Scalar
 from ..runtime.checks import is_number
 from ..runtime.parallel import collective, require_finite, require_same
+from ..search.cells import Geometry, survey
+from .bond_terms import BondTerm, terms_of
 from .embedding import same_dofs
 from .flux import flux
 from .nonlocal_terms import NonlocalTerm
@@ -96,14 +98,22 @@ class Form:
         self.terms = [term for _, term in summands]
         self.nonlocal_terms = [term for term in self.terms if isinstance(term, NonlocalTerm)]
         self.local_terms = [term for term in self.terms if isinstance(term, LocalTerm)]
+        self.bond_terms = [term for term in self.terms if isinstance(term, BondTerm)]
 
     @property
     def is_bonds_alone(self) -> bool:
         """Whether it has differences alone, so that it is symmetric and takes constants to zero."""
         terms = self.nonlocal_terms
-        return not self.local_terms and all(
-            t.is_difference and not t.settings.is_zero for t in terms
+        return (
+            bool(terms)
+            and not (self.local_terms or self.bond_terms)
+            and all(t.is_difference and not t.settings.is_zero for t in terms)
         )
+
+    def geometry(self) -> Geometry:
+        """That of its first nonlocal term's body, or else of the mesh. Collective."""
+        plans = self.nonlocal_terms + [term.rule.plan for term in self.bond_terms]
+        return plans[0].geometry if plans else survey(self.function_space.mesh)
 
     def on(self, V: Any) -> "Form":
         """The same form, on the whole of the space that it is on a part of, if V is that."""
@@ -194,7 +204,7 @@ class Form:
             return self
         if not isinstance(other, Form):
             V = self.on(argument_space(other)).function_space
-            other = Form([((), LocalTerm(V, other))])
+            other = Form([((), term) for term in terms_of(V, other)], V)
         return Form(self._summands + other._summands, self.on(other.function_space).function_space)
 
     __radd__ = __add__

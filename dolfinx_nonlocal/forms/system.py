@@ -6,16 +6,20 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..assembly.insertion import empty_matrix, multiply
 from ..runtime.aliases import EntityMaps
 from ..runtime.checks import warn
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
 from .constraints import constrained_dofs, constraint_list, constraint_values
 from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .rectangular import is_rectangular, rectangular_matrix, spaces_of
 from .sums import Form
+from .terms import argument_space, kept_with
 
 
 class CollarWarning(UserWarning):
@@ -23,11 +27,20 @@ class CollarWarning(UserWarning):
 
 
 def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
-    """The argument, if it is a nonlocal form. Its UFL terms keep the maps."""
+    """A nonlocal or a bilinear UFL form, as the former. Its ordinary terms keep the maps."""
+    if isinstance(form := a, ufl.Form) and len(form.arguments()) == 2:
+        V = argument_space(form)
+        assert V is not None
+        if is_rectangular(form):
+            raise ValueError(
+                "The form's test and trial functions are on different spaces, so it cannot be "
+                "solved. Make them parts of one mixed space."
+            )
+        a = kept_with(form, lambda: Form([], V) + ufl.Form(form.integrals()))
     if not isinstance(a, Form):
         raise TypeError(
-            "a must come from diffusion(), peridynamics() or convolution(), but is a "
-            f"{type(a).__name__}. For a purely local form use dolfinx.fem.petsc."
+            "a must come from diffusion(), peridynamics() or convolution(), or be a bilinear UFL "
+            f"form that is not yet compiled, but is a {type(a).__name__}."
         )
     for term in a.local_terms if entity_maps is not None else ():
         term.entity_maps = entity_maps
@@ -42,7 +55,7 @@ def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.
 
 
 def assemble_matrix(
-    a: Form,
+    a: Form | ufl.Form,
     bcs: Sequence[fem.DirichletBC] = (),
     diag: float | None = None,
     *,
@@ -53,14 +66,17 @@ def assemble_matrix(
     The form keeps its unconstrained matrices, so a second call integrates only what has changed.
 
     Args:
-        a: A nonlocal form, or a sum with one.
+        a: A nonlocal form, a bilinear UFL form over bonds, cells or facets, or a sum of those.
         bcs: Constraints, whose rows and columns are zeroed. So are those of the boundary dofs that
             boundary="zero" holds.
         diag: What those rows get on the diagonal. By default it is 1 for a constraint. A dof that
             the form holds gets the largest diagonal entry, so that it brings no low eigenvalue.
         entity_maps: As in DOLFINx, for UFL terms with functions on other meshes.
     """
-    V = require_form(a, entity_maps).function_space
+    if is_rectangular(a):
+        return rectangular_matrix(a, bcs, entity_maps)
+    a = require_form(a, entity_maps)
+    V = a.function_space
     bcs = constraint_list(V, bcs)
     fixed = fixed_dofs(a, bcs)
     A = summed_matrix(a)
@@ -82,8 +98,11 @@ def fixed_dofs(a: Form, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
 
 def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
     """A new matrix of the form, without constraints, and if need be without its dilatations."""
+    if not a.terms:
+        return empty_matrix(a.function_space)
     (weight, first), *others = sorted(
-        zip(a.weights(), a.terms, strict=True), key=lambda pair: pair[1] not in a.nonlocal_terms
+        zip(a.weights(), a.terms, strict=True),
+        key=lambda pair: pair[1] not in a.nonlocal_terms + a.bond_terms,
     )
     petsc_comm(a.function_space.mesh.comm)
     A = first.matrix().duplicate(copy=True)
@@ -119,7 +138,9 @@ def warn_of_held_values(a: Form, values: np.ndarray) -> None:
 
 def require_seen(terms: Sequence[NonlocalTerm], fixed: np.ndarray) -> None:
     """Raises if a lattice has left a dof on the boundary to a constraint that is not there."""
-    if anywhere(terms[0].V.mesh.comm, any((term.unseen & ~fixed).any() for term in terms)):
+    if terms and anywhere(
+        terms[0].V.mesh.comm, any((term.unseen & ~fixed).any() for term in terms)
+    ):
         raise ValueError(
             "The lattice is too coarse for some unconstrained dofs on the mesh's boundary. Pass "
             "free_boundary=True to the form, and samples is chosen to cover those too."
@@ -132,6 +153,9 @@ def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
     free = ~fixed
     if not anywhere(comm, fixed.any()):
         return
+    for own in a.bond_terms:
+        if own.has_thin_collar(fixed):
+            warn_of_leak("the horizon δ", own.rule.plan.kernel.horizon)
     for term in a.terms:
         bonds = term.bonds if isinstance(term, DilatationTerm) else term
         if not isinstance(bonds, NonlocalTerm) or not anywhere(
@@ -166,7 +190,7 @@ def warn_of_leak(width: str, horizon: float) -> None:
 
 def apply_lifting(
     b: PETSc.Vec,
-    a: Form | Sequence[Form],
+    a: Form | ufl.Form | Sequence[Form | ufl.Form],
     bcs: Sequence[Any],
     x0: PETSc.Vec | Sequence[PETSc.Vec] | None = None,
     alpha: float = 1.0,
@@ -186,17 +210,22 @@ def apply_lifting(
         alpha: The factor α.
         entity_maps: As in `assemble_matrix`.
     """
-    form = require_form(a[0] if isinstance(a, list | tuple) and len(a) == 1 else a, entity_maps)
-    V = form.function_space
-    comm = form.function_space.mesh.comm
+    a = a[0] if isinstance(a, list | tuple) and len(a) == 1 else a
+    form = None if is_rectangular(a) else require_form(a, entity_maps)
+    W, V = spaces_of(a) if form is None else (form.function_space,) * 2
+    comm = V.mesh.comm
     bcs = constraint_list(V, bcs)
     fixed = constrained_dofs(V, bcs)
     with collective(comm):
-        entries = _owned_entries(V, b, "b")
+        entries = _owned_entries(W, b, "b")
         start = 0 if x0 is None else _owned_entries(V, x0, "x0")
-    warn_of_held_values(form, values := constraint_values(V, bcs))
-    values = values - np.where(fixed, start, 0)
+    given = constraint_values(V, bcs)
+    values = given - np.where(fixed, start, 0)
     require_finite(comm, values, "x0")
+    if form is None:
+        entries -= alpha * multiply(rectangular_matrix(a, (), entity_maps), values)
+        return
+    warn_of_held_values(form, given)
     if anywhere(comm, values.any()):
         entries -= alpha * form.apply(values)
     entries[fixed_dofs(form, []) & ~fixed] = 0  # No `set_bc` follows for those.

@@ -1,6 +1,7 @@
 """The summands of a bilinear form. Each keeps its matrix until something that it reads changes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,6 @@ class LocalTerm(Term):
 
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form):
         super().__init__(V)
-        require_arguments(form, V, 2, "A UFL form that is added to a nonlocal one")
         self.form = form
         self.entity_maps: EntityMaps | None = None
         self._compiled: fem.Form | None = None
@@ -112,7 +112,7 @@ class LocalTerm(Term):
         csr = CSR(*A.getValuesCSR())
         A.destroy()  # It is on the mesh's own communicator; see `petsc_comm`.
         require_finite(self.V.mesh.comm, csr.values, "The UFL part of the bilinear form")
-        return create_matrix(self.V, csr)
+        return create_matrix(self.V, csr, self.form.arguments()[1].ufl_function_space())
 
 
 def form_data(form: ufl.Form) -> list[np.ndarray]:
@@ -135,6 +135,13 @@ def compile_form(form: ufl.Form, entity_maps: EntityMaps | None) -> fem.Form:
             "other, pass the map from create_submesh in entity_maps=[...]."
         )
     return fem.form(form, entity_maps=entity_maps)
+
+
+def kept_with[T](form: ufl.Form, make: Callable[[], T]) -> T:
+    """What was made for a form. It lives as long as the form, in UFL's place for such things."""
+    if __package__ not in form._cache:
+        form._cache[__package__] = make()
+    return form._cache[__package__]
 
 
 def argument_space(form: Any) -> fem.FunctionSpace | None:

@@ -40,8 +40,7 @@ def build_patch(
     order = np.argsort(codes)
     codes = codes[order]
     cells = geometry.cells[order]
-    first, last = index_map.local_range
-    numbers = np.concatenate([np.arange(first, last), index_map.ghosts])
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     data = {
         "corners": geometry.nodes.take(geometry.vertices.take(order, axis=0), axis=0),
         "dofs": numbers.take(V.dofmap.list.take(cells, axis=0)),
@@ -58,13 +57,7 @@ def build_patch(
         data = {name: np.concatenate([data[name], a]) for name, a in zip(data, halo, strict=True)}
         boxes = Boxes(bounding_boxes(data["corners"]))
 
-    dofs = data["dofs"]
-    foreign = (dofs < first) | (dofs >= last)
-    others = np.unique(dofs[foreign])
-    below = np.searchsorted(others, first)
-    global_dofs = np.concatenate([others[:below], np.arange(first, last), others[below:]])
-    numbers = (dofs + (below - first)).astype(np.uint32)
-    numbers[foreign] = np.searchsorted(global_dofs, dofs[foreign])
+    global_dofs, numbers = numbered(index_map, data["dofs"])
     return Patch(
         codes,
         data["corners"],
@@ -75,6 +68,18 @@ def build_patch(
         data.get("values"),
         data.get("sides"),
     )
+
+
+def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted union of some global numbers and the owned ones, and each one's place in it."""
+    first, last = index_map.local_range
+    foreign = (dofs < first) | (dofs >= last)
+    others = np.unique(dofs[foreign])
+    below = np.searchsorted(others, first)
+    global_dofs = np.concatenate([others[:below], np.arange(first, last), others[below:]])
+    places = (dofs + (below - first)).astype(np.uint32)
+    places[foreign] = np.searchsorted(global_dofs, dofs[foreign])
+    return global_dofs, places
 
 
 def _wanted_by_others(

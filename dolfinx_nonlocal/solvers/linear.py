@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..forms.bond_integrals import BOND
 from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
-from ..forms.load import Load
+from ..forms.load import Load, ghosted_vector
 from ..forms.sums import Form
 from ..forms.system import function_on, require_form, warn_of_held_values
 from ..forms.terms import argument_space
 from ..runtime.aliases import EntityMaps, PetscOptions
-from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint, warn_of_facet_load
@@ -29,8 +29,8 @@ class LinearProblem:
     constraint values, and assembles or sets up again only what they have changed.
 
     Args:
-        a: A nonlocal form, or a sum with one.
-        L: A linear UFL form.
+        a: A nonlocal form, a bilinear UFL form over bonds, cells or facets, or a sum of those.
+        L: A linear UFL form, which may have integrals over bonds too.
         bcs: The constraints.
         u: The function to solve into; a new one by default.
         petsc_options: Override the default solver and PETSc's own options. The default is CG or
@@ -50,7 +50,7 @@ class LinearProblem:
 
     def __init__(
         self,
-        a: Form,
+        a: Form | ufl.Form,
         L: ufl.Form,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -84,15 +84,14 @@ class LinearProblem:
         warn_of_facet_constraint(a, self._solver.fixed, self._soft)
         self._on_facets = None
         on_facets = [
-            part for part in (L.integrals() if L else ()) if part.integral_type() != "cell"
+            part
+            for part in (L.integrals() if L else ())
+            if part.integral_type() not in ("cell", BOND)
         ]
         if on_facets and anywhere(self._comm, self._soft.any()):
             self._on_facets = Load(V, ufl.Form(on_facets), "L", entity_maps)
             self._check_facet_load()
-        ghosts = V.dofmap.index_map.ghosts.astype(PETSc.IntType)
-        self.b = PETSc.Vec().createGhost(
-            ghosts, self._solver.A.getSizes()[0], V.dofmap.index_map_bs, petsc_comm(self._comm)
-        )
+        self.b = ghosted_vector(V)
 
     @property
     def A(self) -> PETSc.Mat:

@@ -1,4 +1,4 @@
-"""Nonlinear problems with a linear nonlocal part."""
+"""Nonlinear problems, whose residual may have a linear nonlocal part."""
 
 import contextlib
 import math
@@ -30,11 +30,12 @@ _UNDERFLOW = 1e-100  # Below this residual, a linear solver's squares would vani
 class NonlinearProblem:
     """Finds u with a(u, v) + F(u; v) = 0 for all v, by PETSc's SNES.
 
-    The nonlocal terms are assembled once. The linear solver is chosen as in `LinearProblem`.
+    `NonlinearProblem(F, u)` leaves a out. A term is assembled again only if its data have changed,
+    so linear ones are assembled once. The linear solver is chosen as in `LinearProblem`.
 
     Args:
-        a: A nonlocal form, or a sum with one.
-        F: A UFL form that is linear in its test function.
+        a: A nonlocal form, a bilinear UFL form, or a sum of those.
+        F: A UFL form over bonds, cells or facets that is linear in its test function.
         u: The function that F depends on. It holds the first guess, and then the solution.
         bcs: The constraints.
         J: F's derivative; by default UFL's.
@@ -51,9 +52,9 @@ class NonlinearProblem:
 
     def __init__(
         self,
-        a: Form,
-        F: ufl.Form,
-        u: fem.Function,
+        a: Form | ufl.Form | None = None,
+        F: ufl.Form | fem.Function | None = None,
+        u: fem.Function | None = None,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         J: ufl.Form | None = None,
@@ -63,17 +64,23 @@ class NonlinearProblem:
         matrix_free: bool | None = None,
         entity_maps: EntityMaps | None = None,
     ):
+        if isinstance(F, fem.Function) and u is None:
+            a, F, u = None, a, F
+        elif F is None and isinstance(a, ufl.Form) and len(a.arguments()) == 1:
+            a, F = None, a
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be the Function that F depends on, not {type(u).__name__}.")
-        self.a = require_form(a).on(u.function_space)
+        self.a = require_form(Form([], u.function_space) if a is None else a).on(u.function_space)
         V = self.a.function_space
         self.u = function_on(V, u, "u")
         self.bcs = constraint_list(V, bcs)
         self._comm = V.mesh.comm
         self._local = Load(V, F, "F", entity_maps)
-        if J is None and u in F.coefficients():
+        if J is None and F is not None and u in F.coefficients():
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, ufl.TrialFunction(V)))
         jacobian = require_form(self.a if J is None else self.a + J, entity_maps)
+        if not jacobian.terms:
+            raise ValueError("F does not depend on u. Pass the Function that it is written in.")
         options = Options(petsc_options, petsc_options_prefix)
         self._bounds = None if bounds is None else Bounds(V, bounds)
         self._forces: np.ndarray | None = None

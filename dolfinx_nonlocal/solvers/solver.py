@@ -137,7 +137,7 @@ class Solver:
         largest = self._comm.allreduce(sizes.max(initial=0), MPI.MAX) or 1.0
         self.diagonal = np.where(self.fixed & ~self._constrained_dofs, largest, usual)
         constrain(P, self.fixed, self.diagonal)
-        self._loose = LooseMotions(a.function_space, a.nonlocal_terms[0].geometry, P, self.fixed)
+        self._loose = LooseMotions(a.function_space, a.geometry(), P, self.fixed)
         return P
 
     def _set_up(self, P: PETSc.Mat) -> None:
@@ -170,7 +170,7 @@ class Solver:
 
     def _traits(self, P: PETSc.Mat) -> Traits:
         a = self.form
-        # A convolution may be indefinite.
+        # A convolution may be indefinite. For an integrand of the user's, CG's failure shows that.
         is_definite = all(term.is_difference for term in a.nonlocal_terms)
         diagonal = P.getDiagonal().array_r[~(self.fixed | self._idle)]
         has_one_sign = not all(anywhere(self._comm, (s * diagonal <= 0).any()) for s in (1, -1))
@@ -245,7 +245,7 @@ class Solver:
         self.A.setTransposeNullSpace(left)
         V = self.form.function_space
         if V.dofmap.index_map_bs > 1 and near.handle == self._rigid_modes.handle:
-            x = node_coordinates(V, self.form.nonlocal_terms[0].geometry)
+            x = node_coordinates(V, self.form.geometry())
             near = self._rigid_modes = near_null_space(self.P, x)
         self.P.setNearNullSpace(near)
         self.ksp.setOperators(self.A, self.P)
@@ -269,7 +269,7 @@ class Solver:
     def _where(self, values: np.ndarray) -> str:
         """The place of the dof with the largest value."""
         V = self.form.function_space
-        x = node_coordinates(V, self.form.nonlocal_terms[0].geometry)
+        x = node_coordinates(V, self.form.geometry())
         best = [(values.max(), list(x[values.argmax() // V.dofmap.index_map_bs]))] if len(x) else []
         return format_point(np.array(max(self._comm.allreduce(best))[1]))
 

@@ -1,0 +1,84 @@
+"""The measure γ(y - x) dy dx of UFL."""
+
+import math
+from typing import Any, Literal, NoReturn
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from ..kernels import Kernel
+from ..quadrature import Quadrature
+from ..runtime.checks import is_integer
+from .bond_integrals import BOND, BondRule
+from .nonlocal_terms import NonlocalTerm
+from .operators import checked_settings
+
+ufl.measure.register_integral_type(BOND, "dB")
+
+
+class BondMeasure(ufl.Measure):
+    """A UFL measure for γ(y - x) dy dx, over the pairs of points in a body.
+
+    In its integrands `f("-")` is f(x) and `f("+")` is f(y), so `ufl.jump(f)` is f(y) - f(x).
+
+    Args:
+        mesh: The mesh.
+        kernel: The kernel γ.
+        moment: With 2, γ is normalised as in `diffusion`, and with 0 as in `convolution`.
+        quadrature: A Gauss rule, which is the default, the lattice or the exact rule.
+        boundary: With "cut", a bond counts only if it crosses no outer facet.
+        cells: The body, as local cell indices. By default it is the whole mesh.
+        free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        kernel: Kernel,
+        *,
+        moment: Literal[0, 2] = 2,
+        quadrature: Quadrature | None = None,
+        boundary: Literal["cut"] | None = None,
+        cells: ArrayLike | None = None,
+        free_boundary: bool = False,
+    ):
+        _check(mesh, kernel, moment, quadrature, boundary)
+        V = fem.functionspace(mesh, ("Lagrange", 1))
+        operator = "diffusion" if moment else "convolution"
+        # No constraint is known here that could take care of dofs which a lattice misses.
+        settings = checked_settings(V, operator, None, quadrature, True, boundary, cells)[1]
+        plan = NonlocalTerm(V, kernel, settings._replace(is_general=True))
+        rule = BondRule(plan, expects_collar=bool(moment) and not (free_boundary or boundary))
+        super().__init__(BOND, domain=mesh, subdomain_data=rule)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """Raises, since a measure's choices are made when it is created."""
+        raise TypeError(
+            "A BondMeasure takes no subdomain or degree. Make another with cells=, or with "
+            "quadrature=Quadrature(outer=degree)."
+        )
+
+
+def _check(mesh: Mesh, kernel: Kernel, moment: Any, quadrature: Any, boundary: Any) -> None:
+    if not (isinstance(mesh, Mesh) and isinstance(kernel, Kernel)):
+        raise TypeError(
+            "The first two arguments must be a mesh and a kernel such as ConstantKernel(horizon), "
+            f"not {type(mesh).__name__} and {type(kernel).__name__}."
+        )
+    if not (is_integer(moment, 0) and moment in (0, 2)):
+        raise ValueError(f"moment must be 2, as for diffusion, or 0, not {moment!r}.")
+    if not (boundary is None or (isinstance(boundary, str) and boundary == "cut")):
+        raise ValueError(
+            f"A BondMeasure's boundary must be None or 'cut', not {boundary!r}. An integrand of "
+            "your own has no known local limit or value outside, so mesh a collar."
+        )
+    if kernel.horizon == math.inf:
+        raise ValueError("A BondMeasure needs a finite horizon. It may cover the mesh.")
+    if getattr(quadrature, "outer", None) == "fft":
+        raise ValueError(
+            "outer='fft' is for diffusion and convolution. Use a Gauss degree or 'lattice'."
+        )
+    if moment == 0:
+        kernel.require_integrable(mesh.topology.dim)

@@ -1,0 +1,1 @@
+"""Integrands of two points, from UFL to sums over bonds."""

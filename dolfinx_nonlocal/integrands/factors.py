@@ -1,0 +1,142 @@
+"""An integrand's factors D on bonds, for the current values of its coefficients."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..runtime.compiler import compiled
+from ..runtime.parallel import collective
+from .batches import Batch
+from .dense import DenseTile
+from .ends import Ends, PatchSpace
+from .jit import compiled_loop
+from .layout import Layout
+from .lowering import Expr, Input, Lowered, X, Y, Z, lower
+from .parts import Part, parts_of
+
+
+class Integrand:
+    """One that has been lowered for a rule. It compiles its loops when they are first needed.
+
+    Attributes:
+        degree: The highest of its elements.
+    """
+
+    def __init__(self, expression: Expr, arguments: tuple[ufl.Argument, ...], layout: Layout):
+        self.spaces = [argument.ufl_function_space() for argument in arguments]
+        self.direction = layout.direction
+        self._comm = layout.comm
+        self._loops: dict[bool, Callable[..., None]] = {}
+        with collective(self._comm):
+            mesh = layout.model.V.mesh.ufl_domain()
+            self.lowered: Lowered = lower(expression, mesh, len(arguments), self.direction)
+        sources = dict.fromkeys(key.source for key in self.lowered.inputs)
+        self.functions = [source for source in sources if isinstance(source, fem.Function)]
+        self.constants = [source for source in sources if isinstance(source, fem.Constant)]
+        parts = [key.part for key in self.lowered.inputs if isinstance(key.part, Part)]
+        parts += [slot.part for slots, _ in self.lowered.terms for slot in slots]
+        self.degree = max((part.basis.degree for part in parts), default=0)
+
+    def data(self) -> list[np.ndarray]:
+        """The values of the functions and constants that it depends on."""
+        return [f.x.array for f in self.functions] + [np.asarray(c.value) for c in self.constants]
+
+    def parts(self, number: int) -> list[Part]:
+        """Those of the test or the trial space that it acts on, in the space's order."""
+        used = {slots[number].part for slots, _ in self.lowered.terms}
+        return [p for p in dict.fromkeys(parts_of(self.spaces[number].ufl_element())) if p in used]
+
+    def loop(self, is_dense: bool) -> Callable[..., None]:
+        """The compiled function. Collective."""
+        if is_dense not in self._loops:
+            self._loops[is_dense] = compiled_loop(self._comm, self.lowered, is_dense)
+        return self._loops[is_dense]
+
+
+class Factors:
+    """Evaluates an integrand with its current data. It is made collectively."""
+
+    def __init__(self, integrand: Integrand, layout: Layout, with_dense: bool = False):
+        self.terms = integrand.lowered.terms
+        self._count = 1 + max(index for _, index in self.terms)
+        self._geometry = layout.model.geometry
+        self._offsets = layout.model.ball.offsets
+        self._listed = integrand.loop(is_dense=False)
+        self._dense = integrand.loop(is_dense=True) if with_dense else None
+        self._fields: dict[fem.Function, tuple[PatchSpace, np.ndarray]] = {}
+        for f in integrand.functions:
+            space = layout.space(f.function_space)
+            self._fields[f] = space, space.shared(f)
+        inputs = integrand.lowered.inputs
+        self.inputs = {end: [key for key in inputs if key.end == end] for end in (X, Y, Z, None)}
+        self._constants = np.array(
+            [np.ravel(key.source.value)[key.part] for key in self.inputs[None]], float
+        )
+        self._last_ends: tuple[Ends, np.ndarray] | None = None
+        self._room = np.empty(0)
+
+    def values(self, ends: Ends, inputs: list[Input]) -> np.ndarray:
+        """A row at some points for each of these inputs."""
+        result = np.empty((len(inputs), len(ends)))
+        for row, key in zip(result, inputs, strict=True):
+            if isinstance(key.part, Part):
+                space, values = self._fields[key.source]
+                ends.gather(space, key.part, key.axis, values, row)
+            else:
+                row[:] = self._geometry.in_space(ends.positions)[:, key.part]
+        return result
+
+    def _z(self, offsets: np.ndarray) -> np.ndarray:
+        """A row for each of the offsets' components that are inputs."""
+        axes = self._geometry.axes[:, None] == [key.part for key in self.inputs[Z]]
+        return np.ascontiguousarray(axes.T @ offsets.T)
+
+    def of_batch(self, batch: Batch) -> np.ndarray:
+        """A row of weighted values for each factor. The next call reuses the array."""
+        if self._last_ends is None or self._last_ends[0] is not batch.y:
+            self._last_ends = batch.y, self.values(batch.y, self.inputs[Y])
+        return self.of_values(batch, self.values(batch.x, self.inputs[X]), self._last_ends[1])
+
+    def of_values(self, batch: Batch, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The same for these inputs at the batch's two sets of points."""
+        count = len(batch.weights)
+        if len(self._room) < self._count * count:
+            self._room = np.empty(self._count * count)
+        result = self._room[: self._count * count].reshape(self._count, count)
+        lookups = (x, batch.start), (y, batch.end), (self._z(batch.offsets), batch.offset)
+        arguments = [a for rows, index in lookups for a in (rows, rows.shape[1], index)]
+        self._listed(count, *arguments, self._constants, batch.weights, result)
+        return result
+
+    def of_tile(self, tile: DenseTile) -> np.ndarray:
+        """For each factor a row with its weighted sum over the ball of each own point."""
+        assert self._dense is not None
+        # A function that is read at both ends has one field.
+        keys = [key._replace(end=X) for key in self.inputs[X] + self.inputs[Y]]
+        distinct = list(dict.fromkeys(keys))
+        rows = len(distinct) + 1 + self._count
+        if len(self._room) < rows * tile.size:
+            self._room = np.ones(2 * rows * tile.size)  # Not garbage, which may be slow to work on.
+        room = self._room[: rows * tile.size].reshape(rows, tile.size)
+        fields, inside, sums = room[: len(distinct)], room[len(distinct)], room[len(distinct) + 1 :]
+        _put(tile.slots, self.values(tile.points, distinct), fields, inside)
+        pointers = np.array([fields[distinct.index(key)].ctypes.data for key in keys], np.uintp)
+        self._dense(
+            *(len(tile.runs), tile.runs, pointers, pointers[len(self.inputs[X]) :], inside),
+            *(len(tile.jumps), tile.jumps, self._z(self._offsets), self._constants, tile.weights),
+            *(sums, tile.size),
+        )
+        return sums.take(tile.slots[: len(tile.own)], axis=1)
+
+
+@compiled
+def _put(slots: np.ndarray, values: np.ndarray, fields: np.ndarray, inside: np.ndarray) -> None:
+    for slot in range(len(inside)):
+        inside[slot] = 0.0
+    for point in range(len(slots)):
+        inside[slots[point]] = 1.0
+    for row in range(len(values)):
+        for point in range(len(slots)):
+            fields[row, slots[point]] = values[row, point]

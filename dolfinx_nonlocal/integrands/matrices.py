@@ -1,0 +1,275 @@
+"""Sums an integrand's bonds into a matrix.
+
+A term with one value at x adds to the rows of the source cell, as the built-in operators' bonds do.
+Those rows are the test function's, or the trial function's if only that is at x, and then they are
+transposed. A term with both values at y adds to the target cell's own block.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..assembly.insertion import matrix_between, transposed
+from ..assembly.integrate import Strips
+from ..assembly.rows import RowBuilder, Rows, rows_of
+from ..runtime.compiler import compiled
+from ..runtime.memory import petsc_comm
+from ..runtime.parallel import collective
+from ..runtime.simd import Width, add_to, aligned_zeros, load, width
+from .batches import Batch, counting
+from .ends import Cells, Ends, PatchSpace
+from .factors import Factors, Integrand
+from .layout import Layout
+from .lowering import Slot, X, Y
+from .parts import Part
+
+type Terms = list[tuple[Slot, Slot, int]]  # The row's value, the column's, and which factor.
+
+
+def integrate_matrix(integrand: Integrand, layout: Layout, entries: float) -> PETSc.Mat:
+    """A new matrix, which is expected to have about so many entries on this rank. Collective."""
+    petsc_comm(layout.comm)  # Makes room.
+    factors = Factors(integrand, layout)
+    test, trial = (
+        _Side(layout.space(V), integrand.parts(number), layout)
+        for number, V in enumerate(integrand.spaces)
+    )
+    size = max(len(side.space.global_dofs) for side in (test, trial))
+    terms = [(v, u, index) for (v, u), index in factors.terms]
+    with collective(layout.comm):
+        shared = len(layout.patch.codes), size, int(min(1.5 * entries, 2**28))
+        sums = [
+            _SourceRows([t for t in terms if t[0].end == X], test, trial, *shared),
+            _SourceRows(
+                [(u, v, i) for v, u, i in terms if (v.end, u.end) == (Y, X)], trial, test, *shared
+            ),
+            _TargetBlocks([t for t in terms if t[0].end == t[1].end == Y], test, trial, size),
+        ]
+        for batch in layout.batches(integrand.degree):
+            values = factors.of_batch(batch)
+            for own in sums:
+                own.add(batch, values)
+        # Transposing sorts the columns.
+        parts = [
+            sums.pop().rows(),
+            transposed(sums.pop().rows()),
+            transposed(transposed(sums.pop().rows())),
+        ]
+    numbers = test.space.global_dofs, trial.space.global_dofs
+    return matrix_between(*integrand.spaces, *numbers, parts)
+
+
+class _Side:
+    """The parts of a space that have rows, or columns.
+
+    Attributes:
+        dofs: Those of the parts, for each of the patch's cells.
+        firsts: Where each part's are among them.
+        lanes: A vector's, with room for any part's basis.
+        used: Where each of a cell's dofs is in a row of one such vector for each part.
+    """
+
+    def __init__(self, space: PatchSpace, parts: list[Part], layout: Layout):
+        self.space = space
+        self.parts = parts
+        self.dofs = space.dofs.take([dof for part in parts for dof in part.dofs], axis=1)
+        sizes = [part.basis.size for part in parts]
+        self.firsts = dict(zip(parts, np.cumsum([0, *sizes]).tolist(), strict=False))
+        nodal = layout.model.geometry.cell.lanes
+        self.lanes = max(nodal if part.basis.is_nodal else part.basis.size for part in parts)
+        self.used = np.concatenate([k * self.lanes + np.arange(n) for k, n in enumerate(sizes)])
+
+    def table(self, ends: Ends, slot: Slot) -> np.ndarray:
+        """A value's table, with whole vectors for rows."""
+        table = ends.table(slot.part.basis, slot.axis)
+        spare = self.lanes - table.shape[1]
+        return np.pad(table, [(0, 0), (0, spare)]) if spare else table
+
+
+def _add_term(
+    sides: tuple[_Side, _Side],
+    slots: tuple[Slot, Slot],
+    points: tuple[tuple[Ends, np.ndarray], tuple[Ends, np.ndarray]],
+    factors: np.ndarray,
+    places: tuple[np.ndarray, np.ndarray],
+    sums: np.ndarray,
+) -> None:
+    """Adds each factor times the outer product of two values, at the points with these indices.
+
+    Args:
+        places: For each factor a row of the second array, which has the entry of each column.
+        sums: Of shape (entries, the rows' parts, lanes).
+    """
+    (rows, columns), (row, column), (here, there) = sides, slots, points
+    _add_products(
+        width(rows.lanes),
+        width(column.part.basis.size),
+        (rows.table(here[0], row), here[1]),
+        (there[0].table(column.part.basis, column.axis), there[1]),
+        factors,
+        (*places, columns.firsts[column.part]),
+        (sums, rows.parts.index(row.part)),
+    )
+
+
+class _SourceRows:
+    """The terms whose row's value is at x."""
+
+    def __init__(
+        self, terms: Terms, rows: _Side, columns: _Side, owned: int, size: int, expected: int
+    ):
+        self._terms = terms
+        self._sides = rows, columns
+        self._builder = RowBuilder(
+            rows.dofs[: owned * bool(terms)], size, 1, expected * bool(terms)
+        )
+        self._cells: Cells | None = None
+        self._dof_visits = np.zeros((size, 2), np.uint32)
+        self._begun = 0
+        # These belong to the current cells.
+        self._dofs = self._cell_visits = np.empty((0, 2), np.uint32)
+
+    def add(self, batch: Batch, values: np.ndarray) -> None:
+        """Adds a batch, given its factors."""
+        if not self._terms:
+            return
+        rows, columns = self._sides
+        if (cells := batch.x.cells) is not self._cells:
+            self._cells = cells
+            self._dofs = columns.dofs.take(cells.indices, axis=0)
+            self._cell_visits = np.zeros((len(cells.indices), 2), np.uint32)
+        sources, count = len(batch.starts) - 1, len(batch.weights)
+        most = sources + min(count, sources * len(self._dofs))
+        pairs, own = np.empty(count, np.uint32), np.empty(sources, np.uint32)
+        places = np.empty((most, self._dofs.shape[1]), np.uint32)
+        starts, found = np.empty(sources + 1, np.int64), np.empty(places.size + 1, np.uint32)
+        _open_strips(
+            (batch.first, batch.starts, batch.y.index, batch.end),
+            self._dofs,
+            (self._begun, self._cell_visits, self._dof_visits),
+            (pairs, own, places),
+            (starts, found),
+        )
+        self._begun += sources
+        sums = aligned_zeros(starts[-1], len(rows.parts), rows.lanes)
+        for row, column, index in self._terms:
+            if column.end == Y:
+                points, factors = ((batch.x, batch.start), (batch.y, batch.end)), values[index]
+                which = pairs
+            else:
+                points, factors = (
+                    ((batch.x, counting(len(batch.x))),) * 2,
+                    batch.at_starts(values[index]),
+                )
+                which = own[batch.x.index - batch.first]
+            _add_term(self._sides, (row, column), points, factors, (which, places), sums)
+        sums = sums.reshape(len(sums), -1)
+        sums = sums.take(rows.used, axis=1) if len(rows.parts) > 1 else sums
+        strips = Strips(starts, found, sums[..., None])
+        self._builder.add(cells.indices[batch.first], batch.unfinished, strips)
+
+    def rows(self) -> Rows:
+        """The sums, with their columns in no order."""
+        return self._builder.rows
+
+
+class _TargetBlocks:
+    """The terms with both values at y."""
+
+    def __init__(self, terms: Terms, rows: _Side, columns: _Side, size: int):
+        self._terms = terms
+        self._sides = rows, columns
+        self._size = size
+        cells, count = columns.dofs.shape if terms else (0, columns.dofs.shape[1])
+        self._sums = aligned_zeros(cells * count, len(rows.parts), rows.lanes)
+        self._cells: Cells | None = None
+        self._places = np.empty((0, count), np.uint32)
+
+    def add(self, batch: Batch, values: np.ndarray) -> None:
+        """Adds a batch, given its factors. No two of its bonds share their y."""
+        if self._terms and (cells := batch.y.cells) is not self._cells:
+            self._cells = cells
+            count = self._places.shape[1]
+            self._places = (count * cells.indices[:, None] + np.arange(count)).astype(np.uint32)
+        for row, column, index in self._terms:
+            points, places = ((batch.y, batch.end),) * 2, (batch.y.index, self._places)
+            _add_term(self._sides, (row, column), points, values[index], places, self._sums)
+
+    def rows(self) -> Rows:
+        """The sums, with sorted columns."""
+        rows, columns = self._sides
+        cells = len(columns.dofs) * bool(self._terms)
+        values = self._sums.reshape(len(self._sums), len(rows.parts) * rows.lanes)[:, rows.used]
+        i = rows.dofs[:cells].repeat(columns.dofs.shape[1], axis=0).ravel().view(np.int32)
+        j = columns.dofs[:cells].repeat(len(rows.used)).view(np.int32)
+        return rows_of(sparse.csr_array((values.ravel(), (i, j)), (self._size,) * 2))
+
+
+@compiled
+def _open_strips(
+    bonds: tuple[int, np.ndarray, np.ndarray, np.ndarray],
+    dofs: np.ndarray,
+    visits: tuple[int, np.ndarray, np.ndarray],
+    pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    strips: tuple[np.ndarray, np.ndarray],
+) -> None:
+    """Lists the dofs that each source reaches, and numbers the pairs of a source and a target.
+
+    Args:
+        visits: The strips so far. Then for each cell and each dof, the last strip that reached it
+            and its pair or its entry there.
+        pairs: For each bond its pair, for each source that with itself, and each pair's entries.
+    """
+    first, starts, cells, ends = bonds
+    begun, cell_visits, dof_visits = visits
+    of_bonds, of_sources, places = pairs
+    strip_starts, columns = strips
+    outside = len(dofs) - 1
+    count = entries = np.uint32(0)
+    for index in range(len(starts) - 1):
+        visit = np.uint32(begun + index + 1)
+        strip_starts[index] = entries
+        of_sources[index] = count
+        cell_visits[outside, 0], cell_visits[outside, 1] = visit, count  # Its factors are all 0.
+        for k in range(starts[index] - 1, starts[index + 1]):
+            is_bond = k >= starts[index]
+            cell = cells[ends[np.uint64(k)]] if is_bond else np.uint32(first + index)
+            if cell_visits[cell, 0] != visit:
+                cell_visits[cell, 0], cell_visits[cell, 1] = visit, count
+                for j in range(dofs.shape[1]):
+                    dof = dofs[cell, j]
+                    is_new = dof_visits[dof, 0] != visit
+                    place = entries if is_new else dof_visits[dof, 1]
+                    dof_visits[dof, 0], dof_visits[dof, 1] = visit, place
+                    columns[entries] = dof
+                    places[count, j] = place
+                    entries = np.uint32(entries + is_new)
+                count = np.uint32(count + 1)
+            if is_bond:
+                of_bonds[np.uint64(k)] = cell_visits[cell, 1]
+    strip_starts[len(starts) - 1] = entries
+
+
+@compiled
+def _add_products(
+    lanes: Width,
+    size: Width,
+    rows: tuple[np.ndarray, np.ndarray],
+    columns: tuple[np.ndarray, np.ndarray],
+    factors: np.ndarray,
+    places: tuple[np.ndarray, np.ndarray, int],
+    result: tuple[np.ndarray, int],
+) -> None:
+    (left, here), (right, there), (which, entries, first), (sums, part) = (
+        rows,
+        columns,
+        places,
+        result,
+    )
+    parts = sums.shape[1]
+    for k in range(len(factors)):
+        weighted = factors[k] * load(left, here[k], lanes)
+        pair, point = which[k], there[k]
+        for j in range(len(size)):
+            entry = np.int64(entries[pair, np.uint64(first + j)])
+            add_to(sums, entry * parts + part, right[point, j] * weighted)
