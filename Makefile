@@ -26,6 +26,7 @@ validate: $(READY)
 	$(IN_SERIAL) -m 'validation and not ranks'
 	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
+	$(UNDER_MPI) tests/integrands/test_sums.py -k "brute_force or differences"
 	$(RUN) python -m pytest -q -m ranks
 
 # make sweep SEEDS='100 199' takes other seeds.
@@ -63,6 +64,7 @@ reproduce: $(READY)
 benchmark: $(READY)
 	$(RUN) python benchmarks/solving.py
 	$(RUN) python benchmarks/assembly.py
+	$(RUN) python benchmarks/integrands.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/features.py
 	$(RUN) python benchmarks/decks.py

@@ -85,12 +85,19 @@ class InNumPy:
         x = np.pad(table[:, :dim], [(0, 0), (0, 3 - dim)]).repeat(len(ball.offsets), axis=0)
         y = x + np.tile(np.pad(ball.offsets, [(0, 0), (0, 3 - dim)]), (len(table), 1))
         found = geometry.compute_collisions_points(geometry.bb_tree(msh, dim), y)
-        found = geometry.compute_colliding_cells(msh, found, y)
-        inside = np.diff(found.offsets) > 0
+        targets = np.full(len(y), -1, np.int32)
+        points = np.arange(len(y)).repeat(np.diff(found.offsets))
+        for cell in cells:  # DOLFINx's own test takes a warped cell for its convex hull.
+            own = points[found.array == cell]
+            corners = msh.geometry.x[msh.geometry.dofmaps[0][cell], :dim]
+            xi = msh.geometry.cmaps[0].pull_back(y[own, :dim].copy(), corners)
+            top = xi.sum(axis=1) if msh.ufl_cell().is_simplex else xi.max(axis=1)
+            targets[own[(xi.min(axis=1) >= 0) & (top <= 1)]] = cell
+        inside = targets >= 0
         sources = cells.repeat(len(x) // len(cells))
         self._ends = {
             "-": (x[inside], sources[inside]),
-            "+": (y[inside], found.array[found.offsets[:-1][inside]]),
+            "+": (y[inside], targets[inside]),
         }
         volumes = table[:, dim] * np.tile(weights, len(cells))
         self.weights = np.outer(volumes, ball.weights * ball.gamma).ravel()[inside]

@@ -178,8 +178,8 @@ def matrix_between(
     shape = last - first, V.dofmap.index_map.size_global * V.dofmap.index_map_bs
     own = sparse.csr_array((values, (i - first, j)), shape)
     own.sum_duplicates()
-    indices = (index.astype(PETSc.IntType) for index in (own.indptr, own.indices))
-    return create_matrix(W, CSR(*indices, own.data), V)
+    starts, indices = (index.astype(PETSc.IntType) for index in (own.indptr, own.indices))
+    return create_matrix(W, CSR(starts, indices, own.data), V)
 
 
 def _triplets(rows: Rows, chosen: np.ndarray) -> Triplets:

@@ -57,6 +57,7 @@ class BondIntegral:
         self.comm = rule.plan.comm
         self.integrand = Integrand(expression, arguments, rule.layout())
         self._is_probed = False
+        self._calls = 0
         if self.integrand.direction == "mean" and self.integrand.degree > 1:
             raise ValueError(
                 "outer='exact' has too few points for elements above degree 1. Use a Gauss degree."
@@ -65,9 +66,10 @@ class BondIntegral:
     def _layout(self) -> Layout:
         """The measure's, once the integrand has been tried with data that show anything."""
         layout = self.rule.layout()
-        if not self._is_probed:
+        if not self._is_probed and (self._calls + 1).bit_count() == 1:  # Ever more rarely.
             probe = Probe(self.integrand, layout)
             self._is_probed = probe.require_integrable() & probe.warn_if_unresolved()
+        self._calls += 1
         return layout
 
     def scalar(self) -> float:

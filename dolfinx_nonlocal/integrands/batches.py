@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     offsets: np.ndarray  # With a row for each.
     offset: np.ndarray  # Each bond's.
     weights: np.ndarray  # With the kernel. It is 0 for a bond that does not count.
+    shares_y: bool = False  # If not, each bond has a y of its own, in their order.
 
     @property
     def each(self) -> int:
@@ -131,7 +132,7 @@ def tile_batches(model: Model, patch: Patch, tile: Tile, steps: np.ndarray) -> I
             offset = np.tile(np.arange(len(steps), dtype=np.uint32), 2 * count // len(steps))
         x = Ends(cells, points.cell[own], points.psi[own])
         starts = (starts - starts[0]) * len(steps)
-        yield Batch(first, starts, False, x, y, end, ball.offsets, offset[:count], weights)
+        yield Batch(first, starts, False, x, y, end, ball.offsets, offset[:count], weights, True)
 
 
 @compiled

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from dolfinx import fem
 
-from ..runtime.compiler import compiled
+from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Width, width
 from ..search.cells import Geometry
 from ..search.halo import Halo, Patch, numbered
@@ -150,6 +150,12 @@ class Ends:
         _scatter(width(part.basis.size), table, self.index, places, factors, values)
 
 
+@inlined
+def interleaved(step: int, count: int) -> np.uint64:
+    """Takes turns between the halves of a range, since a sum waits for the last one to its dof."""
+    return np.uint64((step >> 1) + (step & 1) * ((count + 1) >> 1))
+
+
 @compiled
 def _gather(
     size: Width,
@@ -175,7 +181,8 @@ def _scatter(
     factors: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    for point in range(len(cells)):
+    for step in range(len(cells)):
+        point = interleaved(step, len(cells))
         factor, cell = factors[point], cells[point]
         for j in range(len(size)):
             values[places[cell, j]] += factor * table[point, j]

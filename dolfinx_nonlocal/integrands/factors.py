@@ -62,7 +62,6 @@ class Factors:
         self.terms = integrand.lowered.terms
         self._count = 1 + max(index for _, index in self.terms)
         self._geometry = layout.model.geometry
-        self._offsets = layout.model.ball.offsets
         self._listed = integrand.loop(is_dense=False)
         self._dense = integrand.loop(is_dense=True) if with_dense else None
         self._fields: dict[fem.Function, tuple[PatchSpace, np.ndarray]] = {}
@@ -71,11 +70,16 @@ class Factors:
             self._fields[f] = space, space.shared(f)
         inputs = integrand.lowered.inputs
         self.inputs = {end: [key for key in inputs if key.end == end] for end in (X, Y, Z, None)}
-        self._constants = np.array(
-            [np.ravel(key.source.value)[key.part] for key in self.inputs[None]], float
-        )
+        numbers = {
+            Input(None, constant, index): value
+            for constant in integrand.constants
+            for index, value in enumerate(np.ravel(constant.value))
+        }
+        self._constants = np.array([numbers[key] for key in self.inputs[None]], np.float64)
         self._last_ends: tuple[Ends, np.ndarray] | None = None
         self._room = np.empty(0)
+        self._ball = self._z(layout.model.ball.offsets)
+        self._balls = self._ball[:, :0]
 
     def values(self, ends: Ends, inputs: list[Input]) -> np.ndarray:
         """A row at some points for each of these inputs."""
@@ -97,17 +101,32 @@ class Factors:
         """A row of weighted values for each factor. The next call reuses the array."""
         if self._last_ends is None or self._last_ends[0] is not batch.y:
             self._last_ends = batch.y, self.values(batch.y, self.inputs[Y])
-        return self.of_values(batch, self.values(batch.x, self.inputs[X]), self._last_ends[1])
-
-    def of_values(self, batch: Batch, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The same for these inputs at the batch's two sets of points."""
+        x, y = self.values(batch.x, self.inputs[X]), self._last_ends[1]
         count = len(batch.weights)
+        if batch.each == 1:
+            z = self._z(batch.offsets).take(batch.offset, axis=1)
+        else:  # Each point has the whole ball.
+            x = np.broadcast_to(x[..., None], (*x.shape, batch.each)).reshape(len(x), count)
+            if self._balls.shape[1] < count:
+                self._balls = np.tile(self._ball, 2 * len(batch.x))
+            z = self._balls
+        if batch.shares_y:
+            y = y.take(batch.end, axis=1, mode="wrap")
+        return self._of_rows(np.ascontiguousarray(x), y, z, batch.weights)
+
+    def of_bonds(self, x: np.ndarray, y: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The same without weights, for a column of inputs and an offset for each bond."""
+        x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
+        return self._of_rows(x, y, self._z(offsets), np.ones(len(offsets)))
+
+    def _of_rows(
+        self, x: np.ndarray, y: np.ndarray, z: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        count = len(weights)
         if len(self._room) < self._count * count:
             self._room = np.empty(self._count * count)
         result = self._room[: self._count * count].reshape(self._count, count)
-        lookups = (x, batch.start), (y, batch.end), (self._z(batch.offsets), batch.offset)
-        arguments = [a for rows, index in lookups for a in (rows, rows.shape[1], index)]
-        self._listed(count, *arguments, self._constants, batch.weights, result)
+        self._listed(count, x, y, z, z.shape[1], self._constants, weights, result)
         return result
 
     def of_tile(self, tile: DenseTile) -> np.ndarray:
@@ -125,7 +144,7 @@ class Factors:
         pointers = np.array([fields[distinct.index(key)].ctypes.data for key in keys], np.uintp)
         self._dense(
             *(len(tile.runs), tile.runs, pointers, pointers[len(self.inputs[X]) :], inside),
-            *(len(tile.jumps), tile.jumps, self._z(self._offsets), self._constants, tile.weights),
+            *(len(tile.jumps), tile.jumps, self._ball, self._constants, tile.weights),
             *(sums, tile.size),
         )
         return sums.take(tile.slots[: len(tile.own)], axis=1)

@@ -26,8 +26,8 @@ from ..runtime.parallel import collective
 from .lowering import Lowered, X, Y, Z
 
 RUN = 32  # The slots that the dense loop takes at once.
-# None of these flags assumes that numbers are finite, so NaN stays NaN.
-_FLAGS = "-std=c17 -O3 -fno-math-errno -fno-trapping-math -fno-signed-zeros -freciprocal-math"
+# A division by |z| then leaves the loop. No flag assumes that numbers are finite, so NaN stays NaN.
+_FLAGS = "-std=c17 -O3 -fPIC -fno-math-errno -funsafe-math-optimizations"
 _NATIVE = "-march=native -ffp-contract=fast"
 # A call of pow costs more than all the rest of a polynomial, and stops the loop from vectorising.
 _PRELUDE = """
@@ -98,19 +98,33 @@ def _loaded(source: str) -> Callable[..., None]:
 
 
 def _compile(source: str, target: Path) -> None:
+    code, built = target.with_suffix(".c"), target.with_suffix(".o")
+    code.write_text(source, "utf-8")
+    common: list[str | Path] = [
+        *_FLAGS.split(),
+        f"-I{ffcx.codegeneration.get_include_path()}",
+        "-c",
+        code,
+        "-o",
+        built,
+    ]
+    try:
+        _run(*_NATIVE.split(), *common)
+    except RuntimeError:
+        _run(*common)
+    # Linked with those flags, it would flush subnormal numbers to zero in the whole process.
+    _run("-shared", built, "-o", target, "-lm")
+
+
+def _run(*arguments: str | Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    target.with_suffix(".c").write_text(source, "utf-8")
-    include = f"-I{ffcx.codegeneration.get_include_path()}"
-    files = [include, "-shared", "-fPIC", str(target.with_suffix(".c")), "-o", str(target), "-lm"]
-    for flags in (f"{_FLAGS} {_NATIVE}", _FLAGS):
-        try:
-            run = subprocess.run(
-                [*compiler, *flags.split(), *files], capture_output=True, text=True
-            )
-        except OSError as error:
-            raise RuntimeError(
-                f"The C compiler {compiler[0]} does not run. Install one, or name it in CC."
-            ) from error
-        if run.returncode == 0:
-            return
-    raise RuntimeError(f"The C compiler has failed on a bond's integrand:\n{run.stderr[-2000:]}")
+    try:
+        run = subprocess.run([*compiler, *arguments], capture_output=True, text=True)
+    except OSError as error:
+        raise RuntimeError(
+            f"The C compiler {compiler[0]} does not run. Install one, or name it in CC."
+        ) from error
+    if run.returncode:
+        raise RuntimeError(
+            f"The C compiler has failed on a bond's integrand:\n{run.stderr[-2000:]}"
+        )

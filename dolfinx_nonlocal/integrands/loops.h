@@ -6,25 +6,33 @@
 #define NIN (NX + NY + NZ + NC + 1)
 #define UNROLLED _Pragma("GCC unroll 4096") for
 
+/* A bond that does not count may have any values, and NaN times 0 is NaN. A branch would keep the
+   loops from vectorising. */
+static inline double only_if(int counts, double value)
+{
+  union { double number; int64_t bits; } result = {value};
+  result.bits &= -(int64_t)counts;
+  return result.number;
+}
+
 #ifndef DENSE
 
-/* The weighted factors of n bonds, whose values are looked up by their indices. */
-void loop(long n, const double* restrict x, long xs, const uint32_t* restrict start,
-          const double* restrict y, long ys, const uint32_t* restrict end,
-          const double* restrict z, long zs, const uint32_t* restrict offset,
-          const double* restrict constants, const double* restrict weights, double* restrict out)
+/* The weighted factors of n bonds. The rows of z are `zs` apart. */
+void loop(long n, const double* restrict x, const double* restrict y, const double* restrict z,
+          long zs, const double* restrict constants, const double* restrict weights,
+          double* restrict out)
 {
 #pragma GCC ivdep
   for (long k = 0; k < n; k++)
   {
     double in[NIN], factors[ND] = {0};
-    UNROLLED (int j = 0; j < NX; j++) in[j] = x[j * xs + start[k]];
-    UNROLLED (int j = 0; j < NY; j++) in[NX + j] = y[j * ys + end[k]];
-    UNROLLED (int j = 0; j < NZ; j++) in[NX + NY + j] = z[j * zs + offset[k]];
+    UNROLLED (int j = 0; j < NX; j++) in[j] = x[j * n + k];
+    UNROLLED (int j = 0; j < NY; j++) in[NX + j] = y[j * n + k];
+    UNROLLED (int j = 0; j < NZ; j++) in[NX + NY + j] = z[j * zs + k];
     UNROLLED (int j = 0; j < NC; j++) in[NX + NY + NZ + j] = constants[j];
     FACTORS(factors, 0, in, 0, 0, 0, 0);
-    /* A bond that does not count may have any values, and NaN times 0 is NaN. */
-    UNROLLED (int j = 0; j < ND; j++) out[j * n + k] = weights[k] != 0 ? weights[k] * factors[j] : 0;
+    UNROLLED (int j = 0; j < ND; j++)
+      out[j * n + k] = only_if(weights[k] != 0, weights[k] * factors[j]);
   }
 }
 
@@ -55,7 +63,7 @@ void loop(long runs, const int64_t* restrict firsts, const double* const* restri
         UNROLLED (int j = 0; j < NC; j++) in[NX + NY + NZ + j] = constants[j];
         FACTORS(factors, 0, in, 0, 0, 0, 0);
         UNROLLED (int j = 0; j < ND; j++)
-          sums[j][k] += inside[other + k] != 0 ? weights[p] * factors[j] : 0;
+          sums[j][k] += only_if(inside[other + k] != 0, weights[p] * factors[j]);
       }
     }
     for (int j = 0; j < ND; j++)

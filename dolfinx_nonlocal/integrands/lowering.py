@@ -126,9 +126,7 @@ class _Symbols:
                 return visit(e.ufl_operands[0], end)
             if isinstance(e, classes.ConstantValue | classes.MultiIndex):
                 return e
-            if e._ufl_is_terminal_ or (
-                e._ufl_is_terminal_modifier_ and not isinstance(e, classes.Indexed)
-            ):
+            if isinstance(e, classes.Terminal | classes.Grad | classes.CellAvg | classes.FacetAvg):
                 return self._leaf(e, end)
             return e._ufl_expr_reconstruct_(*(visit(operand, end) for operand in e.ufl_operands))
 
@@ -200,7 +198,7 @@ class _Symbols:
 
     def in_inputs(self, factors: Expr) -> tuple[list[Input], Expr]:
         """The inputs that some factors need, and the factors in terms of a vector of those."""
-        changes = {}
+        changes: dict[Expr, Expr] = {}
         for axis in range(self._dim):
             x, y, z = (self._input(Input(end, None, axis)) for end in (X, Y, Z))
             # The offset is known exactly, and is the same for many bonds.

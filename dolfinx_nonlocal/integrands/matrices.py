@@ -5,6 +5,8 @@ Those rows are the test function's, or the trial function's if only that is at x
 transposed. A term with both values at y adds to the target cell's own block.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
@@ -17,7 +19,7 @@ from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective
 from ..runtime.simd import Width, add_to, aligned_zeros, load, width
 from .batches import Batch, counting
-from .ends import Cells, Ends, PatchSpace
+from .ends import Cells, Ends, PatchSpace, interleaved
 from .factors import Factors, Integrand
 from .layout import Layout
 from .lowering import Slot, X, Y
@@ -38,25 +40,32 @@ def integrate_matrix(integrand: Integrand, layout: Layout, entries: float) -> PE
     terms = [(v, u, index) for (v, u), index in factors.terms]
     with collective(layout.comm):
         shared = len(layout.patch.codes), size, int(min(1.5 * entries, 2**28))
-        sums = [
-            _SourceRows([t for t in terms if t[0].end == X], test, trial, *shared),
-            _SourceRows(
-                [(u, v, i) for v, u, i in terms if (v.end, u.end) == (Y, X)], trial, test, *shared
-            ),
-            _TargetBlocks([t for t in terms if t[0].end == t[1].end == Y], test, trial, size),
-        ]
+        forward = _SourceRows([t for t in terms if t[0].end == X], test, trial, *shared)
+        opposite = [(u, v, i) for v, u, i in terms if (v.end, u.end) == (Y, X)]
+        backward = _SourceRows(opposite, trial, test, *shared)
+        blocks = _TargetBlocks([t for t in terms if t[0].end == t[1].end == Y], test, trial, size)
         for batch in layout.batches(integrand.degree):
             values = factors.of_batch(batch)
-            for own in sums:
-                own.add(batch, values)
+            strips = forward.add(batch, values)
+            backward.add(batch, values, strips if test.is_like(trial) else None)
+            blocks.add(batch, values)
         # Transposing sorts the columns.
-        parts = [
-            sums.pop().rows(),
-            transposed(sums.pop().rows()),
-            transposed(transposed(sums.pop().rows())),
-        ]
-    numbers = test.space.global_dofs, trial.space.global_dofs
-    return matrix_between(*integrand.spaces, *numbers, parts)
+        parts = [transposed(transposed(forward.rows())), blocks.rows()]
+        del forward, blocks
+        parts += [transposed(backward.rows())] if opposite else []
+        del backward
+    W, V = integrand.spaces
+    return matrix_between(W, V, test.space.global_dofs, trial.space.global_dofs, parts)
+
+
+class _Reach(NamedTuple):
+    """The dofs that each source of a batch reaches, and the pairs of a source and a target."""
+
+    starts: np.ndarray  # Each source's first entry.
+    columns: np.ndarray  # Each entry's dof.
+    pairs: np.ndarray  # Each bond's.
+    own: np.ndarray  # Each source's with itself.
+    places: np.ndarray  # For each pair, the entry of each of the target's dofs.
 
 
 class _Side:
@@ -78,6 +87,10 @@ class _Side:
         nodal = layout.model.geometry.cell.lanes
         self.lanes = max(nodal if part.basis.is_nodal else part.basis.size for part in parts)
         self.used = np.concatenate([k * self.lanes + np.arange(n) for k, n in enumerate(sizes)])
+
+    def is_like(self, other: "_Side") -> bool:
+        """Whether it has the same dofs."""
+        return self.space is other.space and self.parts == other.parts
 
     def table(self, ends: Ends, slot: Slot) -> np.ndarray:
         """A value's table, with whole vectors for rows."""
@@ -129,44 +142,41 @@ class _SourceRows:
         # These belong to the current cells.
         self._dofs = self._cell_visits = np.empty((0, 2), np.uint32)
 
-    def add(self, batch: Batch, values: np.ndarray) -> None:
-        """Adds a batch, given its factors."""
+    def add(self, batch: Batch, values: np.ndarray, reach: _Reach | None = None) -> _Reach | None:
+        """Adds a batch, given its factors. Returns its reach, which may be known already."""
         if not self._terms:
-            return
-        rows, columns = self._sides
-        if (cells := batch.x.cells) is not self._cells:
-            self._cells = cells
-            self._dofs = columns.dofs.take(cells.indices, axis=0)
-            self._cell_visits = np.zeros((len(cells.indices), 2), np.uint32)
-        sources, count = len(batch.starts) - 1, len(batch.weights)
-        most = sources + min(count, sources * len(self._dofs))
-        pairs, own = np.empty(count, np.uint32), np.empty(sources, np.uint32)
-        places = np.empty((most, self._dofs.shape[1]), np.uint32)
-        starts, found = np.empty(sources + 1, np.int64), np.empty(places.size + 1, np.uint32)
-        _open_strips(
-            (batch.first, batch.starts, batch.y.index, batch.end),
-            self._dofs,
-            (self._begun, self._cell_visits, self._dof_visits),
-            (pairs, own, places),
-            (starts, found),
-        )
-        self._begun += sources
-        sums = aligned_zeros(starts[-1], len(rows.parts), rows.lanes)
+            return None
+        rows = self._sides[0]
+        reach = reach or self._reach(batch)
+        sums = aligned_zeros(reach.starts[-1], len(rows.parts), rows.lanes)
         for row, column, index in self._terms:
             if column.end == Y:
-                points, factors = ((batch.x, batch.start), (batch.y, batch.end)), values[index]
-                which = pairs
+                points = (batch.x, batch.start), (batch.y, batch.end)
+                factors, pairs = values[index], reach.pairs
             else:
-                points, factors = (
-                    ((batch.x, counting(len(batch.x))),) * 2,
-                    batch.at_starts(values[index]),
-                )
-                which = own[batch.x.index - batch.first]
-            _add_term(self._sides, (row, column), points, factors, (which, places), sums)
+                points = ((batch.x, counting(len(batch.x))),) * 2
+                factors = batch.at_starts(values[index])
+                pairs = reach.own[batch.x.index - batch.first]
+            _add_term(self._sides, (row, column), points, factors, (pairs, reach.places), sums)
         sums = sums.reshape(len(sums), -1)
         sums = sums.take(rows.used, axis=1) if len(rows.parts) > 1 else sums
-        strips = Strips(starts, found, sums[..., None])
-        self._builder.add(cells.indices[batch.first], batch.unfinished, strips)
+        strips = Strips(reach.starts, reach.columns, sums[..., None])
+        self._builder.add(batch.x.cells.indices[batch.first], batch.unfinished, strips)
+        return reach
+
+    def _reach(self, batch: Batch) -> _Reach:
+        if (cells := batch.x.cells) is not self._cells:
+            self._cells = cells
+            self._dofs = self._sides[1].dofs.take(cells.indices, axis=0)
+            self._cell_visits = np.zeros((len(cells.indices), 2), np.uint32)
+        sources, count = len(batch.starts) - 1, len(batch.weights)
+        shape = sources + min(count, sources * len(self._dofs)), self._dofs.shape[1]
+        sizes = shape[0] * shape[1] + 1, count, sources, shape
+        reach = _Reach(np.empty(sources + 1, np.int64), *(np.empty(n, np.uint32) for n in sizes))
+        bonds = batch.first, batch.starts, batch.y.index, batch.end
+        _find_reach(bonds, self._dofs, (self._begun, self._cell_visits, self._dof_visits), reach)
+        self._begun += sources
+        return reach
 
     def rows(self) -> Rows:
         """The sums, with their columns in no order."""
@@ -206,24 +216,21 @@ class _TargetBlocks:
 
 
 @compiled
-def _open_strips(
+def _find_reach(
     bonds: tuple[int, np.ndarray, np.ndarray, np.ndarray],
     dofs: np.ndarray,
     visits: tuple[int, np.ndarray, np.ndarray],
-    pairs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    strips: tuple[np.ndarray, np.ndarray],
+    reach: _Reach,
 ) -> None:
-    """Lists the dofs that each source reaches, and numbers the pairs of a source and a target.
+    """Fills in a batch's reach.
 
     Args:
-        visits: The strips so far. Then for each cell and each dof, the last strip that reached it
-            and its pair or its entry there.
-        pairs: For each bond its pair, for each source that with itself, and each pair's entries.
+        visits: The sources so far. Then for each cell and each dof, the last source that reached
+            it and its pair or its entry there.
     """
     first, starts, cells, ends = bonds
     begun, cell_visits, dof_visits = visits
-    of_bonds, of_sources, places = pairs
-    strip_starts, columns = strips
+    strip_starts, columns, of_bonds, of_sources, places = reach
     outside = len(dofs) - 1
     count = entries = np.uint32(0)
     for index in range(len(starts) - 1):
@@ -267,7 +274,8 @@ def _add_products(
         result,
     )
     parts = sums.shape[1]
-    for k in range(len(factors)):
+    for step in range(len(factors)):
+        k = interleaved(step, len(factors))
         weighted = factors[k] * load(left, here[k], lanes)
         pair, point = which[k], there[k]
         for j in range(len(size)):

@@ -1,14 +1,18 @@
 """Tries an integrand on a few bonds, to see whether its integral exists and the rule resolves it.
 
-Around each of some random points the functions are continued linearly, so no end is located and
+Around each of some random points the functions are continued smoothly, so no end is located and
 the mesh's own roughness plays no part.
 """
+
+import functools
+import itertools
+import math
 
 import numpy as np
 
 from ..assembly.resolution import warn_if_unresolved
 from ..runtime.parallel import collective
-from .batches import Batch, counting
+from .batches import counting
 from .ends import Cells, Ends
 from .factors import Factors, Integrand
 from .layout import Layout
@@ -52,28 +56,26 @@ class Probe:
                 changes = np.linalg.norm(slopes, axis=1, keepdims=True) * model.ball.kernel.horizon
                 slopes *= np.minimum(np.ptp(row) / np.maximum(changes, 1e-300), 1)
 
-    def _terms(self, z: np.ndarray, which: np.ndarray, jump: float = 0.0) -> np.ndarray:
-        """Each term on bonds from the points with these indices, for a few smooth test functions.
+    def _sums(self, z: np.ndarray, which: np.ndarray, jump: float = 0.0) -> np.ndarray:
+        """The integrand on bonds from the points with these indices, for some test functions.
 
         Args:
             jump: Is added at y to the test and trial values that need not be continuous.
 
         Returns:
-            An array of shape (terms, test functions, bonds).
+            The sums of its terms and of their sizes, of shape (2, test functions, bonds).
         """
-        count = counting(len(z))
-        y = self._y[:, which] + np.einsum("ipa,pa->ip", self._slopes[:, which], z)
-        ends = Ends(self._ends.cells, count, z)  # Only their number counts.
-        batch = Batch(0, count, False, ends, ends, count, z, count, np.ones(len(z)))
-        factors = self._factors.of_values(
-            batch, self._x.take(which, axis=1), np.ascontiguousarray(y)
-        )
-        terms = np.empty((len(self._factors.terms), z.shape[1], len(z)))
-        for row, (slots, index) in zip(terms, self._factors.terms, strict=True):
-            row[:] = factors[index]
-            for parts, slot in zip(self._parts, slots, strict=True):
-                row *= self._test_values(parts, slot, z, jump)
-        return terms
+        # Along a straight line, terms that are odd in z would cancel and show nothing.
+        bend = 1 + z.sum(axis=1) / (4 * self._model.ball.kernel.horizon)
+        y = self._y[:, which] + bend * np.einsum("ipa,pa->ip", self._slopes[:, which], z)
+        factors = self._factors.of_bonds(self._x[:, which], y, z)
+        sums = np.zeros((2, z.shape[1], len(z)))
+        values = functools.cache(lambda n, slot: self._test_values(self._parts[n], slot, z, jump))
+        for slots, index in self._factors.terms:
+            term = math.prod(itertools.starmap(values, enumerate(slots)), start=factors[index])
+            sums[0] += term
+            sums[1] += np.abs(term)
+        return sums
 
     def _test_values(self, parts: list[Part], slot: Slot, z: np.ndarray, jump: float) -> np.ndarray:
         """Those of the functions 1 + t + t², where t is the offset along one axis, in horizons."""
@@ -82,8 +84,7 @@ class Probe:
         values = 1 + t + t**2
         if slot.axis != VALUE:
             values = (1 + 2 * t) / horizon * (self._model.geometry.axes == slot.axis)[:, None]
-        is_continuous = slot.axis == VALUE and slot.part.basis.is_continuous
-        if slot.end == Y and not is_continuous:
+        if _may_jump(slot):
             values = values + jump / (1 if slot.axis == VALUE else horizon)
         return values * 0.7 ** parts.index(slot.part)
 
@@ -113,27 +114,24 @@ class Probe:
 
     def _sizes(self, z: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Σ|integrand| and Σ|terms|: for a bond with its opposite, and for one across a facet."""
-        cases = self._terms(z, which) + self._terms(-z, which), self._terms(z, which, jump=1.0)
-        if all(
-            s.end == X or (s.axis == VALUE and s.part.basis.is_continuous)
-            for slots, _ in self._factors.terms
-            for s in slots
-        ):
-            cases = cases[0], 0 * cases[1]
-        cases = np.nan_to_num(cases, posinf=0, neginf=0)
-        return np.array(
-            [np.abs(cases.sum(axis=1)).sum(axis=(1, 2)), np.abs(cases).sum(axis=(1, 2, 3))]
-        ).T
+        slots = (slot for slots, _ in self._factors.terms for slot in slots)
+        paired = self._sums(z, which) + self._sums(-z, which)
+        across = self._sums(z, which, jump=1.0) * any(map(_may_jump, slots))
+        return np.abs(np.nan_to_num([paired, across], posinf=0, neginf=0)).sum(axis=(2, 3))
 
     def warn_if_unresolved(self) -> bool:
         """Warns if a finer ball changes the integral. Says whether it could tell."""
 
         def even_part(which: np.ndarray, z: np.ndarray) -> np.ndarray:
-            terms = self._terms(z, which) + self._terms(-z, which)
-            total = terms.sum(axis=0)
-            return np.where(np.abs(total) < 1e-12 * np.abs(terms).sum(axis=0), 0, total)
+            totals, sizes = zip(*(self._sums(sign * z, which) for sign in (1, -1)), strict=True)
+            return np.where(np.abs(sum(totals)) < 1e-9 * sum(sizes), 0, sum(totals))
 
         model = self._model
         return model.is_paired or warn_if_unresolved(
             self._comm, "the integrand", model.ball, model.geometry, self._ends.positions, even_part
         )
+
+
+def _may_jump(slot: Slot) -> bool:
+    """Whether a value at y may differ from that at x, however short the bond."""
+    return slot.end == Y and not (slot.axis == VALUE and slot.part.basis.is_continuous)

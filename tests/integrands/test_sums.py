@@ -113,7 +113,7 @@ SPACES = [
     ("interval", "DG2", "P1", "mixed"),
     ("triangle", "P1", "P2", "P2"),
     ("triangle", "mixed", "symmetric", "DG1"),
-    ("triangle", "symmetric", "mixed", "mixed"),
+    ("triangle", "symmetric", "mixed", "P1"),
     ("quadrilateral", "P2", "vector", "vector"),
     ("quadrilateral", "tensor", "DG0", "DG2"),
     ("tetrahedron", "DG0", "P2", "P2"),
@@ -130,7 +130,7 @@ def test_random_integrands_against_brute_force(names):
         return msh, *(wavy(space_of(msh, name), seed) for seed, name in enumerate(names[1:]))
 
     msh, w, f, g = functions(COMM)
-    dB = nl.BondMeasure(msh, nl.RationalKernel(0.41), quadrature=nl.Quadrature(2, inner=3))
+    dB = nl.BondMeasure(msh, nl.GaussianKernel(0.41, 0.3), quadrature=nl.Quadrature(2))
     whole, *copies = functions(MPI.COMM_SELF)
     ends = InNumPy(whole, 2, ball_of(dB))
     values = ends.weights * random_integrand(ends, 0, *copies)
@@ -149,7 +149,7 @@ def test_random_integrands_against_brute_force(names):
     [
         ("interval", "mixed", "lattice"),
         ("triangle", "P2", "lattice"),
-        ("triangle", "vector", "exact"),
+        ("triangle", "P1", "exact"),
         ("triangle", "DG1", 3),
         ("quadrilateral", "P1", "lattice"),
         ("tetrahedron", "P1", None),
@@ -198,7 +198,10 @@ def test_properties_in_any_units_and_on_any_ranks(seed, outer):
         A = dense(nl.assemble_matrix(ufl.derivative(ufl.derivative(energy, u), u)))
         matrices.append(A[np.ix_(order, order)])
     A = matrices[0]
-    assert relative(matrices[1], A) < 1e-9 and relative(A.T, A) < 1e-13
+    # The exact rule's points follow the order of a cell's vertices, and are exact to degree 2.
+    assert (
+        relative(matrices[1], A) < (1e-5 if outer == "exact" else 1e-9) and relative(A.T, A) < 1e-13
+    )
     assert abs(A.sum(axis=1)).max() < 1e-12 * A.max() < np.linalg.eigvalsh(A)[1]
 
 

@@ -59,6 +59,11 @@ def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
         ("part", [(0.99, 1.01)]),
         # The lower the power, the flatter the solution.
         ("fractional", [(0.7, 0.9), (0.55, 0.7), (0.45, 0.55), (0.3, 0.45)]),
+        # From the local solution, for each power.
+        ("p_laplacian", [(0, 1e-3)] * 4),
+        ("aggregation", [(0.95, 1.05)]),  # A wave's growth, over that of the linear theory.
+        ("rubber", [(0, 0.04)]),  # From a circle.
+        ("adjoint", [(0, 0.08)]),
         ("coupling", [(0.58, 0.59)]),
         ("phase_field", [(-1, 0)]),
         ("topology", [(0, 0.2)]),
