@@ -24,6 +24,7 @@ from .kernels import (
 )
 from .mechanics.contact.obstacle import Obstacle
 from .mechanics.dynamics.problem import DynamicProblem
+from .mechanics.failure.load import failure_load
 from .mechanics.statics.problem import QuasiStaticProblem
 from .quadrature import Quadrature, ball_rule, gmls_weights
 from .runtime.failure import SolverFailure
@@ -60,6 +61,7 @@ __all__ = [
     "create_box",
     "diffusion",
     "error_norm",
+    "failure_load",
     "gmls_weights",
     "mesh_domain",
     "peridynamics",

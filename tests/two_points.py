@@ -90,7 +90,7 @@ class InNumPy:
         for cell in cells:  # DOLFINx's own test takes a warped cell for its convex hull.
             own = points[found.array == cell]
             corners = msh.geometry.x[msh.geometry.dofmaps[0][cell], :dim]
-            xi = msh.geometry.cmaps[0].pull_back(y[own, :dim].copy(), corners)
+            xi = msh.geometry.cmaps[0].pull_back(y[own, :dim].copy(), corners, 1e-9, 200)
             top = xi.sum(axis=1) if msh.ufl_cell().is_simplex else xi.max(axis=1)
             targets[own[(xi.min(axis=1) >= 0) & (top <= 1)]] = cell
         inside = targets >= 0

@@ -10,10 +10,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
+from numpy.typing import ArrayLike
 
 from ..forms.constraints import as_expression
+from ..runtime.entities import owned_cells
 from ..runtime.parallel import require_finite
 from .groups import GroupMeasure, GroupTags, Members, groups_of_tags
+from .on_groups import group_constraint
+from .refinement import Parts, Refinement
 
 
 class Domain:
@@ -31,6 +35,7 @@ class Domain:
         dx: The UFL measure over Ω. `dx(groups[name])` is that over a group's cells.
         ds: The UFL measure over the mesh's outer facets, and likewise over a group's.
         collar_cells: The collar's cells that this rank owns.
+        bulges: For a meshed geometry, how the owned cells' edges curve. `refine` follows them.
     """
 
     def __init__(
@@ -62,6 +67,7 @@ class Domain:
                 f"Choose from the tags present: {present.tolist()}."
             )
         self.mesh = mesh
+        self.bulges: np.ndarray | None = None
         self.cell_tags = cell_tags
         self.facet_tags = facet_tags
         if isinstance(cell_tags, GroupTags) and cell_tags.groups is groups:
@@ -93,6 +99,41 @@ class Domain:
         set, or else those of the group's elements.
         """
         return self.groups.members(name)
+
+    def dirichletbc(self, value: Any, name: str, V: fem.FunctionSpace) -> fem.DirichletBC:
+        """A constraint on a group of any dimension.
+
+        Args:
+            value: A number, which stands for all components, a tuple, a `Constant`, a `Function`,
+                a UFL expression or a NumPy callable of `x`. Each solve sees its current value.
+            name: The group.
+            V: A space on the mesh, or a part `V.sub(i)` of one.
+        """
+        return group_constraint(value, V, self.mesh, self.members(name), name)
+
+    def refine(self, cells: ArrayLike | None = None) -> "Domain":
+        """A new domain with finer cells and every group whole, balanced over the ranks.
+
+        Quadrilaterals and hexahedra are split into simplices first. A domain from `mesh_domain`
+        keeps its curved sides. The facets of a mesh file stay as they are.
+
+        Args:
+            cells: Local indices of those whose edges are halved; all by default. Some around them
+                are divided too, so that the mesh conforms.
+        """
+        chosen = None if cells is None else owned_cells(self.mesh, cells, "cells")
+        refinement = Refinement(self)
+        is_chosen = np.isin(refinement.origins, refinement.origins if chosen is None else chosen)
+        dim = self.mesh.topology.dim
+        refinement.bisect(is_chosen[:, None].repeat(dim * (dim + 1) // 2, axis=1))
+        return self.of_parts(refinement.finished())
+
+    def of_parts(self, parts: Parts) -> "Domain":
+        """The domain that a refinement of this one has come to."""
+        mesh, cell_tags, facet_tags, groups, bulges = parts
+        domain = Domain(mesh, cell_tags, self.interior, facet_tags=facet_tags, groups=groups)
+        domain.bulges = bulges
+        return domain
 
     def __str__(self) -> str:
         topology = self.mesh.topology

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.checks import warn
 from .core import Domain, tag_cells
+from .curves import bulges_of, in_cell_axes
 from .groups import CELLS, FACETS, Groups, GroupTags, Members
 from .membership import Membership, listing, row
 from .raw import SHAPES
@@ -59,13 +60,22 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
     facet_tags.name = "facet_tags"
     for note in notes:
         warn(f"{source}: {note}")
-    return Domain(
+    domain = Domain(
         mesh,
         GroupTags(tag_cells(mesh, cell_values), groups, CELLS),
         interior,
         facet_tags=GroupTags(facet_tags, groups, FACETS),
         groups=groups,
     )
+    if comm.bcast(tagged is not None and tagged.curves is not None):
+        rows = None
+        if tagged is not None and tagged.curves is not None:
+            bulges = bulges_of(tagged.points, tagged.cells, tagged.curves, order)
+            corners = tagged.points[tagged.cells.nodes[:, order]]
+            bulges = in_cell_axes(bulges, corners)
+            rows = [bulges[own[0]] for own in everyone]
+        domain.bulges = comm.scatter(rows)[: mesh.topology.index_map(dim).size_local]
+    return domain
 
 
 def _places(mesh: dmesh.Mesh, dim: int, originals: np.ndarray, order: ArrayLike) -> np.ndarray:

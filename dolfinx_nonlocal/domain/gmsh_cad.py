@@ -52,6 +52,7 @@ def mesh_assembly(path: Path, size: float, unit: str | None) -> RawMesh:
     millimetres = _MILLIMETRES[(unit or "mm").lower()]
     raw = mesh_live_model(size * millimetres, simplices=True)
     raw.points /= millimetres
+    raw.curves = None if raw.curves is None else raw.curves / millimetres
     text = path.read_bytes().decode("latin-1")
     others = (_step_units(text) if is_step else _iges_units(text)) - {"mm"}
     if unit is None and others:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .curves import curved_edges
 from .gmsh_worker import api, extract, physical_groups, require_feasible
 from .raw import RawMesh
 
@@ -60,6 +61,7 @@ def mesh_file(
             gmsh.option.setNumber(name, value)
         _generate(size)
     raw = extract()
+    raw.curves = curved_edges()
     raw.notes = notes
     raw.is_premeshed = was_meshed
     return raw
@@ -82,6 +84,7 @@ def mesh_live_model(size: float, simplices: bool) -> RawMesh:
     with _restoring(_options(size, simplices, notes)):
         _generate(size)
         raw = extract()
+        raw.curves = curved_edges()
     raw.notes = notes
     return raw
 

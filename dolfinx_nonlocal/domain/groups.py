@@ -50,7 +50,8 @@ class Groups(dict[str, int]):
         sizes: Mapping[str, tuple[int, ...]],
     ):
         self._entries = entries
-        self._members = members
+        self.lists = list(members)
+        self.entry_names = [entry.name for entry in entries]
         self.sizes = sizes
         self._places: dict[str, list[int]] = defaultdict(list)
         self._numbers: dict[str, int] = {}
@@ -76,7 +77,18 @@ class Groups(dict[str, int]):
                 f"The group {name!r} has {loose} nodes that are in no cell, and these are left "
                 "out. Make them nodes of the mesh; in Gmsh, embed the points or curves in the body."
             )
-        return Members(*(_union(self._members[i][kind] for i in places) for kind in range(3)))
+        return Members(*(_union(self.lists[i][kind] for i in places) for kind in range(3)))
+
+    def with_members(self, mesh: Mesh, members: Sequence[Members]) -> "Groups":
+        """The same groups on another mesh. Collective."""
+        topology = mesh.topology
+        owned = [topology.index_map(dim).size_local for dim in (topology.dim, topology.dim - 1, 0)]
+        sizes = {}
+        for name, old in self.sizes.items():
+            lists = (_union(members[i][kind] for i in self._places[name]) for kind in range(3))
+            counts = mesh.comm.allreduce(np.array(list(map(np.searchsorted, lists, owned))))
+            sizes[name] = (*counts.tolist(), old[3])  # Of the outer facets, only 0 matters.
+        return Groups(self._entries, members, sizes)
 
     def beyond_tag(self, number: Any, kind: int) -> list[np.ndarray]:
         """The cells or facets of the groups that a number stands for, unless it is their tag."""
@@ -85,7 +97,7 @@ class Groups(dict[str, int]):
             i for i, entry in enumerate(self._entries) if entry.own[kind] == number
         ]
         is_tag = all(self._entries[i].tags[kind] == number for i in places)
-        return [] if is_tag else [self._members[i][kind] for i in places]
+        return [] if is_tag else [self.lists[i][kind] for i in places]
 
     def warn_if_empty(self, number: Any, kind: int) -> None:
         """Warns if a measure over a named group is sure to give 0."""

@@ -95,6 +95,7 @@ class RawMesh:
     groups: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # What the user is to be warned of.
     is_premeshed: bool = False  # A geometry came with this mesh, and may have been cut apart.
+    curves: np.ndarray | None = None  # For a meshed geometry, as `curved_edges` gives them.
 
     def __post_init__(self) -> None:
         self.firsts = [0]  # The place of each block's first element, and then the count of all.

@@ -44,6 +44,7 @@ class TaggedMesh:
     entries: list[Entry]
     members: Membership
     notes: list[str]
+    curves: np.ndarray | None = None
 
     def sizes(self) -> dict[str, tuple[int, ...]]:
         """For each name, the number of its cells, facets, vertices and outer facets."""
@@ -97,8 +98,10 @@ def tagged_mesh(raw: RawMesh, interior: Any = None, ungrouped: int | None = 0) -
         )
         for i, group in enumerate(groups)
     ]
+    axes = _varying_axes(raw.points[np.unique(topology.cells)], dim)
     return TaggedMesh(
-        points=raw.points[:, _varying_axes(raw.points[np.unique(topology.cells)], dim)],
+        points=raw.points[:, axes],
+        curves=None if raw.curves is None else raw.curves[..., axes],
         cells=Block(shape, topology.cells),
         facets=topology.facet_of,
         cell_tags=cell_tags,

@@ -21,16 +21,32 @@ _KEYS = itertools.count()
 class VolumeConstraint(fem.DirichletBC):
     """A `DirichletBC` whose values were interpolated, and follow the source they came from.
 
+    Args:
+        cells: The owned ones in which the value is interpolated.
+        locate: Gives the dofs, for the space of the values. By default they are all of the cells'.
+
     Attributes:
         key: The same on every rank.
     """
 
-    def __init__(self, value: Any, V: fem.FunctionSpace, cells: np.ndarray):
+    def __init__(
+        self,
+        value: Any,
+        V: fem.FunctionSpace,
+        cells: np.ndarray,
+        locate: Callable[[fem.FunctionSpace], np.ndarray] | None = None,
+    ):
         space = V.collapse()[0] if V.component() else V
         self._g = fem.Function(space)
         self._space = V
         self._cells = cells
-        super().__init__(on_cells(self._g, V, cells)._cpp_object)
+        if locate is None:
+            plain = on_cells(self._g, V, cells)
+        elif space == V:
+            plain = fem.dirichletbc(self._g, locate(space))
+        else:
+            plain = fem.dirichletbc(self._g, list(locate(space)), V)
+        super().__init__(plain._cpp_object)
         self.key = V.mesh.comm.bcast((MPI.COMM_WORLD.rank, next(_KEYS)))
         self._source = _source(value, space)
         self._scratch = fem.Function(space)

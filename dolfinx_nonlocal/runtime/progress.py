@@ -44,6 +44,12 @@ def notice(activity: str) -> Iterator[None]:
         timer.cancel()
 
 
+def report(rank: int, line: str) -> None:
+    """Shows a step of a long task in a terminal."""
+    if rank == 0 and _in_terminal():
+        print(line, file=sys.stderr, flush=True)
+
+
 def _in_terminal() -> bool:
     """Whether stderr ends in a terminal. Under mpirun it is a pipe, so the launcher's counts."""
     try:

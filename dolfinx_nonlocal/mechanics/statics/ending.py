@@ -46,6 +46,19 @@ class Peak(NamedTuple):
         return bool(np.isclose(self.size, other.size, rtol=1e-9, atol=0)) and not is_turned
 
 
+class CurvePoint(NamedTuple):
+    """An equilibrium on a load curve.
+
+    If the factor drives loads, it is the load, and the displacement is the one that does work with
+    it. If it moves constraints or obstacles, the load is their force along the largest motion. If
+    it only heats, the load is the factor again.
+    """
+
+    load: float
+    displacement: float
+    force: float  # What `until` is a share of. It falls after the peak, which a heat need not.
+
+
 class LoadCurve:
     """The force that goes with the factor of a trace. All methods are collective.
 
@@ -57,6 +70,10 @@ class LoadCurve:
         first: The first one after it.
         keys: A number for each unknown, which is the same on any partition.
         earlier: The last trace's peak, which still counts if that had the same path.
+        motion: How far the factor 1 moves a constraint or an obstacle, at most.
+
+    Attributes:
+        point: The last equilibrium.
     """
 
     def __init__(
@@ -67,7 +84,11 @@ class LoadCurve:
         first: Result,
         keys: np.ndarray,
         earlier: Peak,
+        motion: float,
     ):
+        self._motion = motion
+        self._loads = path.rate.loads
+        self.point = CurvePoint(0.0, 0.0, 0.0)
         self._balance = balance = solver.balance
         self._farthest = solver.elastic.farthest
         self._most_energy = tuning.UNBROKEN**2 * max(
@@ -109,6 +130,13 @@ class LoadCurve:
         force = state.factor
         if not self._is_loaded and state.factor > 0:
             force = -self._balance.dot(state.forces, state.u - self._base.u) / state.factor
+        if self._is_loaded or not self._motion:
+            moved = self._balance.dot(self._loads, state.u - self._base.u)
+            self.point = CurvePoint(float(state.factor), float(moved), float(force))
+        else:
+            self.point = CurvePoint(
+                float(force / self._motion), float(state.factor * self._motion), float(force)
+            )
         self.peak = self.peak._replace(force=max(self.peak.force, force))
         # A trace that goes on from an earlier one climbs back to where that stopped.
         is_falling, self._last = force < self._last, force

@@ -27,7 +27,7 @@ from ..storage.runs import Runs
 from ..unknowns import Unknowns
 from . import tuning
 from .choice import choose_solver
-from .ending import WARNINGS, LoadCurve, Peak, Reason
+from .ending import WARNINGS, CurvePoint, LoadCurve, Peak, Reason
 from .loading import Loading, Path
 from .path_solver import PathSolver
 from .results import NoEquilibrium, Result, Stop
@@ -66,6 +66,7 @@ class QuasiStaticProblem:
     Attributes:
         u: The solution.
         reason: Why the last trace ended, as a string. It is None until one has.
+        point: The `load` and the `displacement` at a trace's last equilibrium.
     """
 
     def __init__(
@@ -112,6 +113,7 @@ class QuasiStaticProblem:
         self._check: Callable[[], None] = lambda: None
         self._peak = Peak()
         self.reason: Reason | None = None
+        self.point: CurvePoint | None = None
 
     def solve(self) -> fem.Function:
         """Finds the equilibrium for the current loads and constraints, and returns `u`.
@@ -167,11 +169,19 @@ class QuasiStaticProblem:
                 base = self._reach(solver, path.base)._replace(factor=0.0)
                 states = solver.trace(base, path, until)
                 state = self._advance(states, path, factor)
-                curve = LoadCurve(solver, path, base, state, self._runs.unknown_keys, self._peak)
+                curve = LoadCurve(
+                    solver,
+                    path,
+                    base,
+                    state,
+                    self._runs.unknown_keys,
+                    self._peak,
+                    self._motion(path),
+                )
             while True:
                 self._show()
                 reason = curve.add(state, until, self._solid.edge_damage())
-                self._peak = curve.peak
+                self._peak, self.point = curve.peak, curve.point
                 advance(1)
                 seen = self._state, self._solid.body.version
                 yield float(state.factor)
@@ -207,6 +217,11 @@ class QuasiStaticProblem:
                 "expansion. Use that very Constant in them."
             )
         return path
+
+    def _motion(self, path: Path) -> float:
+        """How far the factor 1 moves a constrained node or an obstacle, at most."""
+        moves = np.delete(path.rate.held, self._unknowns.strains).reshape(-1, self._V.dofmap.bs)
+        return max(self._comm.allgather(float(np.linalg.norm(moves, axis=1).max(initial=0))))
 
     def _advance(self, states: Iterator[Result], path: Path, factor: fem.Constant) -> Result:
         """Goes on to the next equilibrium of a trace."""

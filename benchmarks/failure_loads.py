@@ -1,0 +1,77 @@
+"""`failure_load` on coarse meshes, beside cohesive cracks and measurements. Arguments choose rows."""
+
+import resource
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+from common import print_header, print_row
+
+import dolfinx_nonlocal as nl
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+from coarse_parts import beam, gregoire, l_panel, strip_with_hole
+
+
+def tested(shape: tuple, notch: tuple, modulus: float, strength: float, energy: float) -> dict:
+    material = {
+        "youngs_modulus": modulus,
+        "poissons_ratio": 0.2,
+        "strength": strength,
+        "energy": energy,
+    }
+    return beam(*shape, notch) | material
+
+
+# The cohesive cracks' peaks are from a separate finite element solver.
+PEAKS = {
+    "exponential": {0.5: (1239, 2192, 6378), 0.2: (3033, 5325, 15247), 0: (4771, 8514, 26916)},
+    "linear": {0.5: (1354, 2427), 0: (5208, 9369)},
+}
+CASES = {
+    f"{softening}-{notch}-{depth}": (
+        partial(gregoire, depth, notch),
+        {"softening": softening},
+        peak,
+    )
+    for softening, rows in PEAKS.items()
+    for notch, peaks in rows.items()
+    for depth, peak in zip((50, 100, 400), peaks, strict=False)
+} | {
+    "large": (partial(gregoire, 3200, 0.5), {}, 32204),  # By linear fracture mechanics.
+    "Gregoire-50": (partial(gregoire, 50, 0.5, 0.065), {}, 1075),
+    "Gregoire-100": (partial(gregoire, 100, 0.2, 0.065), {}, 4455),
+    "Rots": (partial(tested, (100, 450, 450, 100), (50, 5), 20e3, 2.4, 0.113), {}, 1492),
+    "Hoover-93": (partial(tested, (93, 202, 224, 40), (27.9, 1.5), 34400, 3.94, 0.104), {}, 3369),
+    "Hoover-215": (partial(tested, (215, 469, 516, 40), (64.5, 1.5), 34400, 3.94, 0.104), {}, 6328),
+    "Carpinteri-5.2": (
+        partial(tested, (200, 1200, 1400, 100), (0, 0), 22199, 5.2, 0.113),
+        {},
+        13050,
+    ),
+    "Carpinteri-2.8": (
+        partial(tested, (200, 1200, 1400, 100), (0, 0), 22199, 2.8, 0.113),
+        {},
+        8283,
+    ),
+    "Winkler": (l_panel, {}, 7219),  # As measured.
+    "PMMA": (strip_with_hole, {}, 27.8),
+    "solid": (partial(gregoire, 50, 0.5, is_solid=True), {}, 1239),
+}
+
+if __name__ == "__main__":
+    print_header(
+        "Specimen", "Load", "Error", "Over the reference", "Levels", "δ", "Unknowns", "s", "GB"
+    )
+    for name in sys.argv[1:] or CASES:
+        arguments, options, reference = CASES[name]
+        keywords = arguments() | options
+        start = time.perf_counter()
+        failure = nl.failure_load(**keywords)
+        seconds = time.perf_counter() - start
+        ratios = " ".join(f"{load / reference:.3f}" for load in failure.levels.values())
+        size = failure.problem.u.x.index_map.size_global * failure.problem.u.x.block_size
+        gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        loads = f"{failure.load:.5g}", failure.error, failure.load / reference, ratios
+        print_row(name, *loads, failure.horizon, size, seconds, gigabytes)

@@ -1,0 +1,1 @@
+"""A failure load from a coarse mesh, with its error."""

@@ -1,0 +1,125 @@
+"""The peak load for one horizon, with a zone that is widened until it holds the crack."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...domain.refinement import Refinement
+from ...runtime.entities import cell_values
+from ...runtime.parallel import anywhere
+from ...search.cells import survey
+from ..statics.ending import Reason
+from . import tuning
+from .onset import Onset
+from .places import Balls, balls_around, highest_apart, refine_around
+from .specimen import Model, Specimen, middles
+
+
+class OutOfWork(Exception):
+    """The limit on the work is reached."""
+
+
+class Level(NamedTuple):
+    """A trace through its peak."""
+
+    model: Model
+    horizon: float
+    curve: np.ndarray
+    displacements: np.ndarray
+    load: float
+    cracked: np.ndarray  # This rank's places.
+    notes: list[str]  # What the run has warned of.
+
+
+class Search(NamedTuple):
+    """What all levels share. All methods are collective."""
+
+    specimen: Specimen
+    onset: Onset
+    thickness: float
+    tolerance: float
+    check: Callable[[int], None]  # Takes the number of cells, and may raise.
+
+    def level(self, horizon: float, places: np.ndarray, until: float) -> Level:
+        """Traces with a zone around this rank's places, and again with a wider one if need be."""
+        comm = self.onset.domain.mesh.comm
+        refinement = Refinement(self.onset.domain)
+        reach = tuning.REACH * horizon
+        zone = balls_around(comm, places, reach)
+        for _ in range(tuning.RUNS):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = self._model(refinement, zone, horizon)
+                level, beyond = self._trace(model, zone, horizon, until)
+            if not anywhere(comm, len(beyond) > 0):
+                notes = [str(own.message) for own in caught if own.category is UserWarning]
+                return level._replace(notes=[n for n in notes if "zone" not in n or "layer" in n])
+            zone = zone.joined(balls_around(comm, beyond, reach))
+            reach *= tuning.WIDENING
+        raise OutOfWork(f"the crack has outgrown {tuning.RUNS} zones")
+
+    def _model(self, refinement: Refinement, zone: Balls, horizon: float) -> Model:
+        dim = refinement.mesh.topology.dim
+        longest = tuning.LONGEST[dim] * horizon
+        refine_around(refinement, zone, longest, tuning.GROWTH[dim], self.check)
+        parts = refinement.finished(zone.gaps(refinement.corners.mean(axis=1)) < 0)
+        domain = self.onset.domain.of_parts(parts)
+        x, supports = middles(domain), self.onset.supports
+        spared = supports._replace(radii=tuning.UNBREAKABLE * supports.radii).gaps(x) < 0
+        return self.specimen.model(domain, horizon, zone.gaps(x) < 0, spared)
+
+    def _trace(
+        self, model: Model, zone: Balls, horizon: float, until: float
+    ) -> tuple[Level, np.ndarray]:
+        """The trace so far, and this rank's places that need more zone before it can go on."""
+        domain, problem = model.domain, model.problem
+        comm, x = domain.mesh.comm, middles(domain)
+        cells = np.arange(len(x))
+        gaps = zone.gaps(x)
+        outside = balls_around(comm, x[(gaps >= 0) & (gaps < horizon)], horizon / 2).centres
+        is_edge = (gaps < 0) & (Balls(outside, np.full(len(outside), horizon)).gaps(x) < 0)
+        can_start = (gaps >= 0) & ~self.specimen.is_unbreakable(domain)
+        can_start &= self.onset.supports.gaps(x) > survey(domain.mesh).lengths
+        # Beside a crack the stress may pass the strength, as it does beside a cohesive one.
+        bearable = np.where(gaps < self.thickness, tuning.FAR_BEYOND, 1 + self.tolerance)
+        bearable *= self.specimen.values(domain, "strength")
+        given = cell_values(model.fracture.damage, cells)
+        points = []
+        beyond, damage = x[:0], 0 * given
+        for _ in problem.trace(model.factor, until=until):
+            self.check(0)
+            points.append(problem.point)
+            damage = cell_values(model.fracture.damage, cells) - given
+            forces = [point.force for point in points]
+            # A load that has begun to fall needs no wider zone, unless its curve is wanted.
+            is_past = forces[-1] < (1 - self.tolerance / 3) * max(forces)
+            beyond = x[is_edge & (damage > tuning.CRACKED)]
+            if not is_past:
+                ratios = model.principal_stresses()[:, -1] * can_start / bearable
+                others = highest_apart(comm, x, ratios, 1.0, self.thickness, tuning.RIVALS)
+                beyond = np.vstack([beyond, others])
+            if anywhere(comm, len(beyond) > 0):
+                beyond = beyond[:0] if is_past and until >= 0.9 else beyond
+                break
+        else:
+            beyond = self._beyond_at_end(model, x[is_edge & (damage > 0)])
+        most = comm.allreduce(damage.max(initial=0), MPI.MAX)
+        loads, displacements, forces = np.transpose(points)
+        peak = float(loads[forces.argmax()])
+        cracked = x[damage >= tuning.CRACKED * most]
+        return Level(model, horizon, loads, displacements, peak, cracked, []), beyond
+
+    def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
+        """The places that need more zone, after a trace that has ended by itself."""
+        if model.problem.reason in (Reason.FALLEN, Reason.APART):
+            return at_edge[:0]
+        if not anywhere(model.domain.mesh.comm, len(at_edge) > 0):
+            raise RuntimeError(
+                "The load has no peak: what is left of the part bears any load. Cracks that close "
+                "under compression do not fail, since crushing is not modelled. Check the "
+                "unbreakable groups too."
+            )
+        return at_edge

@@ -1,0 +1,211 @@
+"""The load that breaks a part, with no horizon, zone or mesh size to choose."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ...domain.core import Domain
+from ...fracture.fracture import Fracture
+from ...runtime.checks import is_integer, is_number, warn
+from ...runtime.parallel import anywhere, interruptions, require_same
+from ...runtime.progress import report
+from ...search.cells import survey
+from ...solvers.motions import format_point
+from ..statics.problem import QuasiStaticProblem
+from . import tuning
+from .level import Level, OutOfWork, Search
+from .onset import find_onset
+from .specimen import ByGroup, Loading, Specimen
+
+
+@dataclass(frozen=True, repr=False)
+class Failure:
+    """What `failure_load` has found, with the objects of its finest run.
+
+    Attributes:
+        load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
+            force along that motion.
+        error: An estimate of the load's, in the same units: its last change as δ was halved. It is
+            infinite if there was room for one δ only.
+        horizon: The last δ.
+        levels: The load for each δ.
+        curve: The load at each equilibrium.
+        displacements: Those that go with the curve, as `QuasiStaticProblem.point` has them.
+        kept_elastic: A row for each node with a point load or support: its place, and the radius
+            in which no crack may start.
+        domain: The refined one.
+        problem: It is at the end of its trace, and can go on.
+        factor: The problem's.
+        fracture: Its bonds, with their damage.
+    """
+
+    load: float
+    error: float
+    horizon: float
+    levels: dict[float, float]
+    curve: np.ndarray
+    displacements: np.ndarray
+    kept_elastic: np.ndarray
+    domain: Domain
+    problem: QuasiStaticProblem
+    factor: fem.Constant
+    fracture: Fracture
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Failure load {self.load:.5g} +- {self.error:.2g}, with a horizon of {self.horizon:.3g}"
+        ]
+        if count := len(self.kept_elastic):
+            places = ", ".join(format_point(row[:-1]) for row in self.kept_elastic[:4])
+            lines.append(
+                f"Kept elastic: up to {self.kept_elastic[:, -1].max():.3g} around the point forces "
+                f"at {places}{f' and {count - 4} more nodes' * (count > 4)}"
+            )
+        if self.domain.bulges is None:
+            lines.append("The facets are those of the given mesh, so curves have stayed polygons.")
+        return "\n".join(lines)
+
+
+def failure_load(
+    domain: Domain,
+    loading: Loading,
+    *,
+    youngs_modulus: ByGroup,
+    poissons_ratio: float,
+    strength: ByGroup,
+    energy: ByGroup,
+    plane: Literal["stress", "strain"] | None = None,
+    softening: str | Callable[[np.ndarray], np.ndarray] = "exponential",
+    cracks: Iterable[ArrayLike] = (),
+    unbreakable: Iterable[str] = (),
+    tolerance: float = 0.03,
+    until: float = 0.95,
+    max_cells: int | None = None,
+) -> Failure:
+    """Finds where a part cracks, refines there, and halves δ until the peak load has settled.
+
+    Args:
+        domain: A mesh that would do for elasticity, in 2D or 3D and with no collar. It is not
+            changed.
+        loading: `loading(domain, V, factor)` returns the keywords of a `QuasiStaticProblem` for a
+            refined domain, its space and a `Constant` on which they depend linearly.
+        youngs_modulus: A number, or a dict with one for each group of cells.
+        poissons_ratio: One number for the whole part.
+        strength: The tensile strength, likewise by group or not.
+        energy: The fracture energy, likewise.
+        plane: "stress" or "strain", in 2D.
+        softening: As in `Fracture`.
+        cracks: As in `Fracture`.
+        unbreakable: Names of groups of cells.
+        tolerance: The change in the load, over the load, at which δ is small enough.
+        until: The share of the peak to which the curve is followed. From 0.9 up, it may end
+            sooner after the peak, where the crack leaves the zone.
+        max_cells: The limit on the work. By default it takes a few GB.
+    """
+    _check(domain, loading, poissons_ratio, tolerance, until, max_cells)
+    comm, dim = domain.mesh.comm, domain.mesh.topology.dim
+    groups = [unbreakable] if isinstance(unbreakable, str) else list(unbreakable)
+    material = youngs_modulus, poissons_ratio, strength, energy, plane, softening
+    specimen = Specimen(loading, *material, list(cracks), groups)
+    limit = max_cells or tuning.CELLS[dim]
+    with interruptions(comm) as check_interruption:
+
+        def check(cells: int) -> None:
+            check_interruption()
+            if cells > limit:
+                raise OutOfWork(f"a finer mesh would have over max_cells = {limit} cells")
+
+        try:
+            thickness = _thickness(domain)
+            with warnings.catch_warnings(action="ignore"):  # The runs that count warn again.
+                onset = find_onset(specimen, domain, thickness, check)
+            search = Search(specimen, onset, thickness, tolerance, check)
+            first = search.level(onset.horizon, onset.places, max(until, 0.95))
+        except OutOfWork as limited:
+            raise MemoryError(
+                f"Not even the first horizon can be run, since {limited}. Raise max_cells, or name "
+                "the regions that will not crack as unbreakable."
+            ) from None
+        last, levels = _settled(search, first, until)
+    for note in dict.fromkeys(last.notes):
+        warn(note)
+    loads = list(levels.values())
+    error = abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
+    spared = np.column_stack(onset.supports)
+    model = last.model
+    curves = last.curve, last.displacements
+    parts = model.domain, model.problem, model.factor, model.fracture
+    return Failure(last.load, error, last.horizon, levels, *curves, spared, *parts)
+
+
+def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[float, float]]:
+    """Halves δ from a first level on. Returns the last level, and each one's load."""
+    comm = level.model.domain.mesh.comm
+    loads: dict[float, float] = {}
+    change = np.inf
+    try:
+        while True:
+            loads[level.horizon] = level.load
+            report(comm.rank, f"Horizon {level.horizon:.3g}: the peak load is {level.load:.5g}")
+            if change <= search.tolerance * abs(level.load):
+                break
+            if len(loads) == tuning.LEVELS:
+                raise OutOfWork(f"it has been halved {tuning.LEVELS - 1} times")
+            last = level.load
+            level = search.level(level.horizon / 2, level.cracked, max(until, 0.95))
+            change = abs(level.load - last)
+    except (OutOfWork, MemoryError) as limit:
+        warn(
+            f"The load has not settled to the tolerance, and the horizon stays at "
+            f"{level.horizon:.3g}, since {limit}. Use the error that is reported, or raise max_cells."
+        )
+    if until < 0.95:
+        try:
+            level = search.level(level.horizon, level.cracked, until)
+            loads[level.horizon] = level.load
+        except (OutOfWork, MemoryError) as limit:
+            warn(f"The curve ends soon after its peak, since {limit}. Raise max_cells or until.")
+    return level, loads
+
+
+def _thickness(domain: Domain) -> float:
+    """d times the volume over the surface: the depth of a long beam, or the radius of a ball."""
+    mesh = domain.mesh
+    surface = fem.assemble_scalar(fem.form(1.0 * ufl.ds(domain=mesh)))
+    volume, surface = mesh.comm.allreduce(np.array([survey(mesh).volumes.sum(), surface]))
+    return float(f"{mesh.topology.dim * volume / surface:.6g}")  # The same on any number of ranks.
+
+
+def _check(
+    domain: Domain,
+    loading: Loading,
+    ratio: float,
+    tolerance: float,
+    until: float,
+    cells: int | None,
+) -> None:
+    if not (isinstance(domain, Domain) and callable(loading)):
+        raise TypeError(
+            "The first two arguments must be a Domain, as read_domain and mesh_domain give one, "
+            "and a function loading(domain, V, factor)."
+        )
+    comm = domain.mesh.comm
+    if domain.mesh.topology.dim == 1:
+        raise ValueError("failure_load needs a 2D or 3D mesh. A bar breaks at its strength.")
+    if anywhere(comm, len(domain.collar_cells) > 0):
+        raise ValueError("The domain has a collar, which a part needs none of. Pass horizon=None.")
+    if isinstance(ratio, Mapping):
+        raise TypeError("poissons_ratio must be one number for the whole part. Give a typical one.")
+    for name, value in ("tolerance", tolerance), ("until", until):
+        if not require_same(comm, is_number(value) and 0 < value <= 1 and float(value), name):
+            raise ValueError(
+                f"{name} is a share of the peak load. Give one above 0, and at most 1."
+            )
+    if not (cells is None or is_integer(cells, 1)):
+        raise ValueError(f"max_cells must be a positive integer or None, not {cells!r}.")

@@ -1,0 +1,24 @@
+"""The numbers that steer the search for a failure load. They change its cost, not its limit."""
+
+OF_THICKNESS = {2: 1 / 6, 3: 1 / 4}  # The first δ over the part's thickness, by dimension.
+OF_LENGTH = 0.25  # The first δ is at most this share of E G/σ². From about 0.7 on it is refused.
+LONGEST = {2: 0.48, 3: 0.62}  # An edge in the zone, over δ. The cells are then about δ/3.
+GROWTH = {2: 0.35, 3: 0.6}  # Of the edges, with the distance from the zone.
+REACH = 3.0  # Of the zone around a place that cracks, in horizons.
+WIDENING = 1.6  # Of that reach, each time that the crack has run out of zone.
+
+LEAST_FACTOR = 1e-15  # The search for the onset starts from it.
+LEAST_TENSION = 0.02  # Of the largest compression. Below it a part is crushed first.
+BEYOND_ONSET = 2.0  # About the failure load over that of the onset.
+WIDEST_SPARED = 1 / 3  # Over the thickness, the radius in which a point force starts no crack.
+UNBREAKABLE = 0.5  # The share of that radius that no crack from elsewhere enters.
+RESOLVED = 1.5  # In first horizons, the cells that show how critical a notch is.
+RIVAL = 0.9  # Of the highest tension, the least at another place that gets a zone from the start.
+RIVALS = 4  # The most such places.
+DOUBTS = 12  # The most places that are refined at once, to see if they are rivals.
+
+CRACKED = 0.1  # The damage that counts.
+FAR_BEYOND = 1.5  # Of the strength, the tension that widens the zone even beside a crack.
+LEVELS = 7  # The most horizons.
+RUNS = 12  # The most zones for one of them.
+CELLS = {2: 600_000, 3: 900_000}  # The default limit on the work.
