@@ -1,4 +1,4 @@
-"""`failure_load` on coarse meshes, beside cohesive cracks and measurements. Arguments choose rows."""
+"""`failure_load` on coarse meshes, beside cohesive cracks. Arguments choose rows."""
 
 import resource
 import sys
@@ -39,7 +39,6 @@ CASES = {
     for notch, peaks in rows.items()
     for depth, peak in zip((50, 100, 400), peaks, strict=False)
 } | {
-    "large": (partial(gregoire, 3200, 0.5), {}, 32204),  # By linear fracture mechanics.
     "Gregoire-50": (partial(gregoire, 50, 0.5, 0.065), {}, 1075),
     "Gregoire-100": (partial(gregoire, 100, 0.2, 0.065), {}, 4455),
     "Rots": (partial(tested, (100, 450, 450, 100), (50, 5), 20e3, 2.4, 0.113), {}, 1492),

@@ -43,7 +43,7 @@ def beam(
     is_solid: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> dict:
-    """Three-point bending, with a notch of this depth and width, and a pad of a tenth of a depth."""
+    """Three-point bending, with a notch of this depth and width. The pad is depth/10."""
     (deep, wide), pad = notch, 0.05 * depth
     slit = [(-wide / 2, 0), (-wide / 2, deep), (wide / 2, deep), (wide / 2, 0)] if wide else []
     top = [(length / 2, depth), (pad, depth), (-pad, depth), (-length / 2, depth)]
@@ -77,7 +77,7 @@ def beam(
 
 
 def gregoire(depth: float, notch: float, energy: float = 0.1432, **options: object) -> dict:
-    """The concrete beams of Grégoire, Rojas-Solano and Pijaudier-Cabot (2013), with a sharp notch."""
+    """The beams of Grégoire, Rojas-Solano and Pijaudier-Cabot (2013), with a sharp notch."""
     concrete = {"youngs_modulus": 37e3, "poissons_ratio": 0.21, "strength": 3.9, "energy": energy}
     return beam(depth, 2.5 * depth, 3.5 * depth, 50, (notch * depth, 0), **options) | concrete
 

@@ -71,6 +71,17 @@ class InUFL:
         return [c(side) for c in flat] + [c.dx(a)(side) for a in range(len(self._x)) for c in flat]
 
 
+def pulled_back(cell, corners, x):
+    """Newton's method, kept near the cell. DOLFINx's own raises for some points outside it."""
+    shapes = basix.create_element(basix.ElementFamily.P, cell, 1)
+    xi = np.full(x.shape, 0.3)
+    for _ in range(12 if len(x) else 0):
+        places, *slopes = shapes.tabulate(1, xi)[..., 0] @ corners
+        steps = np.linalg.solve(np.stack(slopes, axis=2), (x - places)[..., None])
+        xi = np.clip(xi + steps[..., 0], -0.1, 1.1)
+    return xi
+
+
 class InNumPy:
     """The same as arrays over all bonds of a Gauss rule, on one rank."""
 
@@ -90,7 +101,7 @@ class InNumPy:
         for cell in cells:  # DOLFINx's own test takes a warped cell for its convex hull.
             own = points[found.array == cell]
             corners = msh.geometry.x[msh.geometry.dofmaps[0][cell], :dim]
-            xi = msh.geometry.cmaps[0].pull_back(y[own, :dim].copy(), corners, 1e-9, 200)
+            xi = pulled_back(msh.basix_cell(), corners, y[own, :dim])
             top = xi.sum(axis=1) if msh.ufl_cell().is_simplex else xi.max(axis=1)
             targets[own[(xi.min(axis=1) >= 0) & (top <= 1)]] = cell
         inside = targets >= 0

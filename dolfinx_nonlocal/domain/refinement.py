@@ -16,6 +16,7 @@ from .curves import in_cell_axes, pairs_of
 from .groups import CELLS, FACETS, Groups, GroupTags
 from .labels import Labels, groups_of, labels_of, tags_of
 from .partition import partitioner_for, ranks_by_bisection
+from .smoothing import smooth
 
 if TYPE_CHECKING:
     from .core import Domain
@@ -72,7 +73,7 @@ class Refinement:
         return self.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
 
     def _split(self) -> None:
-        """Joins each cell's least node to its other sides, whose quadrilaterals are cut likewise."""
+        """Joins each cell's least node to its other sides, which are cut likewise."""
         cell, dim = self.mesh.basix_cell(), self.mesh.topology.dim
         numbers = self._numbers(self._nodes())
         apexes = numbers.argmin(axis=1)
@@ -118,7 +119,7 @@ class Refinement:
             self._follow_curves(self._bulges[parents], weights)
 
     def _follow_curves(self, bulges: np.ndarray, weights: np.ndarray) -> None:
-        """Moves the new nodes by their parents' quadratic maps, which the children then carry on."""
+        """Moves the new nodes by their parents' quadratic maps, which the children inherit."""
         first, second = pairs_of(weights.shape[1]).T
 
         def moves(places: np.ndarray) -> np.ndarray:
@@ -161,7 +162,7 @@ class Refinement:
         self._bulges = None if self._bulges is None else fetched(self._bulges)[:owned]
         self.origins = fetched(self.origins)[:owned]
 
-    def finished(self, is_costly: np.ndarray | None = None) -> Parts:
+    def finished(self, is_costly: np.ndarray | None = None, is_smoothed: bool = False) -> Parts:
         """The parts of a new domain, with as many cells on each rank, or as many costly ones."""
         done = copy.copy(self)
         done._labels = Labels(*(rows[: len(self.origins)] for rows in self._labels))
@@ -169,6 +170,8 @@ class Refinement:
         mesh, dim = done.mesh, done.mesh.topology.dim
         for pair in (dim - 1, dim), (dim, dim - 1), (0, dim), (dim, dim):
             mesh.topology.create_connectivity(*pair)
+        if is_smoothed:
+            smooth(mesh, done._labels)
         cell_tags, facet_tags = tags_of(done._labels, mesh)
         groups = groups_of(done._labels, mesh, self._groups)
         if self._has_groups:

@@ -45,7 +45,7 @@ class VolumeConstraint(fem.DirichletBC):
         elif space == V:
             plain = fem.dirichletbc(self._g, locate(space))
         else:
-            plain = fem.dirichletbc(self._g, list(locate(space)), V)
+            plain = fem.dirichletbc(self._g, list(np.ascontiguousarray(locate(space))), V)
         super().__init__(plain._cpp_object)
         self.key = V.mesh.comm.bcast((MPI.COMM_WORLD.rank, next(_KEYS)))
         self._source = _source(value, space)

@@ -110,8 +110,7 @@ def _of_tracked(body: Body) -> np.ndarray:
     if len(tracked):
         tensions = tracked.tensions(body.pressures)
         is_stub = links.is_stub
-        shares = body.stubs.shown_shares()
-        tensions[is_stub] *= shares[links.source[is_stub], links.offset[is_stub]]
+        tensions[is_stub] *= body.stubs.shown_shares[links.source[is_stub], links.offset[is_stub]]
         arms = body.ball.offsets[links.offset]
         if not body.is_linear:
             arms = arms + np.einsum("bv,bva->ba", links.basis, body.state.u[links.dofs])

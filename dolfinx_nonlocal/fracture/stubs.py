@@ -4,6 +4,7 @@ A stub is a bond that has its cell's strain along z. Those of a site that are st
 to one tensor of moduli, so they cost no more than a classical cell.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -250,6 +251,7 @@ class Stubs:
         self.sites.spread(conjugate, self._gradient, forces)
         return conjugate
 
+    @functools.cached_property
     def shown_shares(self) -> np.ndarray:
         """What each stub counts for in the stress: the ends of bonds that its cell has lost."""
         _, volumes, ends = self._losses
@@ -263,7 +265,7 @@ class Stubs:
         stresses = k * (self.strain[:, : self.count].T @ self.along.T) / 2
         if pressures is not None:
             stresses += np.sqrt(k) * pressures[self.cells[: self.count], None]
-        weights = self.weights * self.elastic * self.shown_shares()
+        weights = self.weights * self.elastic * self.shown_shares
         conjugate[:, : self.count] = (weights * stresses @ self.along).T
         virials = 2 * self.sites.whole(conjugate / self.sites.counts[:, None]).transpose(2, 0, 1)
         if self._gradient is None:

@@ -122,7 +122,8 @@ class BondTile:
         rows = self.rows[starts.clip(0, len(self.rows) - 1)]
         which, offsets = np.nonzero((starts >= 0) & (rows >= 0) & (rows < len(self.lanes)))
         bonds = self.own.places[rows[which, offsets]].astype(np.int64) * len(jumps) + offsets
-        lanes, offsets = np.divmod(np.unique(bonds), len(jumps))
+        bonds.sort()  # Several times as fast as the hashing of np.unique.
+        lanes, offsets = np.divmod(bonds[np.diff(bonds, prepend=-1) > 0], len(jumps))
         words = lanes // BLOCK, offsets
         bits = (1 << lanes % BLOCK).astype(WORD) & self.stencil.elastic[words]
         np.bitwise_xor.at(self.stencil.elastic, words, bits)

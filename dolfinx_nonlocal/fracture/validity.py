@@ -39,7 +39,10 @@ def is_overstressed(body: Body, u: np.ndarray) -> bool:
     """Whether cells bear well over their strength, though all of their bonds can break."""
     strengths = body.onsets.material.parameters["strength"]
     largest = np.zeros(len(body.onsets.is_tough))
-    largest[body.cells] = np.linalg.eigvalsh(fields.cell_stresses(body, u))[:, -1]
+    stresses = fields.cell_stresses(body, u)
+    least = np.nanmin(strengths, initial=np.inf)
+    is_high = np.linalg.norm(stresses, axis=(1, 2)) > _OVERSTRESS * least
+    largest[body.cells[is_high]] = np.linalg.eigvalsh(stresses[is_high])[:, -1]
     # A bond is as weak as its weaker end, and does not break at all with an unbreakable one.
     can_break = least_nearby(body.parts, 1.0 - body.onsets.is_tough) > 0
     return anywhere(body.comm, (can_break & (largest > _OVERSTRESS * strengths))[body.zone].any())

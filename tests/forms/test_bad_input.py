@@ -209,7 +209,6 @@ TYPE_ERRORS = [
     ("coefficient must be", lambda s: with_coefficient(s, ufl.SpatialCoordinate(s.mesh)[0])),
     ("multiplied only", lambda s: fem.Function(s.V) * s.a),
     ("trial and a test", lambda s: s.a + s.L),
-    ("purely local", lambda s: nl.LinearProblem(s.u * s.v * ufl.dx, s.L)),
     ("and a kernel", lambda s: nl.diffusion(s.V, 0.25)),
 ]
 

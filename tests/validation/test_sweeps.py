@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from blocks import at, block
 from cohesive import end_tractions, strip_peak
 from dolfinx import fem, mesh
 from helpers import COMM, cells_where, clamp, space
@@ -69,7 +70,7 @@ def test_a_strip_peaks_as_a_cohesive_crack(kind, seed):
     x[:] = material.size * x @ turn
     V = space(msh, vector=True)
 
-    def at(*point):
+    def corner(*point):
         return lambda x: np.linalg.norm(x[:2].T / material.size - point @ turn, axis=1) < 1e-9
 
     shift = rng.choice([0, rng.uniform(0, 0.1)])
@@ -83,7 +84,7 @@ def test_a_strip_peaks_as_a_cohesive_crack(kind, seed):
         **options,
     )
     # The loads are in balance, so the supports bear nothing.
-    bcs = [clamp(V, at(-1, 1)), clamp(V, at(1, 1), 0.0, int(abs(turn[1]).argmax()))]
+    bcs = [clamp(V, corner(-1, 1)), clamp(V, corner(1, 1), 0.0, int(abs(turn[1]).argmax()))]
     stress = fem.Constant(msh, 0.0)
     L = stress * end_tractions(V, material.size, bending, turn[1])
     peak = max(nl.QuasiStaticProblem(fracture, L, bcs=bcs).trace(stress, until=0.9))
@@ -121,3 +122,43 @@ def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, s
     area = size ** (dim - 1)
     assert max(forces) / area == pytest.approx(material.strength, rel=0.06)
     assert fracture.dissipated / area == pytest.approx(expected, rel=0.1)
+
+
+def test_the_failure_load_of_a_coarse_strip_is_within_its_error(seed):
+    rng = np.random.default_rng([seed, 31])
+    material = Material(rng)
+    notch = rng.uniform(0.2, 0.45) * (rng.random() < 0.75)
+    bending = rng.uniform(0 if notch else 0.6, 1)
+    length = 10 ** rng.uniform(-0.8, 0.7)
+    shift, dead = rng.uniform(0, [0.1, 0.5]) * (rng.random(2) < 0.4)
+    is_heated = rng.random() < 0.2
+    cell = str(rng.choice(["triangle", "quadrilateral"]))
+    counts = rng.integers([6, 3], [18, 9])
+    nodes = {"pin": at(-1, 1), "roller": at(1, 1)}
+    ends = {"ends": lambda x: abs(x[0]) > 0.7}
+    domain = block(cell, [(-1, 0), (1, 1)], counts, nodes, ends, lambda x: material.size * x)
+    expected = material.strength * strip_peak(notch, bending, length, material.softening)
+
+    def loading(domain, V, factor):
+        stress = fem.Constant(domain.mesh, expected) * (fem.Constant(domain.mesh, dead) + factor)
+        strain = fem.Constant(domain.mesh, material.strength / material.modulus)
+        return {
+            "L": stress * end_tractions(V, material.size, bending),
+            "bcs": [domain.dirichletbc(0, "pin", V), domain.dirichletbc(0, "roller", V.sub(1))],
+            "expansion": strain * factor if is_heated else None,  # It is free, so it does nothing.
+        }
+
+    failure = nl.failure_load(
+        domain,
+        loading,
+        youngs_modulus=material.modulus,
+        poissons_ratio=material.ratio,
+        strength=material.strength,
+        energy=material.energy(length),
+        plane=material.plane,
+        softening=material.softening,
+        cracks=[material.size * np.array([(shift, -1), (shift, notch)])] if notch else [],
+        unbreakable=["ends"],
+    )
+    print("RESULT", seed, cell, f"{notch:.2f} {length:.2f} {material.ratio:.2f} {material.plane} {dead:.2f}", np.round(np.array(list(failure.levels.values()))+dead,3), failure.error)
+    assert abs(dead + failure.load - 1) < max(2 * failure.error, 0.03)

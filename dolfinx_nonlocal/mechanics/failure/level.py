@@ -12,7 +12,7 @@ from ...domain.refinement import Refinement
 from ...runtime.entities import cell_values
 from ...runtime.parallel import anywhere
 from ...search.cells import survey
-from ..statics.ending import Reason
+from ..statics.ending import CurvePoint, Reason
 from . import tuning
 from .onset import Onset
 from .places import Balls, balls_around, highest_apart, refine_around
@@ -40,7 +40,6 @@ class Search(NamedTuple):
 
     specimen: Specimen
     onset: Onset
-    thickness: float
     tolerance: float
     check: Callable[[int], None]  # Takes the number of cells, and may raise.
 
@@ -48,7 +47,8 @@ class Search(NamedTuple):
         """Traces with a zone around this rank's places, and again with a wider one if need be."""
         comm = self.onset.domain.mesh.comm
         refinement = Refinement(self.onset.domain)
-        reach = tuning.REACH * horizon
+        is_first = places is self.onset.places
+        reach = horizon * (tuning.FIRST_REACH if is_first else tuning.REACH[places.shape[1]])
         zone = balls_around(comm, places, reach)
         for _ in range(tuning.RUNS):
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -57,15 +57,18 @@ class Search(NamedTuple):
             if not anywhere(comm, len(beyond) > 0):
                 notes = [str(own.message) for own in caught if own.category is UserWarning]
                 return level._replace(notes=[n for n in notes if "zone" not in n or "layer" in n])
-            zone = zone.joined(balls_around(comm, beyond, reach))
+            # A front that has reached the edge in one place is about to in others.
+            zone = zone.joined(balls_around(comm, np.vstack([beyond, level.cracked]), reach))
             reach *= tuning.WIDENING
         raise OutOfWork(f"the crack has outgrown {tuning.RUNS} zones")
 
     def _model(self, refinement: Refinement, zone: Balls, horizon: float) -> Model:
         dim = refinement.mesh.topology.dim
         longest = tuning.LONGEST[dim] * horizon
-        refine_around(refinement, zone, longest, tuning.GROWTH[dim], self.check)
-        parts = refinement.finished(zone.gaps(refinement.corners.mean(axis=1)) < 0)
+        growth = tuning.GROWTH[dim] * (horizon / self.onset.horizon) ** tuning.GENTLER
+        refine_around(refinement, zone, longest, growth, self.check)
+        is_costly = zone.gaps(refinement.corners.mean(axis=1)) < 0
+        parts = refinement.finished(is_costly, is_smoothed=True)
         domain = self.onset.domain.of_parts(parts)
         x, supports = middles(domain), self.onset.supports
         spared = supports._replace(radii=tuning.UNBREAKABLE * supports.radii).gaps(x) < 0
@@ -84,22 +87,26 @@ class Search(NamedTuple):
         can_start = (gaps >= 0) & ~self.specimen.is_unbreakable(domain)
         can_start &= self.onset.supports.gaps(x) > survey(domain.mesh).lengths
         # Beside a crack the stress may pass the strength, as it does beside a cohesive one.
-        bearable = np.where(gaps < self.thickness, tuning.FAR_BEYOND, 1 + self.tolerance)
+        beside = tuning.BESIDE * self.onset.horizon
+        bearable = np.where(gaps < beside, tuning.FAR_BEYOND, 1 + self.tolerance)
         bearable *= self.specimen.values(domain, "strength")
         given = cell_values(model.fracture.damage, cells)
-        points = []
+        points: list[CurvePoint] = []
+        energies = []
         beyond, damage = x[:0], 0 * given
         for _ in problem.trace(model.factor, until=until):
             self.check(0)
+            assert problem.point
             points.append(problem.point)
             damage = cell_values(model.fracture.damage, cells) - given
             forces = [point.force for point in points]
-            # A load that has begun to fall needs no wider zone, unless its curve is wanted.
-            is_past = forces[-1] < (1 - self.tolerance / 3) * max(forces)
+            energies.append(model.fracture.dissipated)
+            # A load that is past its peak needs no wider zone, unless its curve is wanted.
+            is_past = _is_past_peak(forces, energies, self.tolerance / 3)
             beyond = x[is_edge & (damage > tuning.CRACKED)]
             if not is_past:
                 ratios = model.principal_stresses()[:, -1] * can_start / bearable
-                others = highest_apart(comm, x, ratios, 1.0, self.thickness, tuning.RIVALS)
+                others = highest_apart(comm, x, ratios, 1.0, beside, tuning.RIVALS)
                 beyond = np.vstack([beyond, others])
             if anywhere(comm, len(beyond) > 0):
                 beyond = beyond[:0] if is_past and until >= 0.9 else beyond
@@ -123,3 +130,13 @@ class Search(NamedTuple):
                 "unbreakable groups too."
             )
         return at_edge
+
+
+def _is_past_peak(forces: list[float], energies: list[float], share: float) -> bool:
+    """Whether the force has fallen by a share, or risen by less while the cracks' energy doubled.
+
+    In a very brittle part, a crack runs for many horizons before the force falls notably.
+    """
+    least = (1 - share) * max(forces)
+    halfway = np.interp(energies[-1] / 2, np.maximum.accumulate(energies), forces, left=0)
+    return forces[-1] < least or (energies[-1] > 0 and halfway > least)

@@ -31,8 +31,9 @@ class Failure:
     Attributes:
         load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
             force along that motion.
-        error: An estimate of the load's, in the same units: its last change as δ was halved. It is
-            infinite if there was room for one δ only.
+        error: An estimate of the load's, in the same units: its last change as δ was halved, but at
+            least 2% or the tolerance, since two loads may agree by chance. It is infinite if
+            there was room for one δ only.
         horizon: The last δ.
         levels: The load for each δ.
         curve: The load at each equilibrium.
@@ -58,9 +59,8 @@ class Failure:
     fracture: Fracture
 
     def __repr__(self) -> str:
-        lines = [
-            f"Failure load {self.load:.5g} +- {self.error:.2g}, with a horizon of {self.horizon:.3g}"
-        ]
+        load = f"{self.load:.5g} +- {self.error:.2g}"
+        lines = [f"Failure load {load}, with a horizon of {self.horizon:.3g}"]
         if count := len(self.kept_elastic):
             places = ", ".join(format_point(row[:-1]) for row in self.kept_elastic[:4])
             lines.append(
@@ -125,7 +125,7 @@ def failure_load(
             thickness = _thickness(domain)
             with warnings.catch_warnings(action="ignore"):  # The runs that count warn again.
                 onset = find_onset(specimen, domain, thickness, check)
-            search = Search(specimen, onset, thickness, tolerance, check)
+            search = Search(specimen, onset, tolerance, check)
             first = search.level(onset.horizon, onset.places, max(until, 0.95))
         except OutOfWork as limited:
             raise MemoryError(
@@ -135,13 +135,21 @@ def failure_load(
         last, levels = _settled(search, first, until)
     for note in dict.fromkeys(last.notes):
         warn(note)
-    loads = list(levels.values())
-    error = abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
-    spared = np.column_stack(onset.supports)
-    model = last.model
-    curves = last.curve, last.displacements
-    parts = model.domain, model.problem, model.factor, model.fracture
-    return Failure(last.load, error, last.horizon, levels, *curves, spared, *parts)
+    *earlier, load = levels.values()
+    change = abs(load - earlier[-1]) if earlier else np.inf
+    return Failure(
+        load=load,
+        error=max(change, min(tuning.SCATTER, tolerance) * abs(load)),
+        horizon=last.horizon,
+        levels=levels,
+        curve=last.curve,
+        displacements=last.displacements,
+        kept_elastic=np.column_stack(onset.supports),
+        domain=last.model.domain,
+        problem=last.model.problem,
+        factor=last.model.factor,
+        fracture=last.model.fracture,
+    )
 
 
 def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[float, float]]:
@@ -163,7 +171,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
     except (OutOfWork, MemoryError) as limit:
         warn(
             f"The load has not settled to the tolerance, and the horizon stays at "
-            f"{level.horizon:.3g}, since {limit}. Use the error that is reported, or raise max_cells."
+            f"{level.horizon:.3g}, since {limit}. Mind the error, or raise max_cells."
         )
     if until < 0.95:
         try:

@@ -22,7 +22,7 @@ class Onset(NamedTuple):
     """Where the strength is first reached."""
 
     domain: Domain  # Fine enough to have shown that.
-    places: np.ndarray
+    places: np.ndarray  # This rank's.
     horizon: float  # The largest that suits the material there.
     supports: Balls
 
@@ -51,12 +51,13 @@ def find_onset(
         if len(doubtful) == 0:
             break
         domain = _refined(domain, doubtful, check)
-    places = highest_apart(comm, x, ratios, tuning.RIVAL * best, thickness, tuning.RIVALS)
-    is_near = (
-        Balls(places, np.full(len(places), 1.0)).gaps(x) + 1
-        < tuning.REACH * horizons + geometry.lengths
-    )
-    horizon = comm.allreduce(horizons[is_near].min(initial=np.inf), MPI.MIN)
+    horizon = comm.allreduce(horizons[ratios > tuning.RIVAL * best].min(initial=np.inf), MPI.MIN)
+    apart = tuning.BESIDE * horizon
+    places = highest_apart(comm, x, ratios, tuning.RIVAL * best, apart, tuning.RIVALS)
+    if dim == 3:  # A notch's front is a line, along all of which it will crack.
+        is_near = Balls(places, np.full(len(places), 2 * thickness)).gaps(x) < 0
+        is_sharp = (ratios > tuning.FRONT * best) & (excess > tuning.SHARP * ratios)
+        places = np.vstack([places, x[is_near & is_sharp]])
     return Onset(domain, places, horizon, supports)
 
 

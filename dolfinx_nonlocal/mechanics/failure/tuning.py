@@ -2,9 +2,11 @@
 
 OF_THICKNESS = {2: 1 / 6, 3: 1 / 4}  # The first δ over the part's thickness, by dimension.
 OF_LENGTH = 0.25  # The first δ is at most this share of E G/σ². From about 0.7 on it is refused.
-LONGEST = {2: 0.48, 3: 0.62}  # An edge in the zone, over δ. The cells are then about δ/3.
+LONGEST = {2: 0.55, 3: 0.8}  # An edge in the zone, over δ. The cells are then about δ/3.
 GROWTH = {2: 0.35, 3: 0.6}  # Of the edges, with the distance from the zone.
-REACH = 3.0  # Of the zone around a place that cracks, in horizons.
+GENTLER = 0.7  # That goes with this power of δ, so that the classical cells' error falls too.
+FIRST_REACH = 3.0  # Of the zone around a place where a crack starts, in horizons.
+REACH = {2: 2.5, 3: 1.5}  # The same around the last level's crack.
 WIDENING = 1.6  # Of that reach, each time that the crack has run out of zone.
 
 LEAST_FACTOR = 1e-15  # The search for the onset starts from it.
@@ -15,10 +17,14 @@ UNBREAKABLE = 0.5  # The share of that radius that no crack from elsewhere enter
 RESOLVED = 1.5  # In first horizons, the cells that show how critical a notch is.
 RIVAL = 0.9  # Of the highest tension, the least at another place that gets a zone from the start.
 RIVALS = 4  # The most such places.
+FRONT = 0.5  # The least such share along a notch in 3D.
+SHARP = 0.2  # A cell is at a notch if its tension differs by this share from that around it.
 DOUBTS = 12  # The most places that are refined at once, to see if they are rivals.
 
+BESIDE = 4.0  # In first horizons, how far a crack relieves the stress beside it.
 CRACKED = 0.1  # The damage that counts.
 FAR_BEYOND = 1.5  # Of the strength, the tension that widens the zone even beside a crack.
+SCATTER = 0.02  # Of the load, about how much it depends on the cells' shapes at any δ.
 LEVELS = 7  # The most horizons.
 RUNS = 12  # The most zones for one of them.
 CELLS = {2: 600_000, 3: 900_000}  # The default limit on the work.

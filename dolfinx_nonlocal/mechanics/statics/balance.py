@@ -36,6 +36,7 @@ class Goal(NamedTuple):
     watched: np.ndarray | None = None  # A linear measure that has to meet the tolerance too.
     radius: float = math.inf  # How far it may move, over the displacement that it starts from.
     stride: float = math.inf  # How far an iteration may move any unknown.
+    energy: float = math.inf  # The most that the state's energy counts for, in the tolerance.
 
 
 class _Iterate(NamedTuple):
@@ -279,7 +280,7 @@ class Balance:
             return Stop.CONVERGED
         # A small crack and a single stiff node have hardly any energy, so they are tested apart.
         is_close = (
-            error <= tolerance**2 * self._energy(now)
+            error <= tolerance**2 * min(self._energy(now), goal.energy)
             and size <= tuning.WORST_FORCE * max(self.largest_force, norm(now.forces))
             and (
                 goal.watched is None

@@ -29,11 +29,13 @@ class ElasticSolver:
         self._stretch = min(least_onset(body), 1.0) * preconditioner.extent
         self.farthest = tuning.FARTHEST * self._stretch
 
-    def solve(self, start: Point, path: Path, factor: float) -> Result:
+    def solve(
+        self, start: Point, path: Path, factor: float, tolerance: float = tuning.ELASTIC
+    ) -> Result:
         """The equilibrium at a factor, from a state that is near it."""
         self._preconditioner.update(start.u, path.at(factor).loads)
-        guess = Point(start.u, factor)
-        return self._balance.minimise(guess, path, Goal(tuning.ELASTIC, tuning.ELASTIC_ITERATIONS))
+        goal = Goal(tolerance, tuning.ELASTIC_ITERATIONS)
+        return self._balance.minimise(Point(start.u, factor), path, goal)
 
     def rate(self, start: Result, path: Path) -> Point:
         """The derivative of an equilibrium by the factor."""
@@ -78,8 +80,11 @@ class ElasticSolver:
         last = start.point
         factor = min(below + min(step, self._longest_step(path, below)), end)
         guess = self._first_guess(start, path, factor)
+        tolerance = tuning.ELASTIC if end < math.inf else tuning.TRACED
+        if end == math.inf and start.trial is not None:  # No closer than the step that led here.
+            tolerance = tuning.ONSET
         for _ in range(tuning.SEARCHES):
-            found = self.solve(guess, path, factor).required()
+            found = self.solve(guess, path, factor, tolerance).required()
             rate = Point((found.u - last.u) / (factor - last.factor), 1.0)
             excess = self._body.overstrain(found.u) - level
             below, above = (factor, above) if excess < 0 else (below, factor)
@@ -132,8 +137,8 @@ class ContactSolver(ElasticSolver):
         self._spacing = spacing
         self.farthest = tuning.FARTHEST_CONTACT * preconditioner.extent
 
-    def solve(self, start: Point, path: Path, factor: float) -> Result:
-        """The equilibrium at a factor, in steps from a state on the path."""
+    def solve(self, start: Point, path: Path, factor: float, tolerance: float = 0.0) -> Result:
+        """The equilibrium at a factor, in steps from a state on the path, to its own tolerance."""
         moved = abs(factor - start.factor) * self._balance.largest(path.rate.held)
         steps = int(np.clip(np.ceil(moved / self._spacing), 1, tuning.SEARCHES))
         for between in np.linspace(start.factor, factor, steps + 1)[1:]:

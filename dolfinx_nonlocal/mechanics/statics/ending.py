@@ -74,6 +74,7 @@ class LoadCurve:
 
     Attributes:
         point: The last equilibrium.
+        has_turned: Whether that is the first after a peak.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class LoadCurve:
         )
         self._base = base
         self._last = -np.inf
+        self.has_turned = False
         self._is_loaded = self._loads_dominate(solver.elastic, path, first)
         driven = path.rate.loads if self._is_loaded else path.rate.held
         size = sum(balance.dot(part, part) for part in path.rate)
@@ -139,5 +141,6 @@ class LoadCurve:
             )
         self.peak = self.peak._replace(force=max(self.peak.force, force))
         # A trace that goes on from an earlier one climbs back to where that stopped.
-        is_falling, self._last = force < self._last, force
+        is_falling = force < self._last
+        self.has_turned, self._last = is_falling and self._last == self.peak.force, force
         return is_falling and self.peak.force > 0 and force <= until * self.peak.force

@@ -179,8 +179,10 @@ class QuasiStaticProblem:
                     self._motion(path),
                 )
             while True:
-                self._show()
+                self._show(tuning.LOOKS)
                 reason = curve.add(state, until, self._solid.edge_damage())
+                if reason or curve.has_turned:
+                    self._solid.warn_of_overstress(state.u)
                 self._peak, self.point = curve.peak, curve.point
                 advance(1)
                 seen = self._state, self._solid.body.version
@@ -331,7 +333,7 @@ class QuasiStaticProblem:
     def _energy(self, u: np.ndarray) -> float:
         return sum(force.energy(u) for force in self._forces)
 
-    def _show(self) -> None:
+    def _show(self, period: int = 0) -> None:
         u = self._state.u
         self._is_solved = True
         self.u.x.array[self._unknowns.dofs] = u[self._unknowns.dofs]
@@ -339,7 +341,7 @@ class QuasiStaticProblem:
         self._solid.publish()
         self._solid.warn_of_new_crack()
         self._solid.warn_of_zone(u)
-        self._solid.warn_of_overstress(u)
+        self._solid.warn_of_overstress(u, period)
 
     def reaction(self, bc: fem.DirichletBC | Obstacle) -> float | np.ndarray:
         """The total force that one of the constraints or obstacles exerts on the body."""

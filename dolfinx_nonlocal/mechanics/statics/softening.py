@@ -169,9 +169,14 @@ class _Walk:
         goal = self._goal._replace(
             control=None if is_driven else Control(control, dot(control, straight.u)),
             watched=control,
+            energy=tuning.BEYOND_CRACK * yielding.crack_energy(self._body),
         )
         found = self._balance.minimise(guess, self._path, goal)
         self._preconditioner.waste(found.iterations - tuning.USUAL_ITERATIONS)
+        # A crack that has run and been arrested is in balance too, but a peak may lie before it.
+        has_run = dot(control, found.u) > tuning.RUN * dot(control, guess.u)
+        if is_driven and has_run and guess.factor - last.factor > tuning.NOISE * abs(last.factor):
+            found = found._replace(reason=Stop.STRAYED)
         return guess, found
 
     def _excess(self, old: Result, new: Result) -> float:

@@ -2,8 +2,10 @@
 
 # Tolerances, relative to the state in the norm of the energy.
 ELASTIC = 1e-10  # Near round-off, so that elastic states superpose.
+TRACED = 1e-6  # Of those in a trace, which only lead to the next onset.
 CONTACT = 1e-6  # Gaps are small differences of large coordinates.
 STEP = {1: 3e-4, 2: 1e-3, 3: 2e-3}  # By dimension. It keeps a peak within a few tenths of 1%.
+BEYOND_CRACK = 100.0  # A large body's energy counts as at most this multiple of its cracks'.
 LAST_STEP = 1e-3, 1e-5, 1e-7  # In turn, for the state of solve(), which users take differences of.
 ROUGH = 1e-5  # Between two rounds of brittle breaking, which only rank the bonds.
 CUT = 0.1  # What such a round leaves of the forces that its broken bonds have set free.
@@ -53,6 +55,7 @@ FIRST_GROWTH = 0.002  # Of the prescribed stretch, since a peak may follow the o
 GROWTH = 1e-4, 0.5  # Its least and its most.
 PACE = 0.6  # The factor is prescribed while it grows by this share of the displacement's growth.
 NOISE = 0.01  # In a step that moves less, the tolerance blurs how the factor has changed.
+RUN = 1.5  # A crack has run if a driven step stretches its bonds so much more than was foreseen.
 JUMP = 0.01  # Of the displacement, where the curve cannot be followed.
 RUNAWAY_MOVE = 50.0  # Loads that do so many times their work so far in a jump meet nothing.
 STRAY_BONDS = 0.1  # The share of the tracked bonds that may be idle, before they are dropped.
@@ -78,5 +81,6 @@ USUAL_ITERATIONS = 8  # Those of a step with a fresh one.
 ITERATIONS_A_DIGIT = 4  # Those of conjugate gradients with a fresh one.
 
 # The ends of a trace.
+LOOKS = 8  # Its stresses are compared with the strength once in so many changes of the bonds.
 EDGE_DAMAGE = 0.25  # In a cell at the zone's edge. Beside an open crack it is nearly a half.
 UNBROKEN = 30.0  # The root mean square of the strain over the onset. Concrete crushes at 10.

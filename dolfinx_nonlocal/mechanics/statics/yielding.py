@@ -27,6 +27,13 @@ def control(body: Body, u: np.ndarray, rate: np.ndarray) -> np.ndarray | None:
     return _gradient(body, u, np.where(is_next, forces * rates, 0))
 
 
+def crack_energy(body: Body) -> float:
+    """What the cracks have dissipated, and what a ball of one horizon stores at its onset."""
+    onset = body.comm.allreduce(body.tracked.history.onset.max(initial=0), MPI.MAX)
+    stored = body.modulus * onset**2 * body.term.kernel.horizon**body.dim
+    return stored + body.comm.allreduce(body.dissipated)
+
+
 def nudge(
     body: Body, preconditioner: Preconditioner, u: np.ndarray, control: np.ndarray, most: float
 ) -> np.ndarray:
