@@ -3,12 +3,17 @@
 import resource
 import sys
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from common import print_header, print_row
+from dolfinx import fem
+from scipy.spatial import KDTree
 
 import dolfinx_nonlocal as nl
+from dolfinx_nonlocal.mechanics.failure.load import Failure
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from coarse_parts import beam, gregoire, l_panel, strip_with_hole
@@ -39,8 +44,8 @@ CASES = {
     for notch, peaks in rows.items()
     for depth, peak in zip((50, 100, 400), peaks, strict=False)
 } | {
-    "Gregoire-50": (partial(gregoire, 50, 0.5, 0.065), {}, 1075),
-    "Gregoire-100": (partial(gregoire, 100, 0.2, 0.065), {}, 4455),
+    "Gregoire-50": (partial(gregoire, 50, 0.5, 0.065), {}, 1074),
+    "Gregoire-100": (partial(gregoire, 100, 0.2, 0.065), {}, 4456),
     "Rots": (partial(tested, (100, 450, 450, 100), (50, 5), 20e3, 2.4, 0.113), {}, 1492),
     "Hoover-93": (partial(tested, (93, 202, 224, 40), (27.9, 1.5), 34400, 3.94, 0.104), {}, 3369),
     "Hoover-215": (partial(tested, (215, 469, 516, 40), (64.5, 1.5), 34400, 3.94, 0.104), {}, 6328),
@@ -59,10 +64,32 @@ CASES = {
     "solid": (partial(gregoire, 50, 0.5, is_solid=True), {}, 1239),
 }
 
+
+def by_hand(failure: Failure, keywords: dict) -> float:
+    """The time of one trace with the last δ and mesh, and a zone around the crack that was found."""
+    start = time.perf_counter()
+    domain, horizon = failure.domain, failure.horizon
+    x = failure.fracture.damage.function_space.tabulate_dof_coordinates()
+    cells = failure.fracture.damage.function_space.dofmap.list[:, 0]
+    gaps = KDTree(x[failure.fracture.damage.x.array > 0.1]).query(x[cells])[0]
+    sizes = domain.mesh.h(domain.mesh.topology.dim, np.arange(len(cells), dtype=np.int32))
+    zone = np.flatnonzero((gaps < 2.5 * horizon) & (sizes < horizon))
+    V = fem.functionspace(domain.mesh, failure.problem.u.ufl_element())
+    elastic = {name: keywords[name] for name in ("youngs_modulus", "poissons_ratio", "plane")}
+    a = nl.peridynamics(V, nl.RationalKernel(horizon), boundary="local", zone=zone, **elastic)
+    names = keywords.keys() & {"energy", "strength", "softening", "cracks"}
+    fracture = nl.Fracture(a, **{name: keywords[name] for name in names})
+    factor = fem.Constant(domain.mesh, 0.0)
+    problem = nl.QuasiStaticProblem(fracture, **keywords["loading"](domain, V, factor))
+    with warnings.catch_warnings(action="ignore"):
+        max(problem.trace(factor, until=0.95))
+    return time.perf_counter() - start
+
+
 if __name__ == "__main__":
-    print_header(
-        "Specimen", "Load", "Error", "Over the reference", "Levels", "δ", "Unknowns", "s", "GB"
-    )
+    nl.failure_load(**gregoire(50, 0), tolerance=1)  # Loads the compiled code.
+    columns = "Load", "Error", "Over the reference", "Levels", "δ", "Unknowns"
+    print_header("Specimen", *columns, "s", "Over one trace", "GB")
     for name in sys.argv[1:] or CASES:
         arguments, options, reference = CASES[name]
         keywords = arguments() | options
@@ -72,5 +99,6 @@ if __name__ == "__main__":
         ratios = " ".join(f"{load / reference:.3f}" for load in failure.levels.values())
         size = failure.problem.u.x.index_map.size_global * failure.problem.u.x.block_size
         gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        loads = f"{failure.load:.5g}", failure.error, failure.load / reference, ratios
-        print_row(name, *loads, failure.horizon, size, seconds, gigabytes)
+        loads = f"{failure.load:.5g}", failure.error, f"{failure.load / reference:.3f}", ratios
+        ratio = seconds / by_hand(failure, keywords)
+        print_row(name, *loads, failure.horizon, size, seconds, ratio, gigabytes)

@@ -13,7 +13,9 @@ from .labels import Labels
 from .tagging import UNTAGGED
 
 _SWEEPS = 8  # More would flatten a grading that is meant.
-_FAIR = 0.6  # Of a regular simplex's quality. A move leaves no cell below that, or worse than it was.
+_FAIR = (
+    0.6  # Of a regular simplex's quality. A move leaves no cell below that, or worse than it was.
+)
 
 
 def smooth(mesh: Mesh, labels: Labels) -> None:
@@ -62,5 +64,7 @@ def _pinned(
     marks = is_marked @ (sides[..., None] == np.arange(len(sides))).any(axis=1)
     marks |= (labels.in_vertices & ~labels.in_cells[:, None]).any(axis=2)
     for column in (labels.tags, *labels.in_cells.T):
-        marks |= (node_sums(V, cells, 1.0 * column) / counts)[V.dofmap.list[cells]] != column[:, None]
+        marks |= (node_sums(V, cells, 1.0 * column) / counts)[V.dofmap.list[cells]] != column[
+            :, None
+        ]
     return node_sums(V, cells, 1.0 * marks) > 0

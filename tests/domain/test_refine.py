@@ -67,8 +67,15 @@ def test_groups_keep_their_measures_and_points(cell, seed):
 
 
 def test_smoothing_fattens_slivers():
-    domain = drawn("Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {0.5, 0, 0, 0.01, 0.3};"
-        "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }", 0.3).refine().refine()
+    domain = (
+        drawn(
+            "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {0.5, 0, 0, 0.01, 0.3};"
+            "BooleanDifference{ Surface{1}; Delete; }{ Surface{2}; Delete; }",
+            0.3,
+        )
+        .refine()
+        .refine()
+    )
     smoothed = domain.of_parts(Refinement(domain).finished(is_smoothed=True))
 
     def thinness(msh):
@@ -92,7 +99,8 @@ def test_only_the_chosen_cells_and_those_around_them_are_divided():
 
 
 @pytest.mark.parametrize(
-    ("shape", "volume"), [("Disk(1) = {0, 0, 0, 1};", np.pi), ("Sphere(1) = {0, 0, 0, 1};", 4.18879)]
+    ("shape", "volume"),
+    [("Disk(1) = {0, 0, 0, 1};", np.pi), ("Sphere(1) = {0, 0, 0, 1};", 4.18879)],
 )
 def test_a_meshed_geometry_keeps_its_curves(shape, volume):
     domain = drawn(shape, 0.6)

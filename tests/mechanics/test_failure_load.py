@@ -136,7 +136,9 @@ def test_a_strip_whose_material_is_very_brittle_or_very_tough(length):
     failure = nl.failure_load(domain, loading, cracks=[[(0, -1), (0, 0.3)]], **material)
     # Tada's handbook has 1.124 for the factor of this crack in pure bending.
     linear = np.sqrt(length / (0.3 * np.pi)) / 1.124
-    assert failure.load == pytest.approx(linear if length < 1 else strip_peak(0.3, 1, length), rel=0.05)
+    assert failure.load == pytest.approx(
+        linear if length < 1 else strip_peak(0.3, 1, length), rel=0.05
+    )
 
 
 def test_a_limit_on_the_work_warns_and_reports_what_there_is():

@@ -135,9 +135,9 @@ def test_the_failure_load_of_a_coarse_strip_is_within_its_error(seed):
     cell = str(rng.choice(["triangle", "quadrilateral"]))
     counts = rng.integers([6, 3], [18, 9])
     nodes = {"pin": at(-1, 1), "roller": at(1, 1)}
-    ends = {"ends": lambda x: abs(x[0]) > 0.7}
+    ends = {"ends": lambda x: abs(x[0]) > 0.4}  # Nearer to them, a crack is weaker than ours.
     domain = block(cell, [(-1, 0), (1, 1)], counts, nodes, ends, lambda x: material.size * x)
-    expected = material.strength * strip_peak(notch, bending, length, material.softening)
+    expected = material.strength * strip_peak(notch, bending, length)
 
     def loading(domain, V, factor):
         stress = fem.Constant(domain.mesh, expected) * (fem.Constant(domain.mesh, dead) + factor)
@@ -156,9 +156,7 @@ def test_the_failure_load_of_a_coarse_strip_is_within_its_error(seed):
         strength=material.strength,
         energy=material.energy(length),
         plane=material.plane,
-        softening=material.softening,
         cracks=[material.size * np.array([(shift, -1), (shift, notch)])] if notch else [],
         unbreakable=["ends"],
     )
-    print("RESULT", seed, cell, f"{notch:.2f} {length:.2f} {material.ratio:.2f} {material.plane} {dead:.2f}", np.round(np.array(list(failure.levels.values()))+dead,3), failure.error)
     assert abs(dead + failure.load - 1) < max(2 * failure.error, 0.03)

@@ -88,7 +88,7 @@ class Search(NamedTuple):
         can_start &= self.onset.supports.gaps(x) > survey(domain.mesh).lengths
         # Beside a crack the stress may pass the strength, as it does beside a cohesive one.
         beside = tuning.BESIDE * self.onset.horizon
-        bearable = np.where(gaps < beside, tuning.FAR_BEYOND, 1 + self.tolerance)
+        bearable = np.where(gaps < beside, tuning.FAR_BEYOND, 1 + tuning.SCATTER + self.tolerance)
         bearable *= self.specimen.values(domain, "strength")
         given = cell_values(model.fracture.damage, cells)
         points: list[CurvePoint] = []
@@ -116,7 +116,7 @@ class Search(NamedTuple):
         most = comm.allreduce(damage.max(initial=0), MPI.MAX)
         loads, displacements, forces = np.transpose(points)
         peak = float(loads[forces.argmax()])
-        cracked = x[damage >= tuning.CRACKED * most]
+        cracked = x[damage > tuning.CRACKED * most]
         return Level(model, horizon, loads, displacements, peak, cracked, []), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:

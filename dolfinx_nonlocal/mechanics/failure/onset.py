@@ -1,5 +1,6 @@
 """Finds where a part will start to crack, from classical solves alone."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from ...runtime.entities import Blur
 from ...runtime.parallel import anywhere
 from ...search.cells import survey
 from . import tuning
-from .places import Balls, edges_of, highest_apart, refine_around
+from .places import Balls, balls_around, edges_of, highest_apart, refine_around
+from .singular import orders
 from .specimen import Model, Specimen, corners, middles
 from .supports import point_forces
 
@@ -32,24 +34,27 @@ def find_onset(
 ) -> Onset:
     """Refines where a notch may be sharper than the cells show, until it is known. Collective."""
     comm, dim = domain.mesh.comm, domain.mesh.topology.dim
-    while True:
+    for doubts in itertools.count(tuning.DOUBTS, tuning.DOUBTS):
         x, strengths = middles(domain), specimen.values(domain, "strength")
-        ratios, supports = _overstresses(specimen, domain, thickness, strengths)
+        model = _classical(specimen, domain)
+        ratios, supports = _overstresses(
+            model, ~specimen.is_unbreakable(domain), thickness, strengths
+        )
         horizons = np.minimum(
             tuning.OF_LENGTH * specimen.lengths(domain), tuning.OF_THICKNESS[dim] * thickness
         )
         geometry = survey(domain.mesh)
-        # What a cell differs by from those around it may be a singularity, which grows as 1/√h.
+        # What a cell differs by from those around it is its error, or else a singularity.
         excess = np.abs(ratios - Blur(domain.mesh, geometry.cells, geometry.volumes)(ratios, 1))
         coarseness = geometry.lengths / (tuning.RESOLVED * horizons)
-        bounds = (ratios + excess * np.sqrt(coarseness)) * (ratios > 0)
+        growth = coarseness ** orders(model, specimen.values(domain, "youngs_modulus"))
+        bounds = (ratios + excess * growth) * (ratios > 0) * (coarseness > 1)
         best = comm.allreduce(ratios.max(initial=0), MPI.MAX)
-        apart = 2 * comm.allreduce(geometry.lengths[coarseness > 1].min(initial=np.inf), MPI.MIN)
-        doubtful = highest_apart(
-            comm, x, bounds * (coarseness > 1), tuning.RIVAL * best, apart, tuning.DOUBTS
-        )
-        if len(doubtful) == 0:
+        is_doubtful = bounds > tuning.DOUBTFUL * best
+        if not anywhere(comm, is_doubtful.any()):
             break
+        apart = 2 * comm.allreduce(geometry.lengths[is_doubtful].min(initial=np.inf), MPI.MIN)
+        doubtful = highest_apart(comm, x, bounds, tuning.DOUBTFUL * best, apart, doubts)
         domain = _refined(domain, doubtful, check)
     horizon = comm.allreduce(horizons[ratios > tuning.RIVAL * best].min(initial=np.inf), MPI.MIN)
     apart = tuning.BESIDE * horizon
@@ -58,33 +63,40 @@ def find_onset(
         is_near = Balls(places, np.full(len(places), 2 * thickness)).gaps(x) < 0
         is_sharp = (ratios > tuning.FRONT * best) & (excess > tuning.SHARP * ratios)
         places = np.vstack([places, x[is_near & is_sharp]])
-    return Onset(domain, places, horizon, supports)
+    return Onset(domain, places, float(horizon), supports)
 
 
 def _refined(domain: Domain, places: np.ndarray, check: Callable[[int], None]) -> Domain:
-    """With the cells at some places, and those around them, a quarter as large."""
-    refinement = Refinement(domain)
+    """With the cells at some places, and those around them, a third as large."""
+    comm, x, refinement = domain.mesh.comm, middles(domain), Refinement(domain)
     lengths = edges_of(corners(domain))[1].max(axis=1)
-    gaps = Balls(places, np.zeros(len(places))).gaps(middles(domain))
-    size = domain.mesh.comm.allreduce(lengths[gaps == 0].max(initial=0), MPI.MAX)
-    refine_around(refinement, Balls(places, np.full(len(places), size)), size / 3, 0.5, check)
+    gaps = Balls(places, np.zeros(len(places))).gaps(x)
+    octaves = np.floor(np.log2(lengths / comm.allreduce(lengths.max(initial=0), MPI.MAX)) - 1e-9)
+    for octave in np.unique(np.concatenate(comm.allgather(octaves[gaps == 0])))[::-1]:
+        is_chosen = (gaps == 0) & (octaves == octave)
+        size = comm.allreduce(lengths[is_chosen].max(initial=0), MPI.MAX)
+        refine_around(refinement, balls_around(comm, x[is_chosen], size), size / 3, 0.5, check)
     return domain.of_parts(refinement.finished())
 
 
-def _overstresses(
-    specimen: Specimen, domain: Domain, thickness: float, strengths: np.ndarray
-) -> tuple[np.ndarray, Balls]:
-    """Each cell's tension over its strength when the first reaches it, and the point forces."""
+def _classical(specimen: Specimen, domain: Domain) -> Model:
+    """A form needs a zone. One cell has no bonds to speak of, and so is classical too."""
     comm = domain.mesh.comm
     lengths = edges_of(corners(domain))[1].max(axis=1)
-    # A form needs a zone. One cell has no bonds to speak of, and so is classical too.
-    largest = max(comm.allgather((lengths.max(initial=0), comm.rank)))
-    zone = (np.arange(len(lengths)) == lengths.argmax() if len(lengths) else lengths > 0) & (
-        comm.rank == largest[1]
-    )
-    model = specimen.model(domain, 3 * largest[0], zone, None)
+    largest, rank = max(comm.allgather((lengths.max(initial=0), comm.rank)))
+    zone = np.zeros(len(lengths), bool)
+    zone[np.flatnonzero(lengths == largest)[: int(comm.rank == rank)]] = True
+    return specimen.model(domain, 3 * largest, zone, None)
+
+
+def _overstresses(
+    model: Model, can_break: np.ndarray, thickness: float, strengths: np.ndarray
+) -> tuple[np.ndarray, Balls]:
+    """Each cell's tension over its strength when the first reaches it, and the point forces."""
+    domain = model.domain
+    comm = domain.mesh.comm
+    lengths = edges_of(corners(domain))[1].max(axis=1)
     weakest = comm.allreduce(strengths.min(initial=np.inf), MPI.MIN)
-    can_break = ~specimen.is_unbreakable(domain)
     if not anywhere(comm, can_break.any()):
         raise ValueError("All cells are unbreakable, so nothing can fail. Name fewer groups.")
     _load_until(model, strengths, can_break)

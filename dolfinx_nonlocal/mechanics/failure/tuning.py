@@ -19,7 +19,8 @@ RIVAL = 0.9  # Of the highest tension, the least at another place that gets a zo
 RIVALS = 4  # The most such places.
 FRONT = 0.5  # The least such share along a notch in 3D.
 SHARP = 0.2  # A cell is at a notch if its tension differs by this share from that around it.
-DOUBTS = 12  # The most places that are refined at once, to see if they are rivals.
+DOUBTFUL = 1.05  # Of the highest tension, what a coarse cell may hide without being refined.
+DOUBTS = 8  # So many more such places are refined in each round.
 
 BESIDE = 4.0  # In first horizons, how far a crack relieves the stress beside it.
 CRACKED = 0.1  # The damage that counts.

@@ -108,6 +108,7 @@ class _Walk:
         """The next equilibrium, with its damage made final. None if even short steps find none."""
         body = self._body
         before = body.snapshot()
+        energy, size = yielding.crack_energy(body), yielding.crack_size(body)
         longer = math.inf  # The excess of the last attempt that prescribed the stretch.
         for attempt in range(tuning.ATTEMPTS):
             is_driven = attempt < tuning.DRIVEN_ATTEMPTS and self._is_driven(last.point, rate)
@@ -117,9 +118,16 @@ class _Walk:
             if found.is_converged and (excess < 2 or excess > tuning.GAP * longer):
                 guess, found = self._up_to_the_end(before, last.point, guess, found)
                 if found.is_converged:
-                    self._growth = np.clip(self._growth / max(excess, 0.3), *tuning.GROWTH)
-                    self._was_driven = is_driven
-                    return self._accepted(before, guess, found)
+                    self._accepted(before, guess, found)
+                    # A crack that runs far in one step is too tough, since its onsets lag behind.
+                    spent = body.comm.allreduce(body.dissipated - before.dissipated)
+                    run = is_driven * spent / (tuning.RUN * energy)
+                    run = max(run, (yielding.crack_size(body) - size) / tuning.ADVANCE)
+                    excess = max(excess, run)
+                    if run < 2 or not is_driven:
+                        self._growth = np.clip(self._growth / max(excess, 0.3), *tuning.GROWTH)
+                        self._was_driven = is_driven
+                        return found
             body.restore(before)
             if found.reason in (Stop.NOT_FINITE, Stop.WEAK):  # No shorter step helps.
                 found.required()
@@ -173,10 +181,6 @@ class _Walk:
         )
         found = self._balance.minimise(guess, self._path, goal)
         self._preconditioner.waste(found.iterations - tuning.USUAL_ITERATIONS)
-        # A crack that has run and been arrested is in balance too, but a peak may lie before it.
-        has_run = dot(control, found.u) > tuning.RUN * dot(control, guess.u)
-        if is_driven and has_run and guess.factor - last.factor > tuning.NOISE * abs(last.factor):
-            found = found._replace(reason=Stop.STRAYED)
         return guess, found
 
     def _excess(self, old: Result, new: Result) -> float:

@@ -47,6 +47,8 @@ FARTHEST_CONTACT = 10.0  # With obstacles, at this multiple of the body's size.
 
 # The steps of softening bonds. A step is taken if it changes no more than twice these.
 MOVE = 0.15  # Of the displacement.
+RUN = 0.4  # Of the cracks' energy, if the factor is prescribed.
+ADVANCE = 2.0  # Of a crack, in horizons.
 DROP = 0.06  # Of the force, as a share of its peak.
 OVERSHOOT = 0.005  # The same just after the peak, so that the peak is met.
 FALLING_STEPS = 4  # The fewest between the peak and the force at which a trace ends.
@@ -55,7 +57,6 @@ FIRST_GROWTH = 0.002  # Of the prescribed stretch, since a peak may follow the o
 GROWTH = 1e-4, 0.5  # Its least and its most.
 PACE = 0.6  # The factor is prescribed while it grows by this share of the displacement's growth.
 NOISE = 0.01  # In a step that moves less, the tolerance blurs how the factor has changed.
-RUN = 1.5  # A crack has run if a driven step stretches its bonds so much more than was foreseen.
 JUMP = 0.01  # Of the displacement, where the curve cannot be followed.
 RUNAWAY_MOVE = 50.0  # Loads that do so many times their work so far in a jump meet nothing.
 STRAY_BONDS = 0.1  # The share of the tracked bonds that may be idle, before they are dropped.

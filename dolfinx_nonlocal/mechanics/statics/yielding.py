@@ -34,6 +34,13 @@ def crack_energy(body: Body) -> float:
     return stored + body.comm.allreduce(body.dissipated)
 
 
+def crack_size(body: Body) -> float:
+    """About the length of the open cracks, or in 3D the root of their area, in horizons."""
+    links, history = body.tracked.links, body.tracked.history
+    volume = body.comm.allreduce(links.weight @ (history.peak > OPEN * history.onset))
+    return (volume / body.term.kernel.horizon**body.dim) ** (1 / max(body.dim - 1, 1))
+
+
 def nudge(
     body: Body, preconditioner: Preconditioner, u: np.ndarray, control: np.ndarray, most: float
 ) -> np.ndarray:
