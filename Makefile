@@ -69,5 +69,6 @@ benchmark: $(READY)
 	$(RUN) python benchmarks/features.py
 	$(RUN) python benchmarks/decks.py
 	$(RUN) python benchmarks/beams.py
+	$(RUN) python benchmarks/failure_loads.py
 	$(RUN) python benchmarks/fracture.py $(if $(LAMMPS),--lammps "$(LAMMPS)")
 	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")

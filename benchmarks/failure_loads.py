@@ -16,7 +16,7 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.mechanics.failure.load import Failure
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
-from coarse_parts import beam, gregoire, l_panel, strip_with_hole
+from coarse_parts import beam, brazilian_disc, gregoire, l_panel, strip_with_hole
 
 
 def tested(shape: tuple, notch: tuple, modulus: float, strength: float, energy: float) -> dict:
@@ -61,12 +61,13 @@ CASES = {
     ),
     "Winkler": (l_panel, {}, 7219),  # As measured.
     "PMMA": (strip_with_hole, {}, 27.8),
+    "Brazilian": (brazilian_disc, {}, 471.2),  # The textbook's formula.
     "solid": (partial(gregoire, 50, 0.5, is_solid=True), {}, 1239),
 }
 
 
 def by_hand(failure: Failure, keywords: dict) -> float:
-    """The time of one trace with the last δ and mesh, and a zone around the crack that was found."""
+    """The time of one trace with the last δ and mesh, and a zone around the known crack."""
     start = time.perf_counter()
     domain, horizon = failure.domain, failure.horizon
     x = failure.fracture.damage.function_space.tabulate_dof_coordinates()

@@ -122,3 +122,26 @@ def strip_with_hole(comm: MPI.Comm = MPI.COMM_WORLD) -> dict:
 
     pmma = {"youngs_modulus": 3000, "poissons_ratio": 0.38, "strength": 70.5, "energy": 1.2805}
     return {"domain": meshed(script, 40 / 7, comm), "loading": tension, "plane": "stress"} | pmma
+
+
+def brazilian_disc(comm: MPI.Comm = MPI.COMM_WORLD) -> dict:
+    """Concrete, 100 across and 1 thick, which is pressed between two strips that are 8 wide."""
+    script = """Disk(1) = {0, 0, 0, 50}; Rectangle(2) = {-4, -60, 0, 8, 120};
+        BooleanIntersection(3) = { Surface{1}; }{ Surface{2}; Delete; };
+        BooleanFragments{ Surface{1, 3}; Delete; }{}
+        """
+    for name, low, high in ("top", 49, 51), ("bottom", -51, -49):
+        script += group(name, 1, -4, low, 4, high) + group(f"{name}_end", 0, -4, low, -3, high)
+
+    def pressing(domain: nl.Domain, V: fem.FunctionSpace, force: fem.Constant) -> dict:
+        top, bottom = (domain.ds(domain.groups[name]) for name in ("top", "bottom"))
+        work = force / 8 * ufl.TestFunction(V)[1]
+        bcs = [domain.dirichletbc(0, "top_end", V), domain.dirichletbc(0, "bottom_end", V.sub(0))]
+        return {"L": work * bottom - work * top, "bcs": bcs}
+
+    concrete = {"youngs_modulus": 30e3, "poissons_ratio": 0.2, "strength": 3, "energy": 0.1}
+    return {
+        "domain": meshed(script, 100 / 8, comm),
+        "loading": pressing,
+        "plane": "stress",
+    } | concrete

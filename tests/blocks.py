@@ -20,7 +20,7 @@ ELEMENTS = {
 
 
 def block(cell, corners, counts, nodes=(), cells=(), move=lambda x: x, comm=COMM):
-    """A box whose groups hold the nodes and the cells' middles at which markers hold, before a move."""
+    """A box whose groups are marked by their nodes or their cells' middles, before a move."""
     create = mesh.create_box if DIMENSION[cell] == 3 else mesh.create_rectangle
     msh = create(MPI.COMM_SELF, np.array(corners, float), counts, mesh.CellType[cell])
     kind, order = ELEMENTS[cell]

@@ -19,7 +19,7 @@ _FAIR = (
 
 
 def smooth(mesh: Mesh, labels: Labels) -> None:
-    """Moves each node towards the middle of its cells, but keeps every group's shape. Collective."""
+    """Moves each node towards the middle of its cells, but keeps the groups' shapes. Collective."""
     V = fem.functionspace(mesh, ("Lagrange", 1))
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local)

@@ -10,7 +10,6 @@ import pytest
 import ufl
 from blocks import at, block
 from cohesive import beam_peak, end_tractions, strip_peak
-from dolfinx import fem
 from helpers import COMM, integral
 
 import dolfinx_nonlocal as nl

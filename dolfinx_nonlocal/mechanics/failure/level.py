@@ -48,7 +48,7 @@ class Search(NamedTuple):
         comm = self.onset.domain.mesh.comm
         refinement = Refinement(self.onset.domain)
         is_first = places is self.onset.places
-        reach = horizon * (tuning.FIRST_REACH if is_first else tuning.REACH[places.shape[1]])
+        reach = horizon * (tuning.FIRST_REACH if is_first else tuning.REACH)[places.shape[1]]
         zone = balls_around(comm, places, reach)
         for _ in range(tuning.RUNS):
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -138,5 +138,5 @@ def _is_past_peak(forces: list[float], energies: list[float], share: float) -> b
     In a very brittle part, a crack runs for many horizons before the force falls notably.
     """
     least = (1 - share) * max(forces)
-    halfway = np.interp(energies[-1] / 2, np.maximum.accumulate(energies), forces, left=0)
+    halfway = float(np.interp(energies[-1] / 2, np.maximum.accumulate(energies), forces, left=0))
     return forces[-1] < least or (energies[-1] > 0 and halfway > least)

@@ -5,7 +5,7 @@ OF_LENGTH = 0.25  # The first δ is at most this share of E G/σ². From about 0
 LONGEST = {2: 0.55, 3: 0.8}  # An edge in the zone, over δ. The cells are then about δ/3.
 GROWTH = {2: 0.35, 3: 0.6}  # Of the edges, with the distance from the zone.
 GENTLER = 0.7  # That goes with this power of δ, so that the classical cells' error falls too.
-FIRST_REACH = 3.0  # Of the zone around a place where a crack starts, in horizons.
+FIRST_REACH = {2: 5.0, 3: 3.0}  # Of the zone around a crack's start, in horizons.
 REACH = {2: 2.5, 3: 1.5}  # The same around the last level's crack.
 WIDENING = 1.6  # Of that reach, each time that the crack has run out of zone.
 
