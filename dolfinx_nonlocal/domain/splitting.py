@@ -1,15 +1,13 @@
 """From a file's elements to first-order cells of one type."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from ..runtime.labels import row_labels
+from .cones import HALVES, Cones, distinct
 from .files.formats import POINTS_ALONE
 from .raw import SHAPES, Block, RawMesh
-
-# The two ways to cut a quadrilateral.
-HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 
 
 class Pieces(NamedTuple):
@@ -43,6 +41,7 @@ def cells_of(raw: RawMesh) -> tuple[str, Pieces]:
     if dim > 1 and not (is_plain and (distinct(pieces.nodes) == SHAPES[shape].corners).all()):
         shape = "triangle" if dim == 2 else "tetrahedron"
         pieces = _triangles(raw, shapes) if dim == 2 else _tetrahedra(raw, shapes)
+        _require_untangled(raw, pieces)
     _require_distinct(raw, pieces.nodes, SHAPES[shape].corners)
     return shape, pieces
 
@@ -66,17 +65,38 @@ def _joined(pieces: list[Pieces]) -> Pieces:
     return Pieces(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def distinct(nodes: np.ndarray) -> np.ndarray:
-    """How many different nodes each row has."""
-    return 1 + (np.diff(np.sort(nodes, axis=-1), axis=-1) != 0).sum(axis=-1)
-
-
 def _require_distinct(raw: RawMesh, nodes: np.ndarray, least: int) -> None:
     if (is_flat := distinct(nodes) < least).any():
         raise ValueError(
             f"Some cells have a node twice, as near {raw.points[nodes[is_flat][0, 0]]}, and so "
             "have no volume. Repair or remesh it."
         )
+
+
+def _require_untangled(raw: RawMesh, pieces: Pieces) -> None:
+    """Two simplices that share a side must lie on opposite sides of it."""
+    nodes = np.sort(pieces.nodes, axis=1)
+    kept = np.unique(row_labels(nodes), return_index=True)[1]
+    nodes, count = nodes[kept], nodes.shape[1]
+    edges = raw.points[nodes[:, 1:]] - raw.points[nodes[:, :1]]
+    axes = np.argsort(-np.abs(edges).sum(axis=(0, 1)))
+    if np.abs(edges[..., axes[count - 1 :]]).max(initial=0) > 1e-6 * np.abs(edges).max():
+        return  # A curved surface is refused later.
+    signs = np.sign(np.linalg.det(edges[..., axes[: count - 1]]))
+    sides = row_labels(np.concatenate([np.delete(nodes, i, axis=1) for i in range(count)]))
+    turns = np.concatenate([signs * (-1) ** i for i in range(count)])
+    is_overlapped = (np.abs(np.bincount(sides, turns)) > 1)[sides].reshape(count, -1)
+    if is_overlapped.any():
+        worst = is_overlapped.sum(axis=0).argmax()
+        _refuse(raw, pieces.elements[kept[worst]], nodes[worst], "overlaps its neighbours")
+
+
+def _refuse(raw: RawMesh, element: int, nodes: np.ndarray, fault: str) -> NoReturn:
+    number = element + 1 if raw.labels is None else raw.labels[element]
+    place = ", ".join(f"{x:.4g}" for x in raw.points[nodes].mean(axis=0))
+    raise ValueError(
+        f"The cell {number}, near ({place}), {fault}. Check the order of its nodes, or remesh it."
+    )
 
 
 def _triangles(raw: RawMesh, shapes: dict[str, Pieces]) -> Pieces:
@@ -118,35 +138,19 @@ def _tetrahedra(raw: RawMesh, shapes: dict[str, Pieces]) -> Pieces:
             f"It has prisms, pyramids or mixed cell types ({', '.join(sorted(shapes))}). All cells "
             "are split into tetrahedra."
         )
-    triangles = _joined(ready).nodes[:, SHAPES["tetrahedron"].sides].reshape(-1, 3)
-    return _joined([*ready, *(_coned(raw, *other, triangles) for other in others.items())])
-
-
-def _coned(raw: RawMesh, shape: str, cells: Pieces, given: np.ndarray) -> Pieces:
-    """Joins each cell's least node to the triangles of the faces that it is not on.
-
-    A face is cut from its own least node, so that neighbours agree (Dompierre et al., 1999). If the
-    given triangles cut one the other way, or the cell is too distorted, its middle is the apex.
-    """
-    faces = cells.nodes[:, [[*side, side[-1]][:4] for side in SHAPES[shape].sides]]
-    faces = np.take_along_axis(faces, (faces.argmin(axis=2)[..., None] + range(4)) % 4, axis=2)
-    is_turned = np.zeros(faces.shape[:2], bool)
-    if len(given):
-        labels = row_labels(np.concatenate([given, faces[..., 1:].reshape(-1, 3)]))
-        is_turned = np.isin(labels[len(given) :], labels[: len(given)]).reshape(is_turned.shape)
-        is_turned &= distinct(faces) == 4
-    bases = np.where(is_turned[..., None, None], faces[..., HALVES[1]], faces[..., HALVES[0]])
-
-    def is_kept(apexes: np.ndarray) -> np.ndarray:
-        return (distinct(bases) == 3) & (faces != apexes[:, None, None]).all(axis=2)[..., None]
-
-    apexes = cells.nodes.min(axis=1)
-    which = np.nonzero(is_kept(apexes))
-    volumes = np.linalg.det(raw.points[bases[which]] - raw.points[apexes[which[0]], None])
-    totals = np.bincount(which[0], volumes, len(apexes))[which[0]]
-    needs_middle = is_turned.any(axis=1)
-    needs_middle[which[0][volumes * totals < 1e-6 * totals**2]] = True
-    apexes[needs_middle] = len(raw.points) + np.arange(needs_middle.sum())
-    raw.points = np.vstack([raw.points, raw.points[cells.nodes[needs_middle]].mean(axis=1)])
-    which = np.nonzero(is_kept(apexes))
-    return Pieces(np.column_stack([bases[which], apexes[which[0]]]), cells.elements[which[0]])
+    given = _joined(ready).nodes[:, SHAPES["tetrahedron"].sides].reshape(-1, 3)
+    while True:  # Each round settles more faces.
+        points, pieces = raw.points, list(ready)
+        for shape, (nodes, elements) in others.items():
+            cones = Cones(points, shape, nodes, given)
+            if cones.twisted:
+                break
+            points = cones.points
+            pieces.append(Pieces(cones.tetrahedra, elements[cones.cells]))
+        else:
+            raw.points = points
+            return _joined(pieces)
+        if len(cuts := cones.better_cuts()) == 0:
+            cell = cones.twisted[0]
+            _refuse(raw, elements[cell], nodes[cell], "is too twisted to be split")
+        given = np.concatenate([given, cuts])
