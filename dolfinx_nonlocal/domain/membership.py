@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime.labels import row_labels
+from .cones import HALVES, distinct
 from .raw import NO_ELEMENTS, SHAPES, Block, RawMesh
-from .splitting import HALVES, Pieces, distinct
+from .splitting import Pieces
 
 
 class Membership(NamedTuple):

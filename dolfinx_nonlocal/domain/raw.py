@@ -78,7 +78,15 @@ class Group(NamedTuple):
     nodes: np.ndarray | None = None  # A node set also stands for the outer facets that it covers.
     role: Role = Role.SET
 
+    @classmethod
+    def of_value(cls, value: int, dim: int, elements: np.ndarray, name: str = "") -> "Group":
+        """That of the elements with one integer. A negative one is no tag, so it is in the name."""
+        if value < 0:
+            return cls(None, name or f"{UNNAMED[dim]}_{value}", elements)
+        return cls(value, name, elements)
 
+
+UNNAMED = ("point", "curve", "surface", "volume")
 NO_ELEMENTS = np.empty(0, np.int64)
 AXISYMMETRIC = (
     "Its elements are axisymmetric, but they are read as a plane section, which is another body. "
@@ -94,6 +102,7 @@ class RawMesh:
     blocks: list[Block] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # What the user is to be warned of.
+    labels: np.ndarray | None = None  # The file's own numbers of the first elements.
     is_premeshed: bool = False  # A geometry came with this mesh, and may have been cut apart.
     curves: np.ndarray | None = None  # For a meshed geometry, as `curved_edges` gives them.
 

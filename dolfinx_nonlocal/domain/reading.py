@@ -12,7 +12,20 @@ from ..runtime.parallel import collective
 from ..runtime.progress import notice
 from .core import Domain
 from .distribution import distribute
-from .files import abaqus, ansys, dyna, exodus, formats, msh, nastran, unv, with_meshio, xdmf
+from .files import (
+    abaqus,
+    ansys,
+    dyna,
+    exodus,
+    formats,
+    med,
+    medit,
+    msh,
+    nastran,
+    unv,
+    with_meshio,
+    xdmf,
+)
 from .raw import RawMesh
 from .tagging import TaggedMesh, tagged_mesh
 
@@ -27,8 +40,8 @@ _READERS: dict[formats.Format, Callable[[Path], RawMesh]] = {
     formats.UNV: unv.read,
     formats.VTK: functools.partial(with_meshio.read, kind="vtk"),
     formats.VTU: functools.partial(with_meshio.read, kind="vtu"),
-    formats.MED: functools.partial(with_meshio.read, kind="med"),
-    formats.MEDIT: functools.partial(with_meshio.read, kind="medit"),
+    formats.MED: med.read,
+    formats.MEDIT: medit.read,
 }
 
 
@@ -68,6 +81,11 @@ def read_domain(
                     tagged = _with_collar(tagged_mesh(raw, interior), horizon, norm)
             except ValueError as error:
                 raise ValueError(f"Cannot read '{path}'. {error}") from None
+            except (LookupError, TypeError, ArithmeticError, RecursionError) as error:
+                raise ValueError(
+                    f"Cannot read '{path}'. It is laid out in a way that is not understood. Save "
+                    "it again, or in another format."
+                ) from error
     return distribute(comm, tagged, f"'{path}'")
 
 

@@ -11,11 +11,10 @@ from scipy import sparse
 
 from ..runtime.checks import is_integer
 from .membership import Membership, find_members, listing, row, topology_of
-from .raw import SHAPES, Block, Group, RawMesh, Role
+from .raw import SHAPES, UNNAMED, Block, Group, RawMesh, Role
 from .splitting import cells_of
 
 UNTAGGED = -1
-_UNNAMED = ("point", "curve", "surface", "volume")
 Numbers = dict[int, int]  # For the groups that have cells, or facets, by their place in the list.
 
 
@@ -116,7 +115,7 @@ def tagged_mesh(raw: RawMesh, interior: Any = None, ungrouped: int | None = 0) -
 
 def _made_name(raw: RawMesh, group: Group) -> str:
     blocks = raw.blocks_of(group.elements[:1])
-    return f"{_UNNAMED[blocks[0].dim if blocks else 0]}_{group.number}"
+    return f"{UNNAMED[blocks[0].dim if blocks else 0]}_{group.number}"
 
 
 def _numbered(groups: list[Group], members: Membership) -> tuple[Numbers, Numbers, Numbers]:

@@ -197,7 +197,7 @@ GLUED = f"{NODES}7, 1, 0\n8, 1, 1\n*Element, type=CPS4, elset=A\n1, 1, 2, 5, 4\n
         (f"{GLUED}*Element, type=COH2D4, elset=B\n3, 5, 2, 7, 8\n", "cohesive", {"B": [0, 1, 2]}),
         (f"{GLUED}{USER[:-2]}B\n3, 5, 2, 7, 8\n", "cohesive", {"B": [0, 1, 2]}),
         (PLATE.replace("CPS4", "CAX4R"), "axisymmetric", {}),
-        (f"{PLATE}*Tie, name=T\nA, A\n", "Tie constraints", {}),
+        (f"{PLATE}*Tie, name=T\nA, A\n", "ties .*Tie in line", {}),
         (f"{PLATE}*Surface, name=B\nA,\n", None, {"B": [0, 6, 6]}),
         (f"{PLATE}*Surface, name=B, type=NODE\n1, 1.\n4, 1.\n", None, {"B": [0, 1, 2]}),
         (f"{PLATE}*Nset, nset=B, generate\n1, 999999999999, 3\n", None, {"B": [0, 1, 2]}),
@@ -297,7 +297,7 @@ def garbled(content, random):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("suffix", [".inp", ".unv", ".bdf", ".k"])
+@pytest.mark.parametrize("suffix", [".inp", ".unv", ".bdf", ".k", ".cdb"])
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_damaged_files_give_the_mesh_a_warning_or_a_clear_error(tmp_path, cell, suffix):
     path = tmp_path / f"box{suffix}"

@@ -51,12 +51,12 @@ def test_every_format_gives_the_same_groups_and_solution(tmp_path, cell):
 def test_empty_cut_off_and_mislabelled_files(tmp_path, suffix):
     bar = Bar("triangle")
     path = bar.write(tmp_path / f"bar{suffix}")
-    whole, other = (
-        path.read_bytes(),
-        bar.write(tmp_path / ("a.inp" if suffix == ".exo" else "a.exo")),
-    )
+    whole = path.read_bytes()
+    if suffix != ".xdmf":  # Its data file would be left behind.
+        other = path.with_suffix(".inp" if suffix == ".exo" else ".exo")
+        other.write_bytes(whole)
+        assert str(nl.read_domain(COMM, other)) == str(nl.read_domain(COMM, path))
     cases = [(b"", "empty"), (b"solid part\n facet normal 0 0 1\n", "in spite of its name")]
-    cases += [(other.read_bytes(), "in spite of its name")]
     cases += [(whole[: int(share * len(whole))].rstrip(), "cut off") for share in (0.3, 0.6, 0.9)]
     for content, message in cases:
         path.write_bytes(content)

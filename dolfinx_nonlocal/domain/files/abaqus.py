@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ..raw import NO_ELEMENTS, Group, RawMesh, Role
-from .abaqus_cards import Card, cards_of, read_text
+from .abaqus_cards import Card, cards_of, pieces
 from .abaqus_elements import Mesh
 from .deck import doubting
+from .source import Source
 from .text import UNFINISHED, all_numbers, is_unfinished, table
 
 # The sides S1, S2, ... among those of `Shape.sides`.
@@ -23,23 +24,17 @@ _SIDES = {
     "prism": (3, 4, 0, 1, 2),
     "pyramid": (4, 0, 1, 2, 3),
 }
-_JOINTS = {
-    "TIE": "Tie",
-    "MPC": "MPC",
-    "EQUATION": "Equation",
-    "EMBEDDEDELEMENT": "Embedded Element",
-}
 Key = tuple[str, str]  # NSET, ELSET or SURFACE, and a name in capitals with its instance's.
 
 
 def read(path: Path) -> RawMesh:
     """The mesh of all instances."""
-    text = read_text(path)
-    is_cut = is_unfinished(text)
+    source = Source(path, pieces)
+    is_cut = is_unfinished(source.text)
     with doubting(is_cut):
-        cards = cards_of(text)
-        del text
-        mesh = Mesh(cards)
+        cards, notes = cards_of(source)
+        source.text = ""  # The cards hold it now.
+        mesh = Mesh(cards, source)
         sets = _Sets(mesh, cards)
         raw = mesh.deck.raw
         raw.groups = sets.groups()
@@ -48,12 +43,7 @@ def read(path: Path) -> RawMesh:
         if cards[-1].keyword == "ELEMENT":
             _doubt_unused_nodes(raw, is_cut)
     mesh.close_seams()
-    raw.notes += [UNFINISHED] * is_cut
-    raw.notes += [
-        f"Its *{name} constraints are not read, so what only they join is apart."
-        for keyword, name in _JOINTS.items()
-        if any(card.keyword == keyword for card in cards)
-    ]
+    raw.notes += notes + [UNFINISHED] * is_cut
     return raw
 
 

@@ -3,18 +3,20 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from .abaqus_keywords import VOCABULARY
 from .deck import APART
-from .text import numbers, with_includes
+from .keywords import TIES
+from .source import Include, Piece, Source
+from .text import numbers
 
 _INCLUDE = (
     r"(?im)^[ \t]*\*(include|node|element)[ \t]*,(?:.*,)?[ \t]*input[ \t]*=(?P<name>[^,\n]+).*"
 )
-_UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+_CURE = "Import it into Abaqus/CAE and write it again, which lists all nodes and elements."
 
 
 class Instance(NamedTuple):
@@ -65,27 +67,28 @@ class Card(NamedTuple):
         return self.options[name]
 
 
-def read_text(path: Path) -> str:
-    """The file with those that it includes, and without comments."""
-    return with_includes(
-        path,
-        _INCLUDE,
-        comments=r"(?m)^[ \t]*\*\*.*\n?",
-        kept=lambda found: "" if found[1].lower() == "include" else found[0],
-    )
+def pieces(text: str) -> Iterator[Piece]:
+    """Those of one file, without comments."""
+    text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text)
+    start = 0
+    for found in re.finditer(_INCLUDE, text):
+        yield text[start : found.start() if found[1].lower() == "include" else found.end()]
+        yield Include(found["name"])
+        start = found.end()
+    yield text[start:]
 
 
-def cards_of(text: str) -> list[Card]:
-    """The cards of the model."""
+def cards_of(source: Source) -> tuple[list[Card], list[str]]:
+    """The cards of the model, and what the user has to hear of."""
     # A line of options that ends in a comma goes on in the next.
-    pieces = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[A-Za-z \t]+=))*.*)", text)
+    parts = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[A-Za-z \t]+=))*.*)", source.text)
     cards = []
-    for head, data in zip(pieces[1::2], pieces[2::2], strict=True):
+    for head, data in zip(parts[1::2], parts[2::2], strict=True):
         keyword, *items = head.split(",")
         pairs = [item.partition("=") for item in items]
         options = {name.strip().upper(): value.strip().strip('"') for name, _, value in pairs}
         cards.append(Card("".join(keyword.upper().split()), options, data))
-        _require_readable(cards[-1])
+    notes = _notes(cards, source)
     counts = Counter(card.keyword for card in cards)
     for name in ("PART", "ASSEMBLY", "INSTANCE"):
         if counts[name] != counts[f"END{name}"]:
@@ -93,19 +96,27 @@ def cards_of(text: str) -> list[Card]:
                 f"It has {counts[name]} *{name.title()} and {counts[f'END{name}']} *End "
                 f"{name.title()} cards. Check that it is complete, and save it again."
             )
-    return _assembled(cards)
+    return _assembled(cards), notes
 
 
-def _require_readable(card: Card) -> None:
-    if (
-        card.keyword in _UNREAD
-        or (card.keyword == "SYSTEM" and card.data.strip())
-        or (card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R")
-    ):
-        raise ValueError(
-            f"It computes nodes or elements with *{card.keyword}, which is not read. Import it "
-            "into Abaqus/CAE and write it again, which lists them all."
-        )
+def _notes(cards: list[Card], source: Source) -> list[str]:
+    def named(keyword: str) -> str:
+        letters = " *".join(map(re.escape, keyword))
+        return f"*{keyword.title()} in {source.where(rf'\* *{letters}\s*(,|$)')}"
+
+    keywords = []
+    in_step = False
+    for card in cards:
+        is_local = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R"
+        if is_local or (card.keyword == "SYSTEM" and card.data.strip()):
+            where = source.where(r"\*\s*(NODE.*)?SYSTEM")
+            raise ValueError(f"It has a coordinate *SYSTEM in {where}, which is not read. {_CURE}")
+        in_step = card.keyword == "STEP" or (in_step and card.keyword != "ENDSTEP")
+        keywords += [card.keyword] * bool(card.keyword and not in_step)
+    notes = VOCABULARY.notes(keywords, named, _CURE)
+    if any(card.keyword == "CONTACTPAIR" and "TIED" in card.options for card in cards):
+        notes.append(f"{TIES}{named('CONTACTPAIR')}.")
+    return notes
 
 
 def _assembled(cards: list[Card]) -> list[Card]:

@@ -10,6 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from ..raw import AXISYMMETRIC, NO_ELEMENTS, SHAPES
 from .abaqus_cards import Card
 from .deck import Deck, Elements, Nodes
+from .keywords import TIES
+from .source import Source
 from .text import all_numbers, table
 
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
@@ -17,7 +19,9 @@ _SOLIDS |= {6: "prism", 15: "prism", 5: "pyramid"}
 _FLAT = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
 _LINES = {1: "point", 2: "interval"}
 _FACES = {"quadrilateral": "interval", "prism": "triangle", "hexahedron": "quadrilateral"}
-_CONNECTORS = r"SPRING|DASHPOT|MASS|ROTARYI|CONN|DCOUP|GAP|JOINT|HEATCAP"
+_LINKS = r"CONN|DCOUP|JOINT"
+# Elements that are no part of a solid: those, point masses, springs, contact and infinite elements.
+_CONNECTORS = rf"{_LINKS}|SPRING|DASHPOT|MASS|ROTARYI|D?GAP|HEATCAP|IT[ST]|I[SR][LS]|A?CIN|DRAG|PSI"
 
 
 class Mesh:
@@ -28,7 +32,8 @@ class Mesh:
         skipped: The labels of springs, masses and other connectors.
     """
 
-    def __init__(self, cards: list[Card]):
+    def __init__(self, cards: list[Card], source: Source):
+        self._source = source
         self._notes: list[str] = []
         self.skipped = NO_ELEMENTS
         self._users = {
@@ -56,13 +61,17 @@ class Mesh:
         if re.match(_CONNECTORS, name):
             labels = table("\n".join(line[0] for line in card.lines()), 1, int).ravel()
             self.skipped = np.concatenate([self.skipped, card.instance.offset + labels])
+            if re.match(_LINKS, name):
+                self._notes.append(f"{TIES}{self._named(name)}.")
             return
-        shape, count = ("", self._node_count(name)) if name in self._users else _element_type(name)
-        values = card.instance.offset + all_numbers(card.data)
-        if len(values) % (count + 1):
-            raise ValueError(f"An element of the type {name} lacks some of its {count} nodes.")
-        labels = values[:: count + 1]
-        nodes = values.reshape(-1, count + 1)[:, 1:]
+        kind = ("", self._node_count(name)) if name in self._users else _element_type(name)
+        if kind is None:
+            raise ValueError(
+                f"It has {self._named(name)}, which is not known. Use one such as CPS3 or C3D8."
+            )
+        shape, count = kind
+        rows = card.instance.offset + _rows(card.data, name, count + 1)
+        labels, nodes = rows[:, 0], rows[:, 1:]
         if re.match(r"[A-Z]*(CG?AX|COHAX)", name):
             self._notes.append(AXISYMMETRIC)
         if (shape, count) == ("interval", 3):  # The middle node is listed in the middle.
@@ -71,6 +80,10 @@ class Mesh:
             yield from self._without_flat(name, Elements(shape, labels, nodes))
         else:
             yield Elements(shape, labels, nodes)
+
+    def _named(self, name: str) -> str:
+        where = self._source.where(rf"\*.*type *= *{re.escape(name)}\b")
+        return f"the element type {name} in {where}"
 
     def _node_count(self, name: str) -> int:
         count = self._users[name].option("NODES")
@@ -150,8 +163,29 @@ def _nodes(card: Card) -> Nodes:
     return Nodes(card.instance.offset + rows[:, 0].astype(int), card.instance.placed(rows[:, 1:]))
 
 
-def _element_type(name: str) -> tuple[str, int]:
-    """The shape and the number of nodes."""
+def _rows(data: str, name: str, width: int) -> np.ndarray:
+    """An element's number and nodes, from one line or several. Abaqus ignores any further ones."""
+    values = all_numbers(data)
+    if len(values) == width * (data.strip().count("\n") + 1):
+        return values.reshape(-1, width)
+    starts, first, last, is_open = [], 0, 0, True
+    for line in filter(None, map(str.strip, data.split("\n"))):
+        last += len(line.replace(",", " ").split())
+        if last - first > width and not is_open:  # The line before it was short.
+            break
+        is_open = line.endswith(",") or last - first >= width
+        if last - first >= width:
+            starts.append(first)
+            first = last
+    if first < len(values):
+        raise ValueError(
+            f"The element {values[first]} of the type {name} lacks some of its {width - 1} nodes."
+        )
+    return values[np.array(starts, int)[:, None] + np.arange(width)]
+
+
+def _element_type(name: str) -> tuple[str, int] | None:
+    """The shape and the number of nodes, if they are known."""
     if solid := re.match(r"(?:[A-Z]*C3D|COH3D|SC|CSS)(\d\d?)", name):
         count = int(solid[1])
         return _SOLIDS.get(count, "polyhedron"), count
@@ -162,8 +196,8 @@ def _element_type(name: str) -> tuple[str, int]:
         return _FLAT.get(count, "polygon"), count
     if line := re.match(r"(?:T[23]D|R2D|RAX|RB[23]D|DC1D)([23])", name):
         return "interval", int(line[1])
-    if beam := re.match(r"(?:B|PIPE)[23]([123])", name):
+    if beam := re.match(r"(?:B|PIPE|ELBOW)[23]([123])", name):
         return "interval", 3 if beam[1] == "2" else 2
     if re.fullmatch(r"V?U\d+", name):
         raise ValueError(f"The user element {name} has no *User Element card. Add it.")
-    raise ValueError(f"The element type {name} is not known. Use one such as CPS3, CPE4 or C3D8.")
+    return None

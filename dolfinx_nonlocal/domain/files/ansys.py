@@ -1,78 +1,164 @@
-"""Ansys archives, as CDWRITE writes them, through mapdl-archive."""
+"""Ansys archives and Workbench's input files.
+
+mapdl-archive trusts the counts in their blocks, and knows neither compact blocks nor new types.
+"""
 
 import re
-import tempfile
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..process import run_apart
 from ..raw import AXISYMMETRIC, NO_ELEMENTS, SHAPES, RawMesh, members_by_value
-from .deck import Deck, Elements, Nodes, doubting
-from .text import decoded
+from .ansys_commands import Command, commands_of, notes_of
+from .deck import Deck, Elements, Nodes, doubting, require_elements
+from .keywords import TIES
+from .source import Source
+from .text import table
 
-# By mapdl-archive's classes of elements. A collapsed hexahedron stands for the other solids.
-_SHAPES = {2: "interval", 6: "interval", 3: "quadrilateral", 4: "hexahedron", 5: "tetrahedron"}
-_PLANES = (2, 13, 35, 42, 55, 77, 82, 182, 183, 223)  # Their third option sets axisymmetry.
-_CONTACT = range(169, 179)
+# The numbers of the types of each shape. A collapsed hexahedron stands for the other solids.
+_TYPES = {
+    "interval": """
+        1 3 4 8 10 16 17 18 20 23 24 31 32 33 34 44 59 60 61 66 68 116 151 153 156 160 161 167 180
+        188 189 208 209 251 280 288 289 290
+    """,
+    "quadrilateral": """
+        2 13 22 25 28 29 35 41 42 43 51 53 55 57 63 67 75 77 78 79 81 82 83 88 91 93 99 106 115 118
+        121 131 132 136 143 152 154 155 157 162 163 181 182 183 218 219 222 223 230 233 238 252 281
+        282 283 292 293
+    """,
+    "hexahedron": """
+        5 30 45 46 62 64 65 69 70 80 89 90 95 96 97 107 108 117 120 122 164 185 186 190 191 220 225
+        226 231 236 239 278 279
+    """,
+    "tetrahedron": """
+        72 87 92 98 119 123 168 187 221 227 229 232 237 240 285 291
+    """,
+}
+_SHAPES = {int(kind): shape for shape, kinds in _TYPES.items() for kind in kinds.split()}
+_MESH_ONLY = 200  # Its first option gives its shape. It counts where there are no other elements.
+_BY_OPTION = ["interval"] * 4 + ["quadrilateral"] * 4 + ["tetrahedron"] * 2 + ["hexahedron"] * 2
+# Masses, contact and infinite elements.
+_HARMLESS = (12, 21, 47, 52, 71, 110, 111, 129, 130, 166, *range(169, 179), _MESH_ONLY, 201)
+_LINKS = (7, 11, 14, 27, 37, 39, 40, 165, 179, 184, 214, 250)  # Joints and springs.
+_PLANES = (2, 13, 29, 35, 42, 53, 55, 67, 77, 79, 82, 88, 106, 121, 182, 183, 222, 223, 292, 293)
+_HARMONIC = (25, 75, 78, 81, 83, 208, 209)
 _NO_END = "It does not end with FINISH or /GO, so it may be cut off. If it is whole, add FINISH."
 
 
 def read(path: Path) -> RawMesh:
     """The mesh, with its components, and its materials as material_N."""
-    return run_apart("mapdl-archive", _read, path)
-
-
-def _read(path: Path) -> RawMesh:
-    import mapdl_archive
-
-    text = decoded(path.read_bytes())
-    is_cut = not re.search(r"(?im)^\s*(FINI|/GO|-1\s*\Z)", text[-4096:])
-    with tempfile.TemporaryDirectory() as folder, doubting(is_cut):
-        if not re.search(r"(?ims)^NBLOCK.*^EBLOCK.*^ *-1 *$", text):
+    source = Source(path, lambda text: [text])
+    is_cut = not re.search(r"(?im)^\s*(FINI|/GO|/WB,FILE,END|-1\s*\Z)", source.text[-4096:])
+    with doubting(is_cut):
+        commands = list(commands_of(source.text))
+        if not {"NBLOCK", "EBLOCK"} <= {command.name for command in commands}:
             raise ValueError("It lacks a whole NBLOCK and EBLOCK. Write it with CDWRITE, blocked.")
-        copy = Path(folder, "copy.cdb")
-        copy.write_text(text + "\n", "utf-8")
-        archive = mapdl_archive.Archive(copy, parse_vtk=False)
-        deck = _mesh(archive, [_NO_END] * is_cut)
-    for name, labels in archive.element_components.items():
-        places = deck.elements.find(labels)
-        deck.group(name, places[places >= 0])  # Masses and contact elements are left out.
-    for name, labels in archive.node_components.items():
-        deck.node_set(name, deck.found(deck.nodes, labels, name))
+        deck = _mesh(commands, notes_of(commands) + [_NO_END] * is_cut)
+        for command in commands:
+            if command.name == "CMBLOCK":
+                _take_component(deck, command)
     return deck.raw
 
 
-def _mesh(archive: Any, notes: list[str]) -> Deck:
-    from mapdl_archive.elements import ETYPE_MAP
-
-    types = dict(archive.ekey.tolist())
-    alike = defaultdict(list)
-    for row in archive.elem:  # The material, the type, six more, the number, one more, the nodes.
-        alike[int(row[1]), len(row) - 10].append(row)
-    elements = []
-    materials = [NO_ELEMENTS]
-    for (number, count), listed in alike.items():
-        if not 0 < (kind := types.get(number, 0)) < len(ETYPE_MAP) or kind == 200:
+def _mesh(commands: list[Command], notes: list[str]) -> Deck:
+    types: dict[int, Command] = {}
+    options: dict[tuple[int, int], int] = {}
+    current = {"TYPE": 1, "MAT": 1}
+    nodes = []
+    found: list[tuple[int, np.ndarray]] = []
+    for command in commands:
+        if command.name == "ET":
+            types[command.number(0)] = command
+            options |= {(command.number(0), i): command.number(i + 1) for i in range(1, 7)}
+        elif command.name == "KEYO":
+            options[command.number(0), command.number(1)] = command.number(2)
+        elif command.name in current:
+            current[command.name] = command.number(0)
+        elif command.name == "NBLOCK":
+            nodes.append(_nodes(command))
+        elif command.name == "EBLOCK":
+            found += _elements(command, current["TYPE"], current["MAT"])
+    kinds = {n: int(re.sub(r"\D", "", own.item(1))[:9] or 0) for n, own in types.items()}
+    shapes = {n: _SHAPES[kind] for n, kind in kinds.items() if kind in _SHAPES} or {
+        n: _BY_OPTION[options[n, 1] % 12] for n, kind in kinds.items() if kind == _MESH_ONLY
+    }
+    elements, materials = [], [NO_ELEMENTS]
+    for number, rows in found:
+        if number not in types:
             raise ValueError(
-                f"The element type {number} has no ET line, or is one for meshing only. Give it a "
-                "type such as PLANE182 or SOLID185."
+                f"The element type {number} has no ET line. Give it a type such as PLANE182 or "
+                "SOLID185."
             )
-        shape = _SHAPES.get(ETYPE_MAP[kind])
-        if shape is None or kind in _CONTACT:
+        kind = kinds[number]
+        is_axisymmetric = kind in _HARMONIC or (kind in _PLANES and options.get((number, 3)) == 1)
+        notes += [AXISYMMETRIC] * is_axisymmetric
+        if (shape := shapes.get(number)) is None:
+            notes += _of_skipped(kind, types[number].line, options.get((number, 12)))
             continue
-        options = dict(map(tuple, archive.key_option.get(number, [])))
-        notes += [AXISYMMETRIC] * (kind in _PLANES and options.get(3) == 1)
-        shape = "triangle" if shape == "quadrilateral" and count in (3, 6) else shape
-        rows = np.array(listed, np.int64)
+        shape = "triangle" if shape == "quadrilateral" and rows.shape[1] in (5, 8) else shape
         corners = SHAPES[shape].corners
-        nodes = rows[:, 10 : 12 if shape == "interval" else None]  # A third one turns a beam.
-        nodes[:, corners:] += nodes[:, :1] * (nodes[:, corners:] == 0)  # Any may be left out.
-        elements.append(Elements(shape, rows[:, 8], nodes))
+        own = rows[:, 2 : 4 if shape == "interval" else None]  # A third node turns a beam.
+        own[:, corners:] += own[:, :1] * (own[:, corners:] == 0)  # Any may be left out.
+        elements.append(Elements(shape, rows[:, 1], own))
         materials.append(rows[:, 0])
-    deck = Deck([Nodes(archive.nnum, archive.nodes)], elements, notes)
-    for number, own in members_by_value(np.concatenate(materials)).items():
-        deck.group(f"material_{number}", own, number)
+    require_elements(elements, notes, "Give them a type such as PLANE182 or SOLID185.")
+    deck = Deck(nodes, elements, notes)
+    for number, places in members_by_value(np.concatenate(materials)).items():
+        deck.group(f"material_{number}", places, number)
     return deck
+
+
+def _of_skipped(kind: int, line: int, contact: int | None) -> list[str]:
+    """What the user has to hear of elements that are no cells."""
+    named = f"the element type {kind} in line {line}"
+    if kind in _LINKS or (171 <= kind <= 177 and contact in (3, 5, 6)):  # Those are bonded.
+        return [f"{TIES}{named}."]
+    return [f"It has {named}, which is not known and is left out."] * (kind not in _HARMLESS)
+
+
+def _nodes(block: Command) -> Nodes:
+    integers = block.integers
+    rows = table(block.data, integers + 3, float, block.widths)
+    if not (abs(rows[:, 0]) < 2**40).all():
+        raise ValueError("A node's number is no integer. Repair it.")
+    return Nodes(rows[:, 0].astype(int), rows[:, integers:])
+
+
+def _elements(block: Command, kind: int, material: int) -> Iterator[tuple[int, np.ndarray]]:
+    """For each type and count of nodes, rows of the material, the number and the nodes."""
+    layout = block.item(1)
+    alike = defaultdict(list)
+    lines = block.rows()
+    for row in lines:
+        if layout == "SOLID":
+            while len(row) > 8 and len(row) < 11 + row[8] and (more := next(lines, None)):
+                row += more
+            if len(row) < 12 or len(row) < 11 + row[8]:
+                raise ValueError(f"An element after line {block.line} lacks nodes. Repair it.")
+            alike[row[1], row[8]].append([row[0], *row[10 : 11 + row[8]]])
+        elif layout == "COMPACT":
+            if len(row) == len(block.widths) < block.number(0):
+                row += next(lines, [])
+            alike[kind, len(row)].append([material, *row])
+        elif len(row) > 5:
+            alike[row[1], len(row)].append([row[3], row[0], *row[5:]])
+        else:
+            raise ValueError(f"An element after line {block.line} lacks nodes. Repair it.")
+    return ((kind, np.array(rows, np.int64)) for (kind, _), rows in alike.items())
+
+
+def _take_component(deck: Deck, block: Command) -> None:
+    """A negative number ends a range, which starts at the number before it."""
+    name = block.items[0].strip()
+    values = np.array([value for row in block.rows() for value in row], np.int64)
+    (ends,) = np.nonzero(values[1:] < 0)
+    ranges = np.column_stack([values[ends], -values[ends + 1], np.ones_like(ends)])
+    singles = np.delete(values, [*ends, *(ends + 1)])
+    if block.item(1).startswith("NODE"):
+        places = deck.found(deck.nodes, singles, name)
+        deck.node_set(name, np.concatenate([places, deck.nodes.within(ranges)]))
+    elif block.item(1).startswith("ELEM"):
+        places = deck.elements.find(singles)  # Masses and contact elements are left out.
+        deck.group(name, np.concatenate([places[places >= 0], deck.elements.within(ranges)]))

@@ -68,10 +68,24 @@ class Deck:
         self.raw = RawMesh(
             np.concatenate([np.empty((0, 3)), *(n.points for n in nodes)]), notes=notes
         )
+        self.raw.labels = np.concatenate([NO_ELEMENTS, *(own.labels for own in elements)]) % APART
+        if self.nodes.repeats:
+            self._require_one_place(np.concatenate([own.labels for own in nodes]))
         for own in elements:
             self.add(own.shape, own.nodes)
         if self.elements.repeats:
             notes.append("Several elements have one number. A set that names it gets the last.")
+
+    def _require_one_place(self, labels: np.ndarray) -> None:
+        x = self.raw.points
+        last = x[self.nodes.find(labels)]
+        # A short field rounds a coordinate to six or seven digits.
+        (others,) = np.nonzero(np.abs(last - x).max(axis=1) > 1e-6 * np.abs(x).max())
+        if len(others):
+            raise ValueError(
+                f"The node {labels[others[0]] % APART} is given in two places, {x[others[0]]} and "
+                f"{last[others[0]]}. Number the nodes of its parts apart, and save it again."
+            )
 
     def add(self, shape: str, nodes: np.ndarray) -> np.ndarray:
         """Adds elements by their nodes' labels, and returns their places."""
@@ -101,6 +115,14 @@ class Deck:
     def node_set(self, name: str, nodes: np.ndarray) -> None:
         """Adds a set of nodes."""
         self.raw.groups.append(Group(None, name, NO_ELEMENTS, nodes))
+
+
+def require_elements(elements: Sequence, notes: list[str], cure: str) -> None:
+    """Raises if there are none, with the notes that may tell why."""
+    if not elements:
+        raise ValueError(
+            " ".join(["It has no elements that are read.", cure, *dict.fromkeys(notes)])
+        )
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Exodus II files, through netCDF4. meshio would drop the blocks' names and the side sets."""
 
+import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,8 @@ import numpy as np
 
 from ..process import run_apart
 from ..raw import NO_ELEMENTS, Block, Group, RawMesh, Role
+from .keywords import TIES
+from .sizes import require_room
 from .text import decoded
 
 _SHAPES = {
@@ -17,6 +21,7 @@ _SHAPES = {
     **{"TRI": "triangle", "TET": "tetrahedron", "HEX": "hexahedron"},
     **{"WED": "prism", "PYR": "pyramid"},
 }
+_WANTED = r"coord[xyz]?$|connect|(eb|ss|ns)_(prop1|names)|(elem|side)_ss|node_ns"
 
 
 def read(path: Path) -> RawMesh:
@@ -32,7 +37,10 @@ def _read(path: Path) -> RawMesh:
         with netCDF4.Dataset("mesh", memory=path.read_bytes()) as file:
             file.set_auto_mask(False)
             file.set_auto_chartostring(False)
-            data = {name: variable[...] for name, variable in file.variables.items()}
+            wanted = {name: v for name, v in file.variables.items() if re.match(_WANTED, name)}
+            for name, variable in wanted.items():
+                require_room(path, math.prod(variable.shape), f"The array {name}", is_packed=True)
+            data = {name: variable[...] for name, variable in wanted.items()}
             kinds = {name: getattr(v, "elem_type", "") for name, v in file.variables.items()}
     except (OSError, RuntimeError) as error:
         raise ValueError(f"The file is cut off or damaged ({error}). Copy it again.") from None
@@ -44,6 +52,9 @@ def _read(path: Path) -> RawMesh:
     for key, number, name in _sets(data, "eb", "connect", "block"):
         kind = kinds[key].upper()
         nodes = data[key].astype(np.int64) - 1
+        if kind[:3] in ("RBA", "RBE", "SPR", "JOI"):
+            raw.notes.append(f"{TIES}the block {name!r}, of the type {kind}.")
+            kind = "SPHERE"  # Its elements keep their places, which the side sets count by.
         if kind[:3] not in _SHAPES:
             raise ValueError(f"{kind} cells are not supported. Mesh with tetrahedra or hexahedra.")
         shape = "triangle" if kind == "SHELL3" else _SHAPES[kind[:3]]

@@ -1,4 +1,4 @@
-"""Tells which format a file is in, from its start and its name."""
+"""Tells which format a file is in, from its contents."""
 
 import importlib.util
 import re
@@ -14,25 +14,42 @@ class Format(NamedTuple):
     name: str
     suffixes: tuple[str, ...]
     start: bytes  # A pattern for the file's first bytes.
+    sign: bytes  # One for a line that no other format has. With \A it has to be the first.
     needs: str | None = None  # A module of the 'meshio' extra.
-    is_telling: bool = True  # Whether that start is enough without the suffix.
 
 
-_XML = rb"(<\?.*?\?>\s*|<!.*?>\s*)*"
-GMSH = Format("Gmsh", (".msh",), rb"\$MeshFormat")
-XDMF = Format("XDMF", (".xdmf", ".xmf"), _XML + rb"<Xdmf")
-ABAQUS = Format("Abaqus", (".inp",), rb"\*[*A-Za-z]")
-EXODUS = Format("Exodus", (".e", ".exo", ".ex2", ".g", ".gen"), rb"CDF[\1\2\5]|\x89HDF", "netCDF4")
-VTK = Format("VTK", (".vtk",), rb"# vtk DataFile", "meshio")
-VTU = Format("VTU", (".vtu",), _XML + rb"<VTKFile[^>]*[\"']UnstructuredGrid", "meshio")
-MED = Format("MED", (".med", ".rmed"), rb"\x89HDF", "meshio", False)
-MEDIT = Format("Medit", (".mesh",), rb"#|MeshVersionFormatted", "meshio", False)
-UNV = Format("I-DEAS", (".unv", ".uff"), rb"-1\s", None, False)
-DYNA = Format("LS-DYNA", (".k", ".key", ".dyn"), rb"[$*]", None, False)
-ANSYS = Format("Ansys", (".cdb",), rb"(?i)[/!*]|[A-Z]+,", "mapdl_archive", False)
-_BULK = rb"(?i)\$|(BEGIN|GRID|SOL|ID|CEND|NASTRAN|ASSIGN|INIT|INCLUDE|PARAM)\b"
-NASTRAN = Format("Nastran", (".bdf", ".nas", ".fem"), _BULK, None, False)
+_XML = rb"(?s:<\?.*?\?>\s*|<!.*?>\s*)*"
+_HDF = rb"\x89HDF"
+_VTU = _XML + rb"<VTKFile[^>]*[\"']UnstructuredGrid"
+GMSH = Format("Gmsh", (".msh",), rb"\$MeshFormat", rb"\A\$MeshFormat")
+XDMF = Format("XDMF", (".xdmf", ".xmf"), _XML + rb"<Xdmf", rb"\A" + _XML + rb"<Xdmf")
+ABAQUS = Format(
+    "Abaqus", (".inp",), rb"\*[*A-Za-z]", rb"\* ?(HEADING|(PART|NODE|ELEMENT|INCLUDE) *,[ \w]+=)"
+)
+EXODUS = Format(
+    "Exodus",
+    (".e", ".exo", ".ex2", ".g", ".gen"),
+    rb"CDF[\x01\x02\x05]|" + _HDF,
+    rb"\ACDF[\x01\x02\x05]",
+    "netCDF4",
+)
+VTK = Format("VTK", (".vtk",), rb"# vtk DataFile", rb"\A# vtk DataFile", "meshio")
+VTU = Format("VTU", (".vtu",), _VTU, rb"\A" + _VTU, "meshio")
+MED = Format("MED", (".med", ".rmed", ".mmed"), _HDF, rb"(?!)", "h5py")
+MEDIT = Format("Medit", (".mesh",), rb"#|MeshVersionFormatted", rb"MeshVersionFormatted")
+UNV = Format("I-DEAS", (".unv", ".uff"), rb"-1\s", rb"\A-1\s+\d+b?\s")
+DYNA = Format("LS-DYNA", (".k", ".key", ".dyn"), rb"[$*]", rb"\*(KEYWORD|ELEMENT_[A-Z])")
+ANSYS = Format("Ansys", (".cdb",), rb"(?i:[/!*:]|[A-Z]+,)", rb"/PREP7|(N|E|ET)BLOCK,")
+NASTRAN = Format(
+    "Nastran",
+    (".bdf", ".nas", ".fem"),
+    rb"\$|[A-Za-z]\w{1,7}\b",
+    rb"BEGIN +BULK|CEND\b|GRID\*?[ \t,]+\d",
+)
 _FORMATS = (GMSH, XDMF, ABAQUS, EXODUS, VTK, VTU, MED, MEDIT, UNV, DYNA, ANSYS, NASTRAN)
+_SIGNS = re.compile(
+    rb"(?im)^[ \t]*(?:%b)" % b"|".join(b"(?P<f%d>%b)" % (i, f.sign) for i, f in enumerate(_FORMATS))
+)
 
 SCRIPTS = (".geo", ".geo_unrolled")
 ASSEMBLIES = (".step", ".stp", ".iges", ".igs")
@@ -81,13 +98,18 @@ def _start(path: Path) -> bytes:
 
 
 def _by_content(path: Path) -> Format | None:
+    """The format of the first line that tells, or else that of the suffix if the start fits it."""
     start = _start(path)
     suffix = path.suffix.lower()
-    if start.startswith(b"\x89HDF") and suffix in _OTHERS:
-        return None  # Many formats are HDF5 inside.
-    fitting = [form for form in _FORMATS if re.match(form.start, start, re.DOTALL)]
-    named = [form for form in fitting if suffix in form.suffixes and GMSH not in fitting]
-    return next(iter(named + [form for form in fitting if form.is_telling]), None)
+    if start.startswith(b"\x89HDF"):  # Many formats are HDF5 inside.
+        content = path.read_bytes()
+        if b"ENS_MAA" in content or b"num_el_blk" in content:
+            return MED if b"ENS_MAA" in content else EXODUS
+    elif found := _SIGNS.search(start) or (
+        suffix not in GEOMETRIES and _SIGNS.search(as_utf8(path.read_bytes()))
+    ):
+        return next(form for i, form in enumerate(_FORMATS) if found[f"f{i}"])
+    return next((f for f in _FORMATS if suffix in f.suffixes and re.match(f.start, start)), None)
 
 
 def mesh_format(path: Path) -> Format:
@@ -117,15 +139,10 @@ def mesh_format(path: Path) -> Format:
             f"It is not {article} {named.name} mesh, in spite of its name: it starts with "
             f"{start[:24]!r}. {other or 'Give it the suffix of its real format, or save it again.'}"
         )
-    if named not in (None, actual) and actual is not GMSH:
-        raise ValueError(
-            f"It looks like a file in the {actual.name} format, in spite of its name. "
-            f"If it is one, give it the suffix {actual.suffixes[0]}."
-        )
     if actual.needs and importlib.util.find_spec(actual.needs) is None:
         raise ImportError(
             f"Reading {actual.name} files needs {actual.needs}. Install the 'meshio' extra, or "
-            "run 'pip install meshio h5py netCDF4 mapdl-archive'."
+            "run 'pip install meshio h5py netCDF4'."
         )
     return actual
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .. import gmsh_worker
 from ..raw import RawMesh
+from .sizes import require_counts, require_room
 from .text import as_utf8, decoded
 
 
@@ -28,11 +29,22 @@ def read(path: Path) -> RawMesh:
     else:
         names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
         content = re.sub(names, lambda found: decoded(found[0]).encode(), content, count=1)
+    _require_counts(path, content, header[1] == b"4.1" and header[2] == b"1")
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would also run a script named <path>.opt, so it gets a copy with no neighbours.
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(content)
         return gmsh_worker.run(_open, str(copy), header[1].startswith(b"2"))
+
+
+def _require_counts(path: Path, content: bytes, is_binary: bool) -> None:
+    """A section's first two numbers count its blocks and its entries. Format 2 has one number."""
+    if not is_binary:
+        require_counts(path, content, rb"(?m)^(\$Nodes|\$Elements)\s+(?:\d+ +)?(\d+)")
+        return
+    for name, *counts in re.findall(rb"(?ms)^(\$Nodes|\$Elements)\n(.{8})(.{8})", content):
+        count = max(int.from_bytes(own, "little") for own in counts)
+        require_room(path, count, f"Its {name.decode()}")
 
 
 def _open(path: str, is_format_2: bool) -> RawMesh:

@@ -6,98 +6,77 @@ coordinates of any system for Cartesian ones.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..raw import AXISYMMETRIC, NO_ELEMENTS, SHAPES, RawMesh, members_by_value
-from .deck import Deck, Elements, Index, Nodes, doubting
-from .text import fields, numbers, with_includes
+from .deck import Deck, Elements, Index, Nodes, doubting, require_elements
+from .nastran_cards import ELEMENTS, Cards, cards_of, columns, pieces
+from .source import Source
+from .text import numbers
 
-# Each element's shape, and the most nodes that it has.
-_ELEMENTS = {
-    **dict.fromkeys(("CROD", "CBAR", "CBEAM", "CTUBE"), ("interval", 2)),
-    **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTS3", "CPLSTN3", "CTRAX3"), ("triangle", 3)),
-    **dict.fromkeys(("CTRIA6", "CTRIAX", "CPLSTS6", "CPLSTN6", "CTRAX6"), ("triangle", 6)),
-    **dict.fromkeys(
-        ("CQUAD4", "CQUADR", "CSHEAR", "CPLSTS4", "CPLSTN4", "CQUADX4"), ("quadrilateral", 4)
-    ),
-    **dict.fromkeys(
-        ("CQUAD8", "CQUAD", "CQUADX", "CPLSTS8", "CPLSTN8", "CQUADX8"), ("quadrilateral", 8)
-    ),
-    **dict.fromkeys(("CPYRAM", "CPYRA"), ("pyramid", 13)),
-    "CTETRA": ("tetrahedron", 10),
-    "CPENTA": ("prism", 15),
-    "CHEXA": ("hexahedron", 20),
-}
 _NO_END = "It lacks the line ENDDATA, so it may be cut off. If it is whole, add that line."
-Cards = dict[str, list[list[str]]]  # The fields after each keyword.
 
 
 def read(path: Path) -> RawMesh:
     """The mesh. Its groups are property_N, set_N, and spc_N and load_N for the nodes of those."""
-    text = with_includes(path, r"(?im)^include\s+(?P<name>.+)", comments=r"\$.*")
-    text, *ends = re.split(r"(?im)^\s{0,8}ENDDATA", re.split(r"(?im)^ *BEGIN +BULK.*", text)[-1])
-    with doubting(not ends):
-        cards: Cards = defaultdict(list)
-        for keyword, *items in _cards(text):
-            cards[keyword].append(items)
-        deck = _mesh(cards)
+    source = Source(path, pieces)
+    with doubting(not re.search(r"(?im)^[ \t]*ENDDATA", source.text)):
+        cards, notes, is_cut = cards_of(source)
+        deck = _mesh(cards, notes + [_NO_END] * is_cut)
         _take_sets(deck, cards)
-    deck.raw.notes += [_NO_END] * (not ends)
     return deck.raw
 
 
-def _cards(text: str) -> Iterator[list[str]]:
-    """The keyword and the fields of each, in the small, the large or the free format."""
-    card: list[str] = []
-    for line in filter(str.strip, text.upper().expandtabs(8).split("\n")):
-        head = (line.partition(",")[0] if "," in line else line[:8]).strip()
-        count = 4 if "*" in head else 8
-        items = fields(line, 1 + count, [8] + [64 // count] * count)[1:]
-        if line.count(",") > 9:  # Some programs write a free card on one line.
-            items = line.split(",")[1:]
-        if head[:1] not in "+*":
-            if not re.fullmatch(r"[A-Z][A-Z0-9]*", keyword := head.rstrip("* ")):
-                raise ValueError(f"The line {line[:40]!r} is no card that is read. Repair it.")
-            yield from [card] * bool(card)
-            card = [keyword]
-        card += map(str.strip, items if card else [])
-    yield from [card] * bool(card)
+def _nodes(cards: Cards) -> Nodes:
+    default = "".join(card[1] for card in cards["GRDSET"][:1])
+    systems = numbers([card[1] or default or "0" for card in cards["GRID"]])
+    x = columns(cards["GRID"], 2, 5, float)
+    for system, own in members_by_value(systems).items():
+        x[own] = _basic(x[own], system, cards, ())
+    return Nodes(columns(cards["GRID"], 0, 1).ravel(), x)
 
 
-def _columns(cards: list[list[str]], first: int, stop: int, kind: type = int) -> np.ndarray:
-    items = [item for card in cards for item in (card + [""] * stop)[first:stop]]
-    return numbers([item or "0" for item in items], kind).reshape(-1, stop - first)
-
-
-def _mesh(cards: Cards) -> Deck:
-    labels, systems = _columns(cards["GRID"], 0, 2).T
-    if systems.any() or _columns(cards["GRDSET"], 1, 2).any():
+def _basic(x: np.ndarray, system: int, cards: Cards, outer: tuple[int, ...]) -> np.ndarray:
+    """Points in the basic system, from a Cartesian, a cylindrical or a spherical one."""
+    if system == 0:
+        return x
+    found = [(kind, c) for kind in "RCS" for c in cards[f"CORD2{kind}"] if c[0] == str(system)]
+    if not found or system in outer or len(outer) > 100:
         raise ValueError(
-            "Some nodes are given in a coordinate system of their own, which is not read. Export "
-            "the deck again with all nodes in the basic system."
+            f"Some nodes are given in the coordinate system {system}, which no CORD2R, CORD2C or "
+            "CORD2S defines. Export the deck again with all nodes in the basic system."
         )
-    if "CTRIAX6" in cards:
-        raise ValueError("CTRIAX6 elements are axisymmetric, and are not read. Revolve the mesh.")
-    notes = []
+    kind, card = found[0]
+    points = columns([card], 2, 11, float).reshape(3, 3)
+    origin, on_z, in_xz = _basic(points, columns([card], 1, 2).item(), cards, (*outer, system))
+    second = np.cross(third := on_z - origin, in_xz - origin)
+    if not np.linalg.norm(second) > 0:
+        raise ValueError(f"The points of the coordinate system {system} are in line. Repair it.")
+    axes = np.array([np.cross(second, third), second, third])
+    r, (_, a, b) = x[:, 0], np.radians(x.T)
+    if kind == "C":
+        x = np.column_stack([r * np.cos(a), r * np.sin(a), x[:, 2]])
+    elif kind == "S":
+        x = (r * [np.sin(a) * np.cos(b), np.sin(a) * np.sin(b), np.cos(a)]).T
+    return origin + x @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
+
+
+def _mesh(cards: Cards, notes: list[str]) -> Deck:
     elements = []
     properties = [NO_ELEMENTS]
-    for keyword in filter(cards.get, _ELEMENTS):
-        shape, count = _ELEMENTS[keyword]
-        rows = _columns(cards[keyword], 0, 2 + count)
+    for keyword in filter(cards.get, ELEMENTS):
+        shape, count = ELEMENTS[keyword]
+        rows = columns(cards[keyword], 0, 2 + count)
         corners = SHAPES[shape].corners
         nodes = rows[:, 2 : 2 + (count if rows[:, 2 + corners :].any() else corners)]
         nodes[:, corners:] += nodes[:, :1] * (nodes[:, corners:] == 0)  # Any may be left out.
         elements.append(Elements(shape, rows[:, 0], nodes))
         properties.append(np.where(rows[:, 1], rows[:, 1], rows[:, 0]))
         notes += [AXISYMMETRIC] * ("X" in keyword and keyword != "CHEXA")
-    if not elements:
-        raise ValueError("It has no rods, beams, shells or solids. Mesh it first.")
-    if any(keyword.startswith(("RBE", "RBAR", "MPC")) for keyword in cards):
-        notes.append("Its rigid links and MPCs are not read, so what only they join is apart.")
-    deck = Deck([Nodes(labels, _columns(cards["GRID"], 2, 5, float))], elements, notes)
+    require_elements(elements, notes, "Mesh it first.")
+    deck = Deck([_nodes(cards)], elements, notes)
     for number, own in members_by_value(np.concatenate(properties)).items():
         deck.group(f"property_{number}", own, number)
     return deck

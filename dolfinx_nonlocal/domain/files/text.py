@@ -3,8 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,7 +12,6 @@ UNFINISHED = (
     "end it with one."
 )
 _CHUNK = 2**20  # The characters that are split into Python strings at once.
-_DEPTH = 20  # Of files within files.
 
 
 def as_utf8(content: bytes) -> bytes:
@@ -42,32 +40,6 @@ def decoded(content: bytes) -> str:
 def is_unfinished(text: str) -> bool:
     """Whether it ends in a number, with no line break."""
     return bool(re.fullmatch(r"[\d.,]", text[-1:]))
-
-
-def with_includes(
-    path: Path, pattern: str, comments: str, kept: Callable[[re.Match], str] = lambda _: ""
-) -> str:
-    """A file's text without its comments, and with other files' in the place of their names.
-
-    Args:
-        pattern: Matches what names a file, in its group `name`.
-        kept: Gives what stays of a match.
-    """
-
-    def text_of(file: Path, parents: tuple[Path, ...]) -> str:
-        if not file.is_file() or file.resolve() in parents or len(parents) > _DEPTH:
-            raise ValueError(f"It includes '{file}', which is missing or includes itself.")
-
-        def included(found: re.Match) -> str:
-            name = found["name"].strip().strip("\"'").replace("\0", "")[:255]
-            other = file.parent / name
-            if not other.is_file():  # Windows writes its own separator.
-                other = path.parent / name.replace("\\", "/")
-            return f"{kept(found)}\n{text_of(other, (*parents, file.resolve()))}\n"
-
-        return re.sub(pattern, included, re.sub(comments, "", decoded(file.read_bytes())))
-
-    return text_of(path, ())
 
 
 def numbers(items: Sequence[str], kind: type = int) -> np.ndarray:

@@ -1,17 +1,18 @@
-"""VTK, VTU, MED and Medit files, and some XDMF files, through meshio."""
+"""VTK and VTU files, and some XDMF files, through meshio."""
 
 import contextlib
 import io
+import math
 import re
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..process import run_apart
-from ..raw import NO_ELEMENTS, Block, Group, RawMesh, Role, members_by_value
+from ..raw import Block, Group, RawMesh, members_by_value
+from .sizes import require_counts, require_room
 from .text import UNFINISHED, as_utf8, decoded
 
 # The start of each name that meshio has for a shape, of any order.
@@ -30,12 +31,17 @@ _SHAPES = {
     "pyramid": "pyramid",
 }
 _GROUPS = r"physical|cellentityids|tag|material|region|block|group|marker|ref$|objectid"
-_NO_END = "It lacks the keyword End, so it may be cut off. If it is whole, add a line 'End'."
+_COUNTS = {
+    # A field has a name, a width, a count and a type.
+    "vtk": rb"(?m)^(POINTS|CELLS(?: +\d+)?|CELL_TYPES|POINT_DATA|CELL_DATA|[XYZ]_COORDINATES"
+    rb"|\w+ +\d+(?= +\d+ +[a-z])) +(\d+)",
+    "vtu": rb"(NumberOf[A-Za-z]+)=.(\d+)",
+}
 _NUMBERING = r"geometrical|^vtk|global|pedigree|original"
 
 
 def read(path: Path, kind: str) -> RawMesh:
-    """The mesh in a file of meshio's format "vtk", "vtu", "med", "medit" or "xdmf"."""
+    """The mesh in a file of meshio's format "vtk", "vtu" or "xdmf"."""
     return run_apart("meshio", _read, path, kind)
 
 
@@ -57,10 +63,13 @@ def _read(path: Path, kind: str) -> RawMesh:
     notes = []
     is_cut = False
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as log:
-        if kind in ("vtk", "vtu", "medit"):
+        if kind in ("vtk", "vtu"):
             content, is_cut = _plain(as_utf8(path.read_bytes()), kind)
-            notes += [_NO_END if kind == "medit" else UNFINISHED] * is_cut
-            path = Path(folder, "copy.mesh" if kind == "medit" else f"copy.{kind}")
+            require_counts(path, content, _COUNTS[kind], is_packed=kind == "vtu")
+            if grid := re.search(rb"(?m)^DIMENSIONS +(\d+) +(\d+) +(\d+)", content[:4096]):
+                require_room(path, math.prod(map(float, grid.groups())), "Its grid", is_packed=True)
+            notes += [UNFINISHED] * is_cut
+            path = Path(folder, f"copy.{kind}")
             path.write_bytes(content)
         fault = (
             "It seems to be cut off" if is_cut else "It is damaged, or of a kind that is not read"
@@ -71,17 +80,10 @@ def _read(path: Path, kind: str) -> RawMesh:
             raise
         except Exception as error:
             raise ValueError(f"{fault} (meshio: {error!r}). Save it again.") from None
-    # It skips what it cannot read. Medit's further keywords are hints for a mesher.
-    if (complaint := " ".join(log.getvalue().split())) and kind != "medit":
+    if complaint := " ".join(log.getvalue().split()):  # It skips what it cannot read.
         raise ValueError(f"{fault}: meshio could read only part of it. Save it again. {complaint}")
     raw = RawMesh(np.asarray(mesh.points, float), [_block(c) for c in mesh.cells], notes=notes)
-    raw.groups = _families(mesh) if kind == "med" else _groups(mesh, raw)
-    if kind == "medit":
-        raw.groups += [
-            Group(None, f"vertices_{number}", NO_ELEMENTS, nodes, Role.HELPER)
-            for number, nodes in members_by_value(mesh.point_data["medit:ref"]).items()
-            if number > 0
-        ]
+    raw.groups = _groups(mesh, raw)
     return raw
 
 
@@ -91,11 +93,6 @@ def _plain(content: bytes, kind: str) -> tuple[bytes, bool]:
         # DOLFINx gives its files a version that meshio does not know.
         content = re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", content, count=1)
         return content, b"</VTKFile>" not in content[-4096:]
-    if kind == "medit":
-        # With version 1 meshio would round the coordinates to single precision.
-        text = re.sub(r"(MeshVersionFormatted)\s+\d", r"\1 2", decoded(content), count=1)
-        text = re.sub(r"(?m)^ *((?!Mesh|Dim)[A-Z][A-Za-z]+) +(\d+)", r"\1\n\2", text)
-        return text.encode(), not re.search(r"\bEnd\s*$", text[-4096:])
     if re.search(rb"[\r\n]ASCII\s", content[:1024]):
         content = decoded(content).encode()
     return content, not content[-1:].isspace()
@@ -138,27 +135,11 @@ def _groups(mesh: Any, raw: RawMesh) -> list[Group]:
     groups = []
     for key, elements in members_by_value(4 * values + dims).items():
         number, dim = divmod(key, 4)
-        if number >= 0:
-            name = sets[number] if sets else names.get((number, dim), "")
-            groups.append(Group(None if sets else number, name, elements))
+        if sets and number >= 0:
+            groups.append(Group(None, sets[number], elements))
+        elif number != -1:  # That is meshio's mark for no set.
+            groups.append(Group.of_value(number, dim, elements, names.get((number, dim), "")))
     return groups
-
-
-def _families(mesh: Any) -> list[Group]:
-    """MED puts each element and each node in one family, and a family in any number of groups."""
-
-    def by_name(families: list[np.ndarray], names: dict[int, list[str]]) -> dict[str, np.ndarray]:
-        found = defaultdict(list)
-        for family, members in members_by_value(np.concatenate([NO_ELEMENTS, *families])).items():
-            for name in names.get(family, ()):
-                found[name].append(members)
-        return {name: np.concatenate(members) for name, members in found.items()}
-
-    elements = by_name(mesh.cell_data.get("cell_tags", []), mesh.cell_tags)
-    nodes = by_name([mesh.point_data.get("point_tags", NO_ELEMENTS)], mesh.point_tags)
-    return [Group(None, name, members) for name, members in elements.items()] + [
-        Group(None, name, NO_ELEMENTS, members) for name, members in nodes.items()
-    ]
 
 
 def _is_tags(name: str, values: np.ndarray) -> bool:

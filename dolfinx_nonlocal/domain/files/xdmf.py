@@ -1,6 +1,8 @@
 """XDMF files, through DOLFINx."""
 
 import importlib.util
+import math
+import re
 import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
@@ -14,6 +16,7 @@ from dolfinx import mesh as dmesh
 
 from ..raw import SHAPES, Block, Group, RawMesh
 from . import with_meshio
+from .sizes import require_room
 
 _AROUND = [0, 1, 3, 2, 4, 5, 7, 6]  # Basix counts a cube's corners in binary.
 
@@ -33,6 +36,10 @@ def read(path: Path) -> RawMesh:
     for name in data:
         if not name.is_file():
             raise ValueError(f"Its data file '{name}' does not exist. Keep the two together.")
+    largest = max([path, *data], key=lambda file: file.stat().st_size)
+    for item in (item for grid in grids for item in grid.iter("DataItem")):
+        count = math.prod(map(float, re.findall(r"\d+", item.get("Dimensions", ""))))
+        require_room(largest, count, "One of its arrays", is_packed=True)
     kind = grids[0].findall("Topology")[0].get("TopologyType", "Mixed")
     has_meshio = all(map(importlib.util.find_spec, ("meshio", "h5py")))
     # meshio compresses its data, which the HDF5 of DOLFINx's wheel cannot undo.
@@ -87,10 +94,12 @@ def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, 
         tags = file.read_meshtags(mesh, grid.get("Name"), chosen)
         mesh.topology.create_connectivity(tags.dim, dim)
         shape = basix.cell.subentity_types(mesh.basix_cell())[tags.dim][0].name
-        for number in np.unique(tags.values[tags.values >= 0]).tolist():
+        for number in np.unique(tags.values[tags.values != -1]).tolist():
             nodes = dmesh.entities_to_geometry(mesh, tags.dim, tags.find(number))
             block = _block(shape, mesh.geometry.input_global_indices[nodes])
-            raw.groups.append(Group(number, names.get(number, ""), raw.add(block)))
+            raw.groups.append(
+                Group.of_value(number, tags.dim, raw.add(block), names.get(number, ""))
+            )
     return raw
 
 
