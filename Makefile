@@ -42,6 +42,7 @@ docs: $(READY)
 
 gallery: $(READY)
 	$(RUN) python docs/images/draw_gallery.py
+	$(RUN) python docs/images/draw_readme.py
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
 test-oldest: $(READY)

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -87,13 +88,13 @@ def halo() -> None:
 
 def startup() -> None:
     readme = (Path(__file__).parent.parent / "README.md").read_text()
-    script = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
-        command = [sys.executable, "-c", script]
-        cold, *warm = (seconds(lambda: subprocess.check_output(command, env=env)) for _ in range(4))
-    print_header("README's script, cold caches, s", "Warm, s")
-    print_row(cold, min(warm))
+    print_header("README's script", "With empty caches, s", "Warm, s")
+    for number, script in enumerate(re.findall(r"```python\n(.*?)```", readme, re.DOTALL), 1):
+        with tempfile.TemporaryDirectory() as folder:
+            env = os.environ | {"NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
+            run = partial(subprocess.check_output, [sys.executable, "-c", script], env=env)
+            cold, *warm = (seconds(run) for _ in range(3))
+        print_row(number, cold, min(warm))
 
 
 if __name__ == "__main__":

@@ -258,7 +258,7 @@ def ball_rule(
         kernel: The kernel γ.
         dim: The dimension, 1, 2 or 3.
         inner: Grid points per radius.
-        weights: As in `Quadrature`.
+        weights: "volume" or "minimum-norm"; see `Quadrature`.
         tensor: Match the moments of γ ẑ⊗ẑ, as `peridynamics` does.
 
     Returns:

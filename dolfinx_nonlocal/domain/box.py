@@ -43,7 +43,7 @@ def create_box(
         perturbation: Moves each grid plane at random by up to this fraction of h. The planes that
             bound Ω and the collar stay.
         seed: Chooses the perturbation, which does not depend on the number of ranks.
-        ghost_mode: As in DOLFINx.
+        ghost_mode: DOLFINx's `GhostMode`. The nonlocal forms do not depend on it.
     """
     horizon = positive("The horizon", horizon)
     corners = np.asarray(points, dtype=float)

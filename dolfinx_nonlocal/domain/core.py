@@ -35,7 +35,6 @@ class Domain:
         dx: The UFL measure over Ω. `dx(groups[name])` is that over a group's cells.
         ds: The UFL measure over the mesh's outer facets, and likewise over a group's.
         collar_cells: The collar's cells that this rank owns.
-        bulges: For a meshed geometry, how the owned cells' edges curve. `refine` follows them.
     """
 
     def __init__(
@@ -67,6 +66,7 @@ class Domain:
                 f"Choose from the tags present: {present.tolist()}."
             )
         self.mesh = mesh
+        # For a meshed geometry, how the owned cells' edges curve. `refine` follows them.
         self.bulges: np.ndarray | None = None
         self.cell_tags = cell_tags
         self.facet_tags = facet_tags

@@ -26,7 +26,7 @@ class BondMeasure(ufl.Measure):
     Args:
         mesh: The mesh.
         kernel: The kernel γ.
-        moment: With 2, γ is normalised as in `diffusion`, and with 0 as in `convolution`.
+        moment: With 2, γ is normalised by ∫ γ z_i z_j dz = δ_ij, and with 0 by ∫ γ dz = 1.
         quadrature: A Gauss rule, which is the default, the lattice or the exact rule.
         boundary: With "cut", a bond counts only if it crosses no outer facet.
         cells: The body, as local cell indices. By default it is the whole mesh.

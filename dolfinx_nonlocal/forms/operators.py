@@ -74,15 +74,16 @@ def convolution(
     """The form ∫∫ k(x, y) γ(y - x) u(y)·v(x) dy dx over the body.
 
     Args:
-        V: As in `diffusion`.
+        V: A space of degree 1; see `diffusion`.
         kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
-        coefficient: As in `diffusion`, but a number, a `Constant` or a function k(x, y) may be
+        coefficient: k; see `diffusion`. Here a number, a `Constant` or a function k(x, y) may be
             signed, and k(x, y) unsymmetric.
         quadrature: Any rule but the exact one. The lattice and "fft" give a symmetric matrix for
             a symmetric k. If the horizon covers the mesh and `inner` is left open, the cells' own
             Gauss points take the place of the ball's grid.
-        boundary: As in `diffusion`. With "local", each bond that is lost acts on u(x) instead.
-        cells: As in `diffusion`.
+        boundary: None, "cut", "local" or "zero"; see `diffusion`. With "local", each bond that is
+            lost acts on u(x) instead.
+        cells: The body, as local cell indices. By default it is the whole mesh.
     """
     _check_space(V, kernel, "convolution")
     kernel.require_integrable(V.mesh.topology.dim)
@@ -122,12 +123,13 @@ def peridynamics(
         poissons_ratio: A number or a `Constant` between -1 and 1/2 gives the state-based linear
             peridynamic solid. Without it the material is bond-based, and the ratio is 1/3 in plane
             stress and 1/4 otherwise.
-        coefficient: A factor on each bond's stiffness, as in `diffusion`.
-        quadrature: As in `diffusion`.
-        free_boundary: As in `diffusion`.
-        boundary: As in `diffusion`.
-        cells: As in `diffusion`.
-        zone: As in `diffusion`.
+        coefficient: A factor on each bond's stiffness; see `diffusion`.
+        quadrature: How to integrate; see `Quadrature`.
+        free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
+        boundary: None, "cut" or "local"; see `diffusion`. A part with loads and supports on its
+            facets needs "local".
+        cells: The body, as local cell indices. By default it is the whole mesh.
+        zone: With boundary="local", the cells that have bonds. The rest is classical elasticity.
     """
     _check_space(V, kernel, "peridynamics")
     dim = V.mesh.topology.dim

@@ -176,21 +176,22 @@ def sum_bonds(
     """
     count = 0
     is_crushed = False
+    yes, no = np.bool_(True), np.bool_(False)  # For each literal, Numba would compile anew.
     rows = sums.shape[1] // BLOCK
     for block in range(len(stencil.blocks)):
         if is_linear:
-            total, largest, least = _sum_block(summand, stencil, u, block, True, False)
+            total, largest, least = _sum_block(summand, stencil, u, block, yes, no)
         else:
-            total, largest, least = _sum_block(summand, stencil, u, block, False, False)
+            total, largest, least = _sum_block(summand, stencil, u, block, no, no)
         # Both of these are rare, so the loops above leave them out, and are run again for them.
         before = count
         if bits_above(largest, limits.least):
             count = _let_go(stencil, u, is_linear, limits, block, largest, count)
         is_short = bits_above(SHORTEST, least) != 0 and not is_linear
         if is_short:
-            total = _sum_block(summand, stencil, u, block, False, True)[0]
+            total = _sum_block(summand, stencil, u, block, no, yes)[0]
         elif count > before:
-            total = _sum_block(summand, stencil, u, block, is_linear, False)[0]
+            total = _sum_block(summand, stencil, u, block, is_linear, no)[0]
         is_crushed |= is_short
         store(sums, block, total.x)
         store(sums, rows + block, total.y)

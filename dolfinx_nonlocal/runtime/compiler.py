@@ -1,13 +1,21 @@
 """Numba's settings and its cache."""
 
+import gc
 import hashlib
 import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+from .progress import report
 
 
 def _digest() -> str:
@@ -23,9 +31,44 @@ def _digest() -> str:
     return digest.hexdigest()[:8]
 
 
+@cache
+def _announce() -> None:
+    report(
+        MPI.COMM_WORLD.rank,
+        "dolfinx_nonlocal is compiling its loops. That can take a minute; later runs reuse them.",
+    )
+
+
+class _Library(JITCodeLibrary):
+    """Skips Numba's optimisation of each function, which that of the whole module repeats."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self.codegen._data_layout
+
+
+class _Compiler(Compiler):
+    """Numba's compiler, made quicker. It says once in a terminal that it is at work."""
+
+    def compile_extra(self, function: Callable) -> Any:
+        _announce()
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        was_collecting = gc.isenabled()
+        gc.disable()  # It would search Numba's many new objects again and again.
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
 _DIGEST = _digest()
-# The loops allocate nothing, so they do without Numba's reference counting.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,  # The loops allocate nothing, so they need no reference counting.
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Compiler,
+}
 
 
 class _FilePerSignature:

@@ -31,7 +31,7 @@ class NonlinearProblem:
     """Finds u with a(u, v) + F(u; v) = 0 for all v, by PETSc's SNES.
 
     `NonlinearProblem(F, u)` leaves a out. A term is assembled again only if its data have changed,
-    so linear ones are assembled once. The linear solver is chosen as in `LinearProblem`.
+    so linear ones are assembled once. Each step has the solver of a `LinearProblem`.
 
     Args:
         a: A nonlocal form, a bilinear UFL form, or a sum of those.
@@ -43,8 +43,8 @@ class NonlinearProblem:
             `Function` or None. The equation then holds only where u is between them.
         petsc_options: Override the default, Newton's method with a line search.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
-        matrix_free: As in `LinearProblem`.
-        entity_maps: As in `LinearProblem`.
+        matrix_free: Whether the FFT applies the terms of a; see `LinearProblem`.
+        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
 
     Attributes:
         solver: The PETSc SNES.

@@ -175,7 +175,7 @@ def test_bad_input_is_refused():
         (ValueError, "No factor", {"loading": lambda d, V, f: {"bcs": held(d, V)}}),
         (TypeError, "keywords", {"loading": lambda d, V, f: held(d, V)}),
         (RuntimeError, "singular", {"loading": lambda *a: pulled(*a) | {"bcs": []}}),
-        (TypeError, "Domain", {"domain": domain.mesh}),
+        (TypeError, "Domain", {"domain": "bar.inp"}),
         (ValueError, "collar", {"domain": nl.create_box(COMM, [(0, 0), (1, 1)], 2, 0.1)}),
         (ValueError, "not given", {"strength": {"half": 3}}),
         (ValueError, "overlap", {"strength": {"half": 3, "whole": 4}}),

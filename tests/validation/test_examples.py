@@ -20,8 +20,14 @@ RANKS = [1, pytest.param(2, marks=pytest.mark.ranks)]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    if page.name == "README.md":  # Each of its scripts stands alone.
+        return "\n".join(f"exec({script!r}, {{}})" for script in blocks_of(page)) + "\n"
+    return "\n".join(blocks_of(page))
 
 
 def needs_gmsh():
@@ -78,8 +84,7 @@ def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
         ("specimens panel", [(0.95 * 7219, 1.05 * 7219), (15, 35)]),
         # Only its path was measured. The load is 2R √(EG/πa)/Y, with Y from 1.5 to 2.5.
         ("specimens disc", [(197, 328), (0, 3), (38, 50)]),
-        # On a pin and a roller it bears 1110 N. Two pins, which cannot close in, add to that.
-        ("deck", [(1110, 1400)]),
+        ("deck", [(933, 1114)]),
         # The ball is slowed, cracks run out from it, and the energies balance.
         ("ball", [(1, 1.95), (30, 200), (0.99, 1.01)]),
         ("quench", [(7, 14), (2, 7)]),  # Some cracks are long, and the others short.
@@ -107,6 +112,8 @@ def test_code_in_the_documentation(tmp_path, page, ranks):
     (tmp_path / "demos").symlink_to(ROOT / "demos")
     result = run("-W", "error::UserWarning", "-c", code_of(page), ranks=ranks, cwd=tmp_path)
     assert "Assembling" not in result.stderr
+    if page.name == "README.md":
+        assert 933 < float(re.search(r"breaks at (\d+)", result.stdout)[1]) < 1114  # As measured.
 
 
 def test_documentation_links_and_names():
@@ -116,6 +123,8 @@ def test_documentation_links_and_names():
     gallery = (ROOT / "docs/gallery.md").read_text()
     assert all(f"/{demo.name})" in gallery for demo in ROOT.glob("demos/demo_*.py"))
     assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in nl.__all__)
+    reference = "".join(page.read_text() for page in PAGES if "reference" in page.name)
+    assert set(re.findall(r"\.\. auto\w+:: (\w+)\n", reference)) == set(nl.__all__)
 
 
 def test_import_without_dolfinx_says_how_to_get_it():
@@ -136,10 +145,10 @@ def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     ):
         blocked.touch()
     env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
-    script = code_of(PAGES[0]) + f"assert nl.__path__ == [{str(package)!r}]"
+    script = blocks_of(PAGES[0])[0] + f"assert nl.__path__ == [{str(package)!r}]"
     printed = run("-c", script, ranks=2, cwd=tmp_path, env=env).stdout
     assert not list(tmp_path.rglob("*.nbi"))
-    assert 933 < float(re.search(r"breaks at (\d+) N", printed)[1]) < 1114  # As measured.
+    assert 1.6e-3 < float(re.search(r"error is (\S+),", printed)[1]) < 1.8e-3
 
 
 LONG_ASSEMBLY = """
@@ -156,11 +165,10 @@ print("Got to", "the end")
 """
 
 
-@pytest.mark.parametrize("ranks", RANKS)
-def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
-    assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
+def in_terminal(script, ranks):
+    """What a terminal shows of a script. Ctrl-C is pressed once an assembly is under way."""
     terminal, device = pty.openpty()
-    command = [*launcher(ranks), sys.executable, "-c", LONG_ASSEMBLY.format(n=100)]
+    command = [*launcher(ranks), sys.executable, "-c", script]
     process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=device, stderr=device)
     os.close(device)
     shown, interrupted = b"", False
@@ -172,5 +180,27 @@ def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
                 process.send_signal(signal.SIGINT)
     os.close(terminal)
     process.wait()
-    assert interrupted and b"Got to the end" not in shown
+    return shown
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
+    assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
+    shown = in_terminal(LONG_ASSEMBLY.format(n=100), ranks)
+    assert b"Assembling" in shown and b"Got to the end" not in shown
     assert ranks > 1 or b"KeyboardInterrupt" in shown
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_only_a_first_run_says_that_it_compiles(tmp_path, monkeypatch, ranks):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    script = """
+import gc, numpy as np
+from dolfinx_nonlocal.search.boxes import hulls
+for kind in np.int32, np.int64:
+    hulls(np.zeros((2, 2, 3)), np.zeros(1, kind))
+print("Collects:", gc.isenabled())
+"""
+    for count in 1, 0:
+        shown = in_terminal(script, ranks)
+        assert shown.count(b"is compiling") == count and b"True" in shown

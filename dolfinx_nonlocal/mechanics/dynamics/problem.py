@@ -44,14 +44,14 @@ class DynamicProblem:
         density: A number, a `Constant` or a ("DG", 0) `Function`. It is read once.
         bcs: The constraints on the displacement.
         u: The displacement, which holds its initial values; zero by default.
-        velocity: Likewise.
+        velocity: The velocity, which does too.
         time: A `Constant` that holds the start, and that is kept current for loads and constraints.
         dt: The step. By default it is 0.8 of the longest stable one.
         obstacles: Rigid bodies that it may touch.
         contact: Whether crack faces, fragments and separate bodies push on each other.
         damping: c, as a number or a `Constant`. Any value is stable.
         expansion: The free strain α ΔT: a number, a `Constant`, a `Function` or an expression.
-        entity_maps: As in `LinearProblem`.
+        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
 
     Attributes:
         u: The displacement.

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh, meshtags
 from numpy.typing import ArrayLike
 
 from ...domain.core import Domain
@@ -73,7 +74,7 @@ class Failure:
 
 
 def failure_load(
-    domain: Domain,
+    domain: Domain | Mesh,
     loading: Loading,
     *,
     youngs_modulus: ByGroup,
@@ -92,7 +93,7 @@ def failure_load(
 
     Args:
         domain: A mesh that would do for elasticity, in 2D or 3D and with no collar. It is not
-            changed.
+            changed. A plain DOLFINx mesh is a domain with no groups.
         loading: `loading(domain, V, factor)` returns the keywords of a `QuasiStaticProblem` for a
             refined domain, its space and a `Constant` on which they depend linearly.
         youngs_modulus: A number, or a dict with one for each group of cells.
@@ -100,14 +101,16 @@ def failure_load(
         strength: The tensile strength, likewise by group or not.
         energy: The fracture energy, likewise.
         plane: "stress" or "strain", in 2D.
-        softening: As in `Fracture`.
-        cracks: As in `Fracture`.
+        softening: "exponential", "linear" or a curve of your own; see `Fracture`.
+        cracks: Segments in 2D and flat polygons in 3D that are open from the start.
         unbreakable: Names of groups of cells.
         tolerance: The change in the load, over the load, at which δ is small enough.
         until: The share of the peak to which the curve is followed. From 0.9 up, it may end
             sooner after the peak, where the crack leaves the zone.
         max_cells: The limit on the work. By default it takes a few GB.
     """
+    if isinstance(domain, Mesh):
+        domain = _whole(domain)
     _check(domain, loading, poissons_ratio, tolerance, until, max_cells)
     comm, dim = domain.mesh.comm, domain.mesh.topology.dim
     groups = [unbreakable] if isinstance(unbreakable, str) else list(unbreakable)
@@ -150,6 +153,13 @@ def failure_load(
         factor=last.model.factor,
         fracture=last.model.fracture,
     )
+
+
+def _whole(mesh: Mesh) -> Domain:
+    """The domain of all of a mesh's cells."""
+    cell_map = mesh.topology.index_map(dim := mesh.topology.dim)
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+    return Domain(mesh, meshtags(mesh, dim, cells, np.ones_like(cells)))
 
 
 def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[float, float]]:
@@ -200,7 +210,7 @@ def _check(
 ) -> None:
     if not (isinstance(domain, Domain) and callable(loading)):
         raise TypeError(
-            "The first two arguments must be a Domain, as read_domain and mesh_domain give one, "
+            "The first two arguments must be a Domain or a DOLFINx mesh, "
             "and a function loading(domain, V, factor)."
         )
     comm = domain.mesh.comm

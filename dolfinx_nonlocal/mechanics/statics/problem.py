@@ -57,11 +57,11 @@ class QuasiStaticProblem:
         bcs: The constraints.
         u: The function to solve into; a new one by default.
         obstacles: Rigid rollers and indenters, without friction. They may be all that holds it.
-        expansion: The free strain α ΔT, as in `DynamicProblem`.
+        expansion: The free strain α ΔT: a number, a `Constant`, a `Function` or an expression.
         petsc_options: Those for `pc_` choose the preconditioner. By default it is a factorisation,
             or for a large body in 3D GAMG.
         petsc_options_prefix: The preconditioner's prefix in PETSc's options, if it has one.
-        entity_maps: As in `LinearProblem`.
+        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
 
     Attributes:
         u: The solution.
