@@ -11,8 +11,9 @@ from ..runtime.entities import Blur, cell_function, cell_means, set_cells
 from ..runtime.parallel import collective
 from ..search.cells import middle_gradients
 from .bond_terms import BondTerm
+from .dilatation_term import DilatationTerm
 from .joints import balanced, has_joints
-from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .nonlocal_terms import NonlocalTerm
 from .terms import Term
 
 

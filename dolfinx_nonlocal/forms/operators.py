@@ -20,7 +20,8 @@ from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective, require_same
 from ..search.cells import survey
-from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .dilatation_term import DilatationTerm
+from .nonlocal_terms import NonlocalTerm
 from .spread_term import SpreadTerm
 from .sums import Factor, Form, is_scalar, scalar_value
 

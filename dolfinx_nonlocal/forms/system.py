@@ -16,7 +16,8 @@ from ..runtime.checks import warn
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
 from .constraints import constrained_dofs, constraint_list, constraint_values
-from .nonlocal_terms import DilatationTerm, NonlocalTerm
+from .dilatation_term import DilatationTerm
+from .nonlocal_terms import NonlocalTerm
 from .rectangular import is_rectangular, rectangular_matrix, spaces_of
 from .sums import Form
 from .terms import argument_space, kept_with

@@ -12,7 +12,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..assembly.grading import quantile
-from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.dilatation_term import DilatationTerm
+from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import warn_of_leak
 from ..runtime.checks import warn

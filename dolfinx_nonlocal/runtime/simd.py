@@ -11,7 +11,6 @@ in an array of shape (cells, vertices, 3), row `cell * vertices + v` is a point.
 
 import itertools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,20 +19,14 @@ from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
 from numba.core.cgutils import get_or_insert_function
-from numba.core.datamodel import DataModelManager
-from numba.core.typeconv import Conversion
 from numba.core.typing import Context as TypingContext
 from numba.core.typing import Signature
 from numba.extending import (
     intrinsic,
-    lower_builtin,
-    lower_cast,
-    models,
-    register_model,
-    type_callable,
 )
 
 from .compiler import inlined
+from .vector_type import VectorType, as_lanes, lanewise
 
 Vector = Any  # It exists in compiled code only.
 type Typed = tuple[Signature, Callable]  # An intrinsic's types, and what emits its code.
@@ -59,126 +52,17 @@ def _aligned(memory: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][: len(memory) - 8].reshape(shape)
 
 
-class _VectorType(types.Type):
-    """A type of its own, since operators on tuples would change the user's compiled code too."""
-
-    def __init__(self, count: int):
-        super().__init__(f"vector({count})")
-        self.count = count
-
-    def can_convert_from(self, typing: TypingContext, other: Any) -> Any:
-        return Conversion.safe if other == types.UniTuple(types.float64, self.count) else None
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: DataModelManager, kind: _VectorType):
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.count))
-
-
-@lower_cast(types.UniTuple, _VectorType)
-def _from_tuple(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    source: ir.Value,
-    kind: _VectorType,
-    value: ir.Value,
-) -> ir.Value:
-    return _lanes(builder, value, kind.count)
-
-
-def _lanes(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
-    """An LLVM vector from a vector, a tuple, or a float that is repeated."""
-    if isinstance(value.type, ir.VectorType):
-        return value
-    result = ir.Constant(ir.VectorType(ir.DoubleType(), count), ir.Undefined)
-    for lane in range(count):
-        item = builder.extract_value(value, lane) if isinstance(value.type, ir.ArrayType) else value
-        result = builder.insert_element(result, item, ir.IntType(32)(lane))
-    return result
-
-
-def _signature(result: Any, operands: Sequence[Any]) -> Any:
-    """The signature of an operation on numbers and vectors. By default it gives a vector."""
-    kinds = [types.float64 if isinstance(kind, types.Number) else kind for kind in operands]
-    counts = {kind.count for kind in kinds if kind != types.float64}
-    return (result or _VectorType(*counts))(*kinds) if len(counts) == 1 else None
-
-
-def _lanewise(result: Any, operands: Sequence[Any], instruction: Callable) -> tuple:
-    """An intrinsic's signature and code, for an instruction whose operands are LLVM vectors."""
-    count = max(getattr(kind, "count", 0) for kind in operands)
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
-    ) -> ir.Value:
-        return instruction(builder, *(_lanes(builder, value, count) for value in args))
-
-    return _signature(result, operands), emit
-
-
-def _define(function: Callable, typer: Callable, instruction: Callable, *patterns: tuple) -> None:
-    """Teaches Numba one of Python's operators for vectors. An `overload` is slower to compile."""
-    type_callable(function)(lambda _: typer)
-    for pattern in patterns:
-        lower_builtin(function, *pattern)(instruction)
-
-
-def _define_arithmetic(name: str, *operators: Callable) -> None:
-    def typer(x: Any, y: Any) -> Any:
-        if isinstance(x, _VectorType) or isinstance(y, _VectorType):
-            return _signature(None, (x, y))
-        return None
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
-    ) -> ir.Value:
-        operands = (_lanes(builder, value, signature.return_type.count) for value in args)
-        # "contract" lets a product and a sum become one instruction.
-        return getattr(builder, name)(*operands, flags=["contract"])
-
-    others = types.Float, types.UniTuple
-    patterns = [(_VectorType, other) for other in (_VectorType, *others)]
-    patterns += [(other, _VectorType) for other in others]
-    for function in operators:
-        _define(function, typer, emit, *patterns)
-
-
-_define_arithmetic("fadd", operator.add, operator.iadd)
-_define_arithmetic("fsub", operator.sub, operator.isub)
-_define_arithmetic("fmul", operator.mul, operator.imul)
-_define_arithmetic("fdiv", operator.truediv, operator.itruediv)
-_define(
-    operator.neg,
-    lambda x: x if isinstance(x, _VectorType) else None,
-    lambda _, builder, __, args: builder.fneg(args[0]),
-    (_VectorType,),
-)
-_define(
-    len,
-    lambda x: types.intp if isinstance(x, _VectorType) else None,
-    lambda context, _, signature, __: context.get_constant(types.intp, signature.args[0].count),
-    (_VectorType,),
-)
-_define(
-    operator.getitem,
-    lambda x, lane: types.float64(x, types.intp) if isinstance(x, _VectorType) else None,
-    lambda _, builder, __, args: builder.extract_element(*args),
-    (_VectorType, types.Integer),
-)
-
-
 @intrinsic
 def vector(typing: TypingContext, x: types.Type) -> Typed | None:
     """A tuple of floats as a vector."""
-    return _lanewise(None, (x,), lambda _, lanes: lanes)
+    return lanewise(None, (x,), lambda _, lanes: lanes)
 
 
 @intrinsic
 def repeated(typing: TypingContext, a: types.Type, like: types.Type) -> Typed | None:
     """A vector as long as `like`, a width or a vector, with a in every lane."""
-    signature = _VectorType(like.count)(types.float64, like)
-    return signature, lambda _, builder, __, args: _lanes(builder, args[0], like.count)
+    signature = VectorType(like.count)(types.float64, like)
+    return signature, lambda _, builder, __, args: as_lanes(builder, args[0], like.count)
 
 
 @inlined
@@ -210,7 +94,7 @@ def load(
     ) -> ir.Value:
         return builder.load(_pointer(context, builder, signature, args, like.count), align=8)
 
-    return _VectorType(like.count)(array, row, like), emit
+    return VectorType(like.count)(array, row, like), emit
 
 
 @intrinsic
@@ -224,7 +108,7 @@ def window(
     ) -> ir.Value:
         return builder.load(_pointer(context, builder, signature, args, 1), align=8)
 
-    return _VectorType(like.count)(array, first, like), emit
+    return VectorType(like.count)(array, first, like), emit
 
 
 @intrinsic
@@ -236,7 +120,7 @@ def store(typing: TypingContext, array: types.Type, row: types.Type, x: types.Ty
     ) -> ir.Value:
         builder.store(args[2], _pointer(context, builder, signature, args, x.count), align=8)
 
-    return types.void(array, row, _VectorType(x.count)), emit
+    return types.void(array, row, VectorType(x.count)), emit
 
 
 @inlined
@@ -277,7 +161,7 @@ def root(typing: TypingContext, x: types.Type) -> Typed | None:
         function = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{x.count}f64")
         return builder.call(function, [lanes])
 
-    return _lanewise(None, (x,), instruction)
+    return lanewise(None, (x,), instruction)
 
 
 @intrinsic
@@ -291,7 +175,7 @@ def select(
     ) -> ir.Value:
         return builder.select(builder.fcmp_ordered(">", first, second), *choices)
 
-    return _lanewise(None, (x, y, above, otherwise), instruction)
+    return lanewise(None, (x, y, above, otherwise), instruction)
 
 
 @inlined
@@ -327,7 +211,7 @@ def bits_above(typing: TypingContext, x: types.Type, y: types.Type) -> Typed | N
         bits = _bits(builder, builder.fcmp_ordered(">", first, second))
         return builder.zext(bits, ir.IntType(64))
 
-    return _lanewise(types.int64, (x, y), instruction)
+    return lanewise(types.int64, (x, y), instruction)
 
 
 @intrinsic
@@ -338,7 +222,7 @@ def all_above(typing: TypingContext, x: types.Type, bound: types.Type) -> Typed 
         bits = _bits(builder, builder.fcmp_ordered(">", first, second))
         return builder.icmp_unsigned("==", bits, bits.type(-1))
 
-    return _lanewise(types.boolean, (x, bound), instruction)
+    return lanewise(types.boolean, (x, bound), instruction)
 
 
 @intrinsic
@@ -349,7 +233,7 @@ def is_zero(typing: TypingContext, x: types.Type) -> Typed | None:
         bits = _bits(builder, builder.fcmp_unordered("!=", lanes, lanes.type(None)))
         return builder.icmp_unsigned("==", bits, bits.type(0))
 
-    return _lanewise(types.boolean, (x,), instruction)
+    return lanewise(types.boolean, (x,), instruction)
 
 
 @intrinsic
@@ -386,7 +270,7 @@ def _products(x: int, y: int, lanes: Sequence[tuple[int, int]]) -> Callable:
     ) -> ir.Value:
         factors = []
         for place, indices in zip((x, y), zip(*lanes, strict=True), strict=True):
-            factor = _lanes(builder, args[place], signature.args[place].count)
+            factor = as_lanes(builder, args[place], signature.args[place].count)
             mask = ir.Constant(ir.VectorType(ir.IntType(32), len(indices)), list(indices))
             factors.append(builder.shuffle_vector(factor, factor, mask))
         return builder.fmul(*factors, flags=["contract"])
@@ -398,7 +282,7 @@ def _products(x: int, y: int, lanes: Sequence[tuple[int, int]]) -> Callable:
 def kron(typing: TypingContext, x: types.Type, y: types.Type) -> Typed | None:
     """The outer product, row by row."""
     lanes = list(itertools.product(range(x.count), range(y.count)))
-    return _VectorType(len(lanes))(x, y), _products(0, 1, lanes)
+    return VectorType(len(lanes))(x, y), _products(0, 1, lanes)
 
 
 def pair_lanes(count: int) -> list[tuple[int, int]]:
@@ -411,4 +295,4 @@ def pair_lanes(count: int) -> list[tuple[int, int]]:
 def pairs(typing: TypingContext, x: types.Type, like: types.Type) -> Typed | None:
     """x[i] x[j] for the `pair_lanes` of the length of `like`."""
     lanes = pair_lanes(like.count)
-    return _VectorType(len(lanes))(x, like), _products(0, 0, lanes)
+    return VectorType(len(lanes))(x, like), _products(0, 0, lanes)

@@ -1,6 +1,7 @@
 """Chooses how a solver applies a form."""
 
-from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.dilatation_term import DilatationTerm
+from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.spread_term import SpreadTerm
 from ..forms.sums import Form
 from .matrix_free import MatrixFree

@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..assembly.insertion import empty_matrix
-from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.dilatation_term import DilatationTerm
+from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.terms import Term
 from .operators import Assembled

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..forms.nonlocal_terms import DilatationTerm
+from ..forms.dilatation_term import DilatationTerm
 from ..forms.sums import Form
 from ..forms.system import summed_matrix
 from ..forms.terms import Term

@@ -18,7 +18,8 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
-from ..forms.nonlocal_terms import DilatationTerm, NonlocalTerm
+from ..forms.dilatation_term import DilatationTerm
+from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import constrain
 from ..runtime.failure import set_up_preconditioner

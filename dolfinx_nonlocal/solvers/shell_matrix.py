@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..forms.nonlocal_terms import DilatationTerm
+from ..forms.dilatation_term import DilatationTerm
 
 
 def shell_of(context: object, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms.nonlocal_terms import DilatationTerm
+from ..forms.dilatation_term import DilatationTerm
 from ..forms.system import constrain, fixed_dofs, summed_matrix
 from ..runtime.parallel import anywhere
 from .solver import Solver
