@@ -18,7 +18,7 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) ->
 
     Args:
         form: A UFL form with no test function, over bonds, cells or facets.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
     """
     _require_rank(form, 0)
     if form.empty():
@@ -44,7 +44,7 @@ def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps | None = None) ->
 
     Args:
         form: A UFL form with a test function, over bonds, cells or facets.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
     """
     _require_rank(form, 1)
     V = argument_space(form)

@@ -72,7 +72,7 @@ def assemble_matrix(
             boundary="zero" holds.
         diag: What those rows get on the diagonal. By default it is 1 for a constraint. A dof that
             the form holds gets the largest diagonal entry, so that it brings no low eigenvalue.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
     """
     if is_rectangular(a):
         return rectangular_matrix(a, bcs, entity_maps)
@@ -209,7 +209,7 @@ def apply_lifting(
         bcs: The constraints.
         x0: Subtracted from g on the constrained dofs, as in a Newton step.
         alpha: The factor α.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
     """
     a = a[0] if isinstance(a, list | tuple) and len(a) == 1 else a
     form = None if is_rectangular(a) else require_form(a, entity_maps)

@@ -40,7 +40,7 @@ class LinearProblem:
             is the one with no mean or rigid motion.
         matrix_free: Whether terms with the lattice or the FFT rule are applied without their
             matrix. By default they are if that is cheaper, and the solver can do without it.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
 
     Attributes:
         b: The right-hand side of the last solve.

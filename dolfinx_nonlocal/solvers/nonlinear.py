@@ -44,7 +44,7 @@ class NonlinearProblem:
         petsc_options: Override the default, Newton's method with a line search.
         petsc_options_prefix: The solver's prefix in PETSc's options. By default it has none.
         matrix_free: Whether the FFT applies the terms of a; see `LinearProblem`.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
 
     Attributes:
         solver: The PETSc SNES.

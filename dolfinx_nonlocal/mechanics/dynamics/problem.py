@@ -51,7 +51,7 @@ class DynamicProblem:
         contact: Whether crack faces, fragments and separate bodies push on each other.
         damping: c, as a number or a `Constant`. Any value is stable.
         expansion: The free strain α ΔT: a number, a `Constant`, a `Function` or an expression.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
 
     Attributes:
         u: The displacement.

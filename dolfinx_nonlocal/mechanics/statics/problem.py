@@ -61,7 +61,7 @@ class QuasiStaticProblem:
         petsc_options: Those for `pc_` choose the preconditioner. By default it is a factorisation,
             or for a large body in 3D GAMG.
         petsc_options_prefix: The preconditioner's prefix in PETSc's options, if it has one.
-        entity_maps: DOLFINx's `EntityMap`s, for UFL forms with functions on other meshes.
+        entity_maps: DOLFINx's entity maps, for UFL forms with functions on other meshes.
 
     Attributes:
         u: The solution.
