@@ -180,5 +180,6 @@ class LooseMotions:
 
 
 def format_point(x: np.ndarray) -> str:
-    """A point for a message."""
+    """A point for a message, without the round-off in its zeros."""
+    x = np.where(np.abs(x) > 1e-12 * np.abs(x).max(), x, 0)
     return f"({', '.join(f'{value:.4g}' for value in x)})"
