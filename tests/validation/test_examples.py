@@ -35,6 +35,14 @@ def needs_gmsh():
         pytest.skip("Gmsh cannot be loaded")
 
 
+def run_demo(name, *options, cwd):
+    """What a demo prints on two ranks. It may warn only if its own text says so."""
+    demo = ROOT / f"demos/demo_{name}.py"
+    result = run(demo, *options, ranks=2, cwd=cwd)
+    assert "Warning" not in result.stderr or "warns" in demo.read_text(), result.stderr
+    return result.stdout
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("name", "lower", "upper", "files"),
@@ -52,7 +60,7 @@ def needs_gmsh():
 def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
     if name == "gmsh":
         needs_gmsh()
-    printed = run(ROOT / f"demos/demo_{name}.py", ranks=2, cwd=tmp_path).stdout
+    printed = run_demo(name, cwd=tmp_path)
     values = re.findall(r": (\S+e[-+]\d+)", printed)[: None if name == "kernels" else 1]
     assert values and all(lower < float(value) < upper for value in values)
     assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
@@ -95,7 +103,7 @@ def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
 def test_long_demo_on_two_ranks(tmp_path, command, ranges):
     needs_gmsh()
     name, *options = command.split()
-    printed = run(ROOT / f"demos/demo_{name}.py", *options, ranks=2, cwd=tmp_path).stdout
+    printed = run_demo(name, *options, cwd=tmp_path)
     for value, (lower, upper) in zip(re.findall(r": (\S+e[-+]\d+)", printed), ranges, strict=True):
         assert lower <= float(value) <= upper
     (picture,) = (tmp_path / "output").glob(f"{name}*.png")
