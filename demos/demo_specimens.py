@@ -6,6 +6,8 @@
 # - `beam` is twice as deep as that of demo_beam.py, and has the fracture energy that was chosen for
 #   that one. Grégoire, Rojas-Solano and Pijaudier-Cabot (2013) measured a peak of 4496 N.
 # - `panel` is Winkler's (2001) L of concrete. It bore 7219 N, and its crack rose by about 25 mm.
+#   The run warns that the strength is passed outside the zone. That is on the inner edge of the
+#   leg, where the real panel did not break.
 # - `disc` is a brittle half disc of PMMA, after Ayatollahi, Aliha and Hassani (2006). Its crack ran
 #   from (7.3, 13.1) to (-0.4, 50).
 
