@@ -131,11 +131,12 @@ class Preconditioner:
         solver.setType("preonly")
         pc = solver.getPC()
         pc.setType("gamg")
-        if term.dim < 3 and self._comm.size == 1:
+        has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+        if term.dim < 3 and self._comm.size == 1 and (self._is_classical or not has_mumps):
             pc.setType("cholesky")
-        elif PETSc.Sys.hasExternalPackage("mumps") and self._size <= self._most_unknowns:
+        elif has_mumps and self._size <= self._most_unknowns:
             pc.setType("cholesky")
-            pc.setFactorSolverType("mumps")  # In 3D it is ten times as fast as PETSc's own.
+            pc.setFactorSolverType("mumps")  # On long rows it is ten times as fast as PETSc's own.
         if term.dim > 1:
             x = node_coordinates(term.V, term.body)
             self._matrix.setNearNullSpace(near_null_space(self._matrix, x))
