@@ -17,13 +17,15 @@ $(READY): pyproject.toml constraints.txt
 # Every case of a test runs in serial, and some of them run again under MPI.
 IN_SERIAL := $(RUN) python -m pytest -q -n 2 --dist worksteal
 UNDER_MPI := $(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
+FRACTURE := tests/fracture tests/mechanics
 
 test: $(READY)
 	$(IN_SERIAL) -m 'not validation'
-	$(UNDER_MPI) -m 'not validation' --cases 1
+	$(UNDER_MPI) -m 'not validation' --cases 1 $(addprefix --ignore=,$(FRACTURE))
 
 validate: $(READY)
 	$(IN_SERIAL) -m 'validation and not ranks'
+	$(UNDER_MPI) -m 'not validation' --cases 1 $(FRACTURE)
 	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
 	$(UNDER_MPI) tests/integrands/test_sums.py -k "brute_force or differences"

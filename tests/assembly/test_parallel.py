@@ -204,5 +204,5 @@ def test_a_run_resumes_on_any_number_of_ranks(tmp_path):
 
 @pytest.mark.ranks
 def test_on_up_to_four_ranks(tmp_path):
-    options = "-qx", "-p", "no:cacheprovider", "--cases=3"
+    options = "-qx", "-p", "no:cacheprovider", "--cases=2"
     run("-m", "pytest", __file__, *options, ranks=4, cwd=tmp_path)

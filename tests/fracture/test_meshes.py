@@ -97,6 +97,7 @@ def test_a_narrow_notch_in_a_refined_mesh(horizon):
     assert forces.max() == pytest.approx(102, rel=0.04)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("counts", [(8, 4), (24, 4), (8, 12), (48, 4)], ids=str)
 def test_a_crack_costs_its_energy_on_stretched_cells(counts):
     V, pull = rectangle((0, 0), (24, 12), counts)

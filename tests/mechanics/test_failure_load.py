@@ -114,6 +114,7 @@ def test_the_weakest_group_that_can_break_decides():
     assert failure.load == pytest.approx(3, rel=0.04) and len(failure.kept_elastic) == 0
 
 
+@pytest.mark.validation
 def test_a_held_bar_cracks_as_it_cools():
     def cooled(domain, V, strain):
         bcs = [*held(domain, V), domain.dirichletbc(0, "right", V.sub(0))]

@@ -209,7 +209,7 @@ def broken(case):
     if case.is_dynamic:
         case.move(problem, 2 * STRAIN, calls=200)
         return problem, None
-    forces = [problem.reaction(case.tool)[0] for _ in problem.trace(case.shift, until=0.9)]
+    forces = [problem.reaction(case.tool)[0] for _ in problem.trace(case.shift, until=0.97)]
     return problem, max(forces) / (case.strength * case.area)
 
 

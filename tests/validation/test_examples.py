@@ -110,10 +110,19 @@ def test_long_demo_on_two_ranks(tmp_path, command, ranges):
     assert picture.stat().st_size
 
 
+def runs_of(page):
+    """The tutorials are meant for mpirun. The README's scripts run both ways."""
+    if page.name == "README.md":
+        yield pytest.param(page, 1, id="README.md-1")
+    if page.name.startswith(("README", "tutorial")):
+        yield pytest.param(page, 2, marks=pytest.mark.ranks, id=page.name)
+    else:
+        yield pytest.param(page, 1, marks=pytest.mark.validation, id=page.name)
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    ("page", "ranks"), [case for page in PAGES if code_of(page) for case in runs_of(page)]
 )
-@pytest.mark.parametrize("ranks", RANKS)
 def test_code_in_the_documentation(tmp_path, page, ranks):
     if "mesh_domain" in code_of(page):
         needs_gmsh()

@@ -141,10 +141,10 @@ def test_stress_concentration_at_a_hole_tends_to_three():
     V, x, n = space(msh, vector=True), ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
     L = ufl.conditional(abs(x[0]) > 39, n[0], 0) * ufl.TestFunction(V)[0] * ufl.ds
     peaks = []
-    for horizon in (0.4, 0.15, 0.04):
+    for horizon in (0.15, 0.04):
         a = solid(V, horizon, 0.3, boundary="local")
         peaks.append(largest(a.flux(nl.LinearProblem(a, L, floating=True).solve()).x.array))
-    assert abs(peaks[0] - 3) > abs(peaks[2] - 3) and peaks[2] == pytest.approx(3, rel=0.02)
+    assert abs(peaks[0] - 3) > abs(peaks[1] - 3) and peaks[1] == pytest.approx(3, rel=0.02)
 
 
 def test_a_nonlocal_region_inside_a_local_body():

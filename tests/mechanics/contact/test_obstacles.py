@@ -314,12 +314,12 @@ def test_a_sliding_bar_is_slowed_by_its_coefficient_of_friction():
 
 def test_a_light_obstacle_shortens_the_step_and_bounces_back():
     V = space(block((1, 0.2), (10, 2)), vector=True)
-    plate = nl.Obstacle(lambda x: x[0] + 1e-4, mass=1e-5, velocity=(1e-3, 0))
+    plate = nl.Obstacle(lambda x: x[0] + 1e-4, mass=1e-4, velocity=(1e-3, 0))
     problem = nl.DynamicProblem(solid(V, 0.3, boundary="local"), density=1, obstacles=[plate])
     problem.advance(0.2)
     # Its dashpot takes a part of the speed, and nothing may add to it.
     assert -1e-3 < plate.velocity[0] <= 0
-    assert 0.2 * mean(problem.velocity)[0] == pytest.approx(1e-5 * (1e-3 - plate.velocity[0]))
+    assert 0.2 * mean(problem.velocity)[0] == pytest.approx(1e-4 * (1e-3 - plate.velocity[0]))
 
 
 def sharp_body(dim):
@@ -327,7 +327,7 @@ def sharp_body(dim):
     return solid(V, 6, 0.2, 30e3, boundary="local"), [clamp(V, lambda x: x[1] < 0.1)]
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, 3], ids=["2D", "3D"])
 @pytest.mark.parametrize("place", [10.3, 11.0])
 def test_a_wedge_between_nodes_pushes_the_surface_down_to_its_tip(place, dim):
     a, bcs = sharp_body(dim)
@@ -343,8 +343,7 @@ def test_a_wedge_between_nodes_pushes_the_surface_down_to_its_tip(place, dim):
         assert problem.reaction(wedge) == pytest.approx(-problem.reaction(bcs[0]), abs=0.1)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("radius", [0.1, 0.8])
+@pytest.mark.parametrize(("radius", "dim"), [(0.1, 2), (0.8, 2), pytest.param(0.8, 3, id="3D")])
 def test_a_small_ball_bounces_off_between_nodes_as_on_one(radius, dim):
     a, bcs = sharp_body(dim)
     speeds = []

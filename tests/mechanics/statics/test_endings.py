@@ -45,6 +45,7 @@ def test_free_heating_changes_neither_the_peak_nor_the_end(options):
     assert list(map(max, curves)) == pytest.approx([max(curves[0])] * 3, rel=0.01)
 
 
+@pytest.mark.validation
 def test_a_support_that_gives_way_under_a_dead_load():
     V, lift = rectangle((0, 0), (24, 12), (12, 6))
     support = held(V, 1, lift, x=[10, 12, 14])
@@ -70,6 +71,7 @@ def test_a_factor_that_moves_a_grip_and_adds_a_small_load():
     assert forces[-1] / forces.max() == pytest.approx(0.17, abs=0.05)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ratio", [None, 0.2])
 def test_a_reversed_load_has_its_own_peak_also_after_a_file(ratio, tmp_path):
     def beam(fracture=None):

@@ -41,6 +41,7 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.fracture.body import Body
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("steps", [1, 7])
 def test_solve_reaches_the_curve_that_trace_draws(steps):
     problem, _, pull, top = slit_plate()
@@ -159,6 +160,7 @@ def supports(V, half_span):
     return [held(V, 1, x=[-half_span, half_span], y=0), held(V, 0, x=-half_span, y=0)]
 
 
+@pytest.mark.validation
 def test_an_unnotched_beam_leaves_the_branch_on_which_its_whole_underside_softens():
     V, force = rectangle((-1, 0), (1, 200), (120, 50))
     x = V.mesh.geometry.x[:, 0]
@@ -196,6 +198,7 @@ def open_cracks(fracture, where, gap):
     return x[np.diff(x, prepend=-np.inf) > gap]
 
 
+@pytest.mark.validation
 def test_a_reinforced_beam_opens_several_cracks_and_goes_on_until_it_fails():
     V, force = rectangle((-600, 0), (600, 200), (96, 16))
     k = on_cells(V.mesh, lambda x: np.where(x[1] < 12.5, 0.746, 1.0))
@@ -219,6 +222,7 @@ def weak_bar(strength):
     return nl.QuasiStaticProblem(concrete(V, strength=strengths), bcs=bcs), pull, bcs[-1]
 
 
+@pytest.mark.validation
 def test_a_very_weak_layer_is_followed_to_the_end():
     problem, pull, end = weak_bar(0.3)
     forces = curve(problem, pull, end, 0)[1]
@@ -234,6 +238,7 @@ def test_the_work_balances_when_a_crack_closes_within_one_solve():
     assert work == pytest.approx(0.1 * 8, rel=0.05)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", range(3))
 def test_prescribed_displacements_always_have_an_equilibrium(seed):
     """A beam is bent to and fro and squeezed, so that its cracks open and close."""
