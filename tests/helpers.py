@@ -269,8 +269,11 @@ def notched(
 ):
     """A plate with a given crack and a Poisson's ratio that is pulled apart, and its bonds."""
     V = space(jiggle(unit_mesh(cell, 12, comm), 0.01), vector=True)
-    a = solid(V, 0.25, 0.2, **{"boundary": "cut"} | (form or {}))
-    options = {name: value(V.mesh) if callable(value) else value for name, value in options.items()}
+    form, options = (
+        {name: value(V.mesh) if callable(value) else value for name, value in own.items()}
+        for own in (form or {}, options)
+    )
+    a = solid(V, 0.25, 0.2, **{"boundary": "cut"} | form)
     fracture = nl.Fracture(a, **{"energy": 1e-6, "cracks": [crack]} | options)
     velocity = interpolated(V, lambda x: np.outer([0, 0.01], x[1] - 0.5))
     density = density(V.mesh) if callable(density) else density

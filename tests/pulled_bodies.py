@@ -92,9 +92,9 @@ def held(V, axis, value=0.0, **where):
     return clamp(V, marker, value, axis)
 
 
-def concrete(V, horizon=6, zone=None, ratio=0.2, **options):
+def concrete(V, horizon=6, zone=None, ratio=0.2, coefficient=None, **options):
     """In N and mm."""
-    a = solid(V, horizon, ratio, 30e3, boundary="local", zone=zone)
+    a = solid(V, horizon, ratio, 30e3, boundary="local", zone=zone, coefficient=coefficient)
     return nl.Fracture(a, **{"energy": 0.1, "strength": 3} | options)
 
 

@@ -56,6 +56,7 @@ class Body:
         cracks: Walls that no bond crosses.
         unbreakable: Owned cells.
         band: The width of a crack, as the law takes it.
+        cuts_interfaces: Whether stubs take the place of the bonds across a jump in the modulus.
 
     Attributes:
         cells: The owned cells, classical ones included.
@@ -72,6 +73,7 @@ class Body:
         cracks: list[Walls],
         unbreakable: np.ndarray,
         band: float,
+        cuts_interfaces: bool,
     ):
         self.term = term
         self.law = law
@@ -80,7 +82,7 @@ class Body:
         self.dim = term.geometry.cell.dim
         self.cells = term.body.cells
         self.zone = term.geometry.cells
-        self.parts = parts = lay_out(term, cracks)
+        self.parts = parts = lay_out(term, cracks, cuts_interfaces)
         self.layout = parts.layout
         self.ball = parts.layout.model.ball
         self.elastic = parts.elastic

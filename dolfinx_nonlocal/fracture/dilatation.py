@@ -32,14 +32,14 @@ class CellDilatation:
 
 
 class NodalDilatation(CellDilatation):
-    """θ at the zone's nodes, where it can be exact at a surface, and in each classical cell."""
+    """θ at the zone's nodes, where it can be exact at a surface, and in each cell without bonds."""
 
     def __init__(self, term: NonlocalTerm, parts: Parts):
         dofmap = term.V.dofmap
-        cells = term.geometry.cells
+        cells = parts.bonded(term.geometry.cells)
         self._vector = la.vector(dofmap.index_map)
         self._owned = dofmap.index_map.size_local
-        self._classical = term.body.cells[term.is_classical]
+        self._classical = np.setdiff1d(term.body.cells, cells)
         self._stub_nodes = dofmap.list[parts.stubs.cells[: parts.stubs.count]]
         nodes = dofmap.list[cells]
         entries = (

@@ -24,7 +24,7 @@ class Notches:
     Attributes:
         is_void: Whether each cell of the halo has lost all its bonds, or its classical stiffness.
         crossed: How many bonds from this rank's points cross each crack.
-        split: How many of this rank's cells each opens, if there is a zone.
+        split: How many of this rank's cells each opens.
         checksum: A number that tells where they are, once it is summed over the ranks.
     """
 
@@ -42,11 +42,11 @@ class Notches:
         self._shifts = [step * (own.normals[0] + 1e-2 * np.array(TIE_BREAK)) for own in walls]
         is_void = np.zeros(layout.cells.owned)
         if walls and not self._is_dg:
+            splits = self._split_cells(body)
+            is_void[body.cells] = splits.any(axis=0)
+            self.split[:] = splits.sum(axis=1)
             if geometry is not body:
-                splits = self._split_cells(body)
-                is_void[body.cells] = splits.any(axis=0)
-                self.split[:] = splits.sum(axis=1)
-            is_void[geometry.cells] = self._split_cells(geometry).any(axis=0)
+                is_void[geometry.cells] = self._split_cells(geometry).any(axis=0)
         self.is_void = layout.cells.share(is_void)[:, 0] > 0
 
     def _split_cells(self, geometry: Geometry) -> np.ndarray:

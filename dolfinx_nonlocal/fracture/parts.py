@@ -13,6 +13,7 @@ from ..runtime.parallel import collective
 from ..search.halo import Halo, Patch
 from ..search.walls import Walls
 from .elastic import ElasticBonds
+from .interfaces import Interfaces
 from .notches import Notches
 from .stubs import Losses, Stubs
 from .tile import BondTile, Layout
@@ -29,13 +30,18 @@ class Parts(NamedTuple):
     nodes: np.ndarray  # The place of each of V's nodes in a vector of dofs.
     forces: Halo  # Another such vector.
     notches: Notches
+    is_local: np.ndarray  # Whether each owned cell lies at an interface, and has stubs alone.
     elastic: ElasticBonds
     stubs: Stubs
     volumes: np.ndarray  # Of each owned cell's points, or of a classical cell.
     moments: np.ndarray  # Σ w |z|² / dim over its bonds and stubs, as its dilatation counts them.
 
+    def bonded(self, zone: np.ndarray) -> np.ndarray:
+        """Those of the zone's cells that lie at no interface."""
+        return zone[~self.is_local[zone]]
 
-def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
+
+def lay_out(term: NonlocalTerm, cracks: list[Walls], cuts_interfaces: bool) -> Parts:
     """The parts for a term with the lattice rule. Collective."""
     model = term.model()
     comm = model.V.mesh.comm
@@ -46,6 +52,7 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
     dofs, nodes = _dof_halo(term, patch)
     layout = Layout(model, steps, dofs, cells)
     notches = Notches(cracks, layout, term.body)
+    interfaces = Interfaces(layout, patch, cuts_interfaces and model.has_local_limit)
 
     tiles = []
     sites = 1 if model.geometry.cell.is_simplex else model.geometry.cell.size
@@ -54,9 +61,13 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
     with collective(comm):
         for tile in tiling.tiles(POINTS[dim]):
             tiles.append(bonds := BondTile(layout, tile))
+            at_interfaces = interfaces.cut(tile, bonds)
             cuts = notches.cut(tile, bonds)
             if model.has_local_limit:
                 near = np.union1d(tile.near.exposed, notches.cells_near(tile))
+                if at_interfaces:
+                    cuts = cuts.joined(at_interfaces)
+                    near = np.union1d(near, interfaces.cells_near(tile))
                 chosen = near[~notches.void_cells(tile)[near]]
                 losses.append(_losses(layout, tile, bonds, cuts, chosen))
     lost = Losses(*map(np.concatenate, zip(*losses, strict=True)))
@@ -76,7 +87,10 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls]) -> Parts:
     moments += np.bincount(stubs.cells, stubs.totals, cells.owned) / dim
     volumes[classical] = term.body.volumes[term.is_classical]
     forces = _dof_halo(term, patch)[0]
-    return Parts(layout, tiling.lattice, nodes, forces, notches, elastic, stubs, volumes, moments)
+    is_local = interfaces.is_local[: cells.owned]
+    return Parts(
+        layout, tiling.lattice, nodes, forces, notches, is_local, elastic, stubs, volumes, moments
+    )
 
 
 def _dof_halo(term: NonlocalTerm, patch: Patch) -> tuple[Halo, np.ndarray]:

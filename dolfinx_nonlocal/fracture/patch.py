@@ -112,7 +112,8 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     nodes = term.V.dofmap.list[cells]
     owned = term.V.dofmap.index_map.size_local
     weights = np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells]
-    weights *= _shape_quality(parts, sites)
+    is_nodal = ~parts.is_local[cells]
+    weights *= _shape_quality(parts, sites) * is_nodal
     products = weights[:, None, None] * sites.gradients @ sites.gradients.mT
     # A strain adds to θ as far as the stubs resist it, which keeps the transfers' sizes least.
     shapes = stubs.unit_moduli(is_corrected=True)
@@ -130,7 +131,7 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     def gains(potentials: np.ndarray) -> np.ndarray:
         return np.array([node_sums(term.V, cells, row)[:owned] for row in flows(potentials)])
 
-    excess = stubs.uneven_traces() / nodes.shape[1]
+    excess = stubs.uneven_traces() * is_nodal / nodes.shape[1]
     wanted = -np.array([node_sums(term.V, cells, row)[:owned] for row in excess])
     diagonals = [
         _diagonal(term, parts, sites, weights * own) for own in np.diagonal(shapes.T, 0, 0, 1).T
@@ -144,7 +145,7 @@ def _transfer_sizes(term: NonlocalTerm, parts: Parts) -> np.ndarray:
     They are relative to the sum that θ = 1 gives there.
     """
     stubs = parts.stubs
-    cells, zone = stubs.cells[: stubs.count], term.geometry.cells
+    cells, zone = stubs.cells[: stubs.count], parts.bonded(term.geometry.cells)
     moduli = stubs.unit_moduli(is_corrected=True)
     moduli += np.eye(len(stubs.transfers)) * (
         1e-12 * stubs.totals[: stubs.count, None, None] + 1e-200

@@ -52,6 +52,7 @@ class Resolution(NamedTuple):
     inner: int
     samples: int
     band: float  # The width of a crack.
+    cuts_interfaces: bool = False  # Whether it has lost bonds at a jump in the modulus.
 
 
 class Solid:
@@ -88,7 +89,7 @@ class Solid:
 
         term = self._lattice_term()
         is_dg = self.V.ufl_element().discontinuous
-        self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V))
+        self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V), True)
         self._in_use: tuple[Moduli, bool] | None = None
         self._published = -1
         self._last_look = 0
@@ -108,8 +109,7 @@ class Solid:
         if self.can_break and validity.has_thin_layer(self.body):
             warn(
                 "A stiff layer is thinner than the horizon δ, so it is far too soft along itself. "
-                "Leave its cells out of the form's zone, which makes them classical, or choose a δ "
-                "below its thickness."
+                "Give the form boundary='local', or choose a δ below its thickness."
             )
 
     def _lattice_term(self) -> NonlocalTerm:
@@ -132,15 +132,16 @@ class Solid:
         with warnings.catch_warnings(action="ignore"):  # The form has given them all.
             return NonlocalTerm(self.V, self.given.kernel, settings)
 
-    def _body(self, term: NonlocalTerm, band: float) -> Body:
-        return Body(term, self.law, self._walls, self.unbreakable, band)
+    def _body(self, term: NonlocalTerm, band: float, cuts_interfaces: bool) -> Body:
+        return Body(term, self.law, self._walls, self.unbreakable, band, cuts_interfaces)
 
     def body_with(self, resolution: Resolution) -> Body:
         """The body, or a new one if it has another resolution. Collective."""
         own = self.resolution
-        if resolution[:2] == own[:2] and np.isclose(resolution.band, own.band, atol=0):
+        inner, samples, band, cuts_interfaces = resolution
+        if resolution == own._replace(band=band) and np.isclose(band, own.band, atol=0):
             return self.body
-        return self._body(self._term(resolution.inner, resolution.samples), resolution.band)
+        return self._body(self._term(inner, samples), band, cuts_interfaces)
 
     def adopt(self, body: Body) -> None:
         """Makes this the body."""
@@ -150,11 +151,12 @@ class Solid:
 
     @property
     def resolution(self) -> Resolution:
-        """The lattice and the crack's width that the body has."""
+        """That which the body has. Collective."""
         quadrature = self.body.term.quadrature
         assert quadrature.inner is not None and quadrature.samples is not None
         band = self.body.onsets.material.ball.band
-        return Resolution(int(quadrature.inner), int(quadrature.samples), band)
+        is_cut = bool(anywhere(self.comm, self.body.parts.is_local.any()))
+        return Resolution(int(quadrature.inner), int(quadrature.samples), band, is_cut)
 
     def _inputs(self) -> list[np.ndarray]:
         values = [self.given.settings.coefficient, *self.law.parameters.values()]

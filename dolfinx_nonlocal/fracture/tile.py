@@ -111,6 +111,12 @@ class BondTile:
         """Takes out some bonds of some own points."""
         self.set_flags(points, self.flags(points) & ~which)
 
+    def leave_out(self, points: np.ndarray, which: np.ndarray) -> None:
+        """Takes out some bonds that the whole body lacks too. No other may be out yet."""
+        self.remove(points, which)
+        self.whole = self.stencil.elastic.copy()
+        self.bonds = self.counts()
+
     def take_out(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Takes out the bonds from own points that start or end at some slots.
 

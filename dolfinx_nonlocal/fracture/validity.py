@@ -18,7 +18,7 @@ def has_thin_layer(body: Body) -> bool:
     Most of their bonds then end in the soft cells, and are soft too.
     """
     k = body.onsets.material.coefficient
-    if not isinstance(k, np.ndarray):
+    if not isinstance(k, np.ndarray) or body.term.settings.boundary == "local":
         return False
     eroded = least_nearby(body.parts, k, reach=0.5)
     opened = -least_nearby(body.parts, -eroded)

@@ -64,6 +64,14 @@ class Cuts(NamedTuple):
     flags: np.ndarray  # Of shape (points, offsets): whether each is cut.
     void: np.ndarray  # The points that have no bonds at all.
 
+    def joined(self, other: "Cuts") -> "Cuts":
+        """The bonds that either has lost."""
+        points = np.union1d(self.points, other.points)
+        flags = np.zeros((len(points), self.flags.shape[1]), bool)
+        for own in self, other:
+            flags[np.searchsorted(points, own.points)] |= own.flags
+        return Cuts(points, flags, np.union1d(self.void, other.void))
+
 
 def shadow_cuts(tile: Tile, offsets: np.ndarray) -> Cuts:
     """The bonds that leave the body and enter it again."""

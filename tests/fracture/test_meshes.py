@@ -53,7 +53,9 @@ def test_no_notch_or_crack_makes_the_stiffness_indefinite(cell, seed):
         cracks = [line if dim == 2 else [(*p, z) for z in (-1, 2) for p in line[:: np.sign(z)]]]
     V = space(msh, vector=True)
     ratio = rng.choice([0, rng.uniform(-0.5, 0.2), rng.uniform(0.2, 0.49)])
-    a = solid(V, rng.uniform(2, 5) / n, ratio, boundary="local")
+    stiff = on_cells(msh, lambda x: np.where(abs(x[1] - 0.3 * x[0] - 0.3) < 0.5 / n, 30, 1))
+    k = stiff if seed % 3 == 2 else None
+    a = solid(V, rng.uniform(2, 5) / n, ratio, boundary="local", coefficient=k)
     body = nl.Fracture(a, 1.0, cracks=cracks)._solid.body
     K = np.array([body.stiffness(row) for row in np.eye(len(fem.Function(V).x.array))])
     values = np.linalg.eigvalsh(K)
@@ -139,22 +141,6 @@ def test_a_given_crack_opens_in_classical_cells_too():
     # Classical cells of this size are a little too stiff at the tip.
     assert openings[1] == pytest.approx(openings[0], rel=0.01)
     assert openings[2] == pytest.approx(openings[0], rel=0.2)
-
-
-def test_a_thin_stiff_layer_warns_and_is_right_outside_the_zone():
-    V, _ = rectangle((0, 0), (200, 100), (40, 20))
-    k = on_cells(V.mesh, lambda x: np.where(abs(x[1] - 52.5) < 2.5, 200 / 30, 1.0))
-    with pytest.warns(UserWarning, match="thinner than the horizon.*zone"):
-        nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="local", coefficient=k), 0.1, strength=3)
-    thick = on_cells(V.mesh, lambda x: np.where(x[1] > 0.3 * x[0] + 20, 10, 1.0))
-    nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="local", coefficient=thick), 0.1, strength=3)
-    zone = cells_where(V.mesh, lambda x: abs(x[1] - 52.5) > 2.5)
-    a = solid(V, 15, 0.2, 30e3, boundary="local", coefficient=k, zone=zone)
-    bcs = [held(V, 0, x=0), held(V, 1, x=0, y=0), held(V, 0, 0.002, x=200)]
-    problem = nl.QuasiStaticProblem(nl.Fracture(a, 0.1, strength=3), bcs=bcs)
-    problem.solve()
-    steel = (problem.reaction(bcs[2])[0] / 1e-5 - 30e3 * 95) / 5
-    assert steel == pytest.approx(200e3, rel=0.05)
 
 
 def test_brittle_bonds_warn_only_where_they_start_a_new_crack():

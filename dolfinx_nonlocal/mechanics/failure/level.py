@@ -56,7 +56,7 @@ class Search(NamedTuple):
                 level, beyond = self._trace(model, zone, horizon, until)
             if not anywhere(comm, len(beyond) > 0):
                 notes = [str(own.message) for own in caught if own.category is UserWarning]
-                return level._replace(notes=[n for n in notes if "zone" not in n or "layer" in n])
+                return level._replace(notes=[note for note in notes if "zone" not in note])
             # A front that has reached the edge in one place is about to in others.
             zone = zone.joined(balls_around(comm, np.vstack([beyond, level.cracked]), reach))
             reach *= tuning.WIDENING

@@ -84,45 +84,63 @@ def test_a_file_of_format_version_1_goes_on_with_its_own_lattice_stretch_and_cut
         assert summary(resumed, bonds) == pytest.approx(expected, rel=1e-8)
 
 
+def on_cells(function):
+    return lambda msh: interpolated(fem.functionspace(msh, ("DG", 0)), function)
+
+
+# The time, and the summary as the release reported it.
 VERSION_2 = {
-    "notched": [2.831007383e-06, 5.116750165e-07, 1.09294338e-06, 0.321448183, 2.063677422e-06],
-    "softening": [2.327594758e-06, 7.931816483e-07, 1.092702232e-06, 0.3678163249, 1.943116908e-06],
+    "notched": (
+        0.6,
+        [2.831007383e-06, 5.116750165e-07, 1.09294338e-06, 0.321448183, 2.063677422e-06],
+    ),
+    "softening": (
+        0.6,
+        [2.327594758e-06, 7.931816483e-07, 1.092702232e-06, 0.3678163249, 1.943116908e-06],
+    ),
+    "layered": (
+        0.25,
+        [3.004142115e-06, 7.257625293e-07, 4.956538526e-07, 0.3138782855, 4.395893752e-07],
+    ),
 }
 SOFTENING = {"form": {"boundary": "local"}, "energy": 3e-6, "strength": 1e-3}
+LAYER = on_cells(lambda x: 1.0 + 4 * (abs(x[0] - 0.62) < 0.04))
+LAYERED = SOFTENING | {"form": {"boundary": "local", "coefficient": LAYER}}
 
 
-@pytest.mark.parametrize(("name", "options"), [("notched", {}), ("softening", SOFTENING)])
+@pytest.mark.parametrize(
+    ("name", "options"), [("notched", {}), ("softening", SOFTENING), ("layered", LAYERED)]
+)
 def test_a_file_of_format_version_2_opens_whole(name, options):
     problem, fracture = notched(**options)
     problem.load(ROOT / f"tests/data/{name}_version_2.npz")
-    assert problem.time == 0.6
-    kinetic, elastic, *others = VERSION_2[name]
+    time, (kinetic, elastic, *others) = VERSION_2[name]
+    assert problem.time == time
     found = summary(problem, fracture)
     assert [found[0], *found[2:]] == pytest.approx([kinetic, *others], rel=1e-8)
     # The corrections at a surface are not stored, and today's are bounded.
     assert found[1] == pytest.approx(elastic, rel=1e-4 if options else 1e-8)
     before = problem.energies()
-    problem.advance(0.6 + 3 * problem.dt)
+    problem.advance(time + 3 * problem.dt)
     assert 1 <= fracture.dissipated / before.dissipated < 1.5
     assert sum(problem.energies()) == pytest.approx(sum(before), rel=0.03)
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_softening_bonds_and_stubs_resume_with_their_history(tmp_path, cell):
-    problem, fracture = notched(cell=cell, **SOFTENING)
+@pytest.mark.parametrize(
+    ("cell", "options"),
+    [("triangle", SOFTENING), ("triangle", LAYERED), ("quadrilateral", SOFTENING)],
+)
+def test_softening_bonds_and_stubs_resume_with_their_history(tmp_path, cell, options):
+    problem, fracture = notched(cell=cell, **options)
     problem.advance(0.6)
     problem.save(path := COMM.bcast(tmp_path / "run.npz"))
     problem.advance(2)
     for comm in (COMM, MPI.COMM_SELF):
-        resumed, bonds = notched(cell=cell, comm=comm, **SOFTENING)
+        resumed, bonds = notched(cell=cell, comm=comm, **options)
         resumed.load(path)
         assert relative(canonical_values(resumed.advance(2)), canonical_values(problem.u)) < 1e-10
         assert relative(canonical_values(bonds.damage), canonical_values(fracture.damage)) < 1e-9
         assert resumed.energies() == pytest.approx(problem.energies(), rel=1e-10)
-
-
-def on_cells(function):
-    return lambda msh: interpolated(fem.functionspace(msh, ("DG", 0)), function)
 
 
 @pytest.mark.parametrize(
