@@ -73,6 +73,7 @@ WHOLE = {
     "a compact block": (".cdb", f"/prep7\n*set,tid,4\net,tid,185\n{NBLOCK}MAT,1 $ TYPE,tid\n"
         f"eblock,9,compact,,2\n(9i9)\n{fixed(f'1,{LOW}', f'2,{HIGH}')}-1\n"),
     "elements for meshing": (".cdb", f"{ANSYS}ET,3,200\n{FLAT_BLOCK}"),
+    "a pilot node": (".cdb", f"{ANSYS}pilot=13\nn,pilot,0,0,3\net,3,170\ntype,3\nen,3,pilot\n"),
     "those alone": (".cdb", ANSYS.replace(",185", ",200,10")),
     "huge counts": (".cdb", ANSYS.replace("12,12", "99999999999,99999999999")
         + "CMBLOCK,ALL,NODE,2\n(8i14)\n" + fixed("1,-99999999999", width=14)),
@@ -94,6 +95,7 @@ WARNED = [
     (".bdf", f"{NASTRAN}BGSET,1,1,2\n", "ties.*BGSET in line 18"),
     (".cdb", ANSYS.replace("2,185", "2,999"), "type 999 in line 3"),
     (".cdb", f"{ANSYS}CERIG,1,2\n", "ties.*CERI in line 24"),
+    (".cdb", f"{ANSYS}ET,3,14\nTYPE,3\nE,1,12\n", "ties.*type 14 in line 24"),
     (".cdb", f"{ANSYS}CM,TOP,NODE\n", "may hold.*CM in line 24"),
     (".cdb", f"{ANSYS}ETBLOCK,1,1\n(2i9,19a9)\n3 183 0 0 1\n-1\n{FLAT_BLOCK}", "axisymmetric"),
     (".unv", UNV + dataset(9999, ""), "may hold.*9999 in line 36"),
@@ -109,7 +111,10 @@ REFUSED = [
     (".k", f"{DYNA}*NODE\n3,1,1,0.5\n", "node 3 is given in two places"),
     (".k", f"{DYNA}*ELEMENT_SOLID\n7,1,1,2,3,4,9,9,10,10\n", "cell [17], .* overlaps"),
     (".bdf", f"{NASTRAN}GRID,3,,1.,1.,.5\n", "node 3 is given in two places"),
-    (".bdf", f"{NASTRAN}=,*1,==\n", "line 18, which is no card"),
+    (".bdf", f"{NASTRAN}=,*1,==\n", "repeats a card by '=' in line 18"),
+    (".bdf", f"{NASTRAN}13,,0.,0.\n", "line 18, which is no card"),
+    (".cdb", f"{ANSYS}N,3,1,1,.5\n", "N in line 24"),
+    (".cdb", f"{ANSYS}TYPE,2\nEN,3,{LOW}\n", "EN in line 25"),
     (".bdf", f"{NASTRAN}BEGIN SUPER=2\n", "line 18 a part begins"),
     (".cdb", f"{ANSYS}NGEN,2,100,ALL\n", "NGEN in line 24"),
     (".inp", f"{ABAQUS}*Element, type=X9\n", "X9 in line 17"),
@@ -151,6 +156,12 @@ def test_what_would_be_another_body_is_refused(tmp_path, suffix, text, message):
     pytest.importorskip("meshio")
     with pytest.raises(ValueError, match=message):
         read(tmp_path, suffix, text)
+
+
+def test_a_deck_without_its_last_line_is_not_blamed_for_a_keyword(tmp_path):
+    with pytest.raises(ValueError, match="GRIDG in line 18") as caught:
+        read(tmp_path, ".nas", f"{NASTRAN}GRIDG,1\n")
+    assert "cut off" not in str(caught.value)
 
 
 def test_a_keyword_in_an_included_file_is_named_with_that_file(tmp_path):

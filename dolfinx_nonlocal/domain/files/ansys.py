@@ -55,7 +55,7 @@ def read(path: Path) -> RawMesh:
         commands = list(commands_of(source.text))
         if not {"NBLOCK", "EBLOCK"} <= {command.name for command in commands}:
             raise ValueError("It lacks a whole NBLOCK and EBLOCK. Write it with CDWRITE, blocked.")
-        deck = _mesh(commands, notes_of(commands) + [_NO_END] * is_cut)
+        deck = _mesh(commands, [_NO_END] * is_cut)
         for command in commands:
             if command.name == "CMBLOCK":
                 _take_component(deck, command)
@@ -68,7 +68,8 @@ def _mesh(commands: list[Command], notes: list[str]) -> Deck:
     current = {"TYPE": 1, "MAT": 1}
     nodes = []
     found: list[tuple[int, np.ndarray]] = []
-    for command in commands:
+    singles: dict[int, int] = {}  # For each command that makes one element, its type.
+    for place, command in enumerate(commands):
         if command.name == "ET":
             types[command.number(0)] = command
             options |= {(command.number(0), i): command.number(i + 1) for i in range(1, 7)}
@@ -76,6 +77,8 @@ def _mesh(commands: list[Command], notes: list[str]) -> Deck:
             options[command.number(0), command.number(1)] = command.number(2)
         elif command.name in current:
             current[command.name] = command.number(0)
+        elif command.name in ("E", "EN"):
+            singles[place] = current["TYPE"]
         elif command.name == "NBLOCK":
             nodes.append(_nodes(command))
         elif command.name == "EBLOCK":
@@ -84,6 +87,12 @@ def _mesh(commands: list[Command], notes: list[str]) -> Deck:
     shapes = {n: _SHAPES[kind] for n, kind in kinds.items() if kind in _SHAPES} or {
         n: _BY_OPTION[options[n, 1] % 12] for n, kind in kinds.items() if kind == _MESH_ONLY
     }
+    # Workbench makes the pilot nodes, masses and springs of its loads one by one.
+    no_cells = {n for n, kind in kinds.items() if kind in _HARMLESS + _LINKS} - shapes.keys()
+    beside = _new_nodes(commands, nodes) | {p for p, n in singles.items() if n in no_cells}
+    notes += notes_of([command for place, command in enumerate(commands) if place not in beside])
+    for number in dict.fromkeys(singles.values()):
+        notes += _of_skipped(kinds[number], types[number].line, options.get((number, 12)))
     elements, materials = [], [NO_ELEMENTS]
     for number, rows in found:
         if number not in types:
@@ -108,6 +117,14 @@ def _mesh(commands: list[Command], notes: list[str]) -> Deck:
     for number, places in members_by_value(np.concatenate(materials)).items():
         deck.group(f"material_{number}", places, number)
     return deck
+
+
+def _new_nodes(commands: list[Command], blocks: list[Nodes]) -> set[int]:
+    """The places of the commands that make one node, and move none of the blocks'."""
+    places = np.flatnonzero([command.name == "N" for command in commands])
+    labels = np.array([commands[place].number(0) for place in places], np.int64)
+    is_known = np.isin(labels, np.concatenate([block.labels for block in blocks]))
+    return set(places[(labels > 0) & ~is_known].tolist())
 
 
 def _of_skipped(kind: int, line: int, contact: int | None) -> list[str]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..raw import NO_ELEMENTS, Block, Group, RawMesh, Role
+from .keywords import Unread
 
 # Where instances or kinds of element are numbered apart, each adds its own multiple of this.
 APART = 2**40
@@ -131,6 +132,6 @@ def doubting(is_cut: bool) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if not is_cut:
+        if not is_cut or isinstance(error, Unread):
             raise
         raise ValueError(f"It seems to be cut off. {error}") from None

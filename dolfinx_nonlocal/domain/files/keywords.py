@@ -8,6 +8,10 @@ TIES = "Its ties are not read, so what only they join is apart: "
 _MOST = 8  # The keywords that one warning lists.
 
 
+class Unread(ValueError):
+    """A file has what makes, moves or copies nodes or cells, in a way that is not read."""
+
+
 def any_of(words: str) -> re.Pattern:
     """Matches any of some patterns that stand between blanks."""
     return re.compile("|".join(words.split()))
@@ -30,7 +34,7 @@ class Vocabulary(NamedTuple):
         ties, unknown = [], []
         for keyword in dict.fromkeys(keywords):
             if self.refused.fullmatch(keyword):
-                raise ValueError(f"It has {named(keyword)}, which is not read. {cure}")
+                raise Unread(f"It has {named(keyword)}, which is not read. {cure}")
             if self.ties.fullmatch(keyword):
                 ties.append(keyword)
             elif not self.known.fullmatch(keyword):

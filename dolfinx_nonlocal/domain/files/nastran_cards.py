@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .keywords import Vocabulary, any_of
+from .keywords import Unread, Vocabulary, any_of
 from .source import Include, Piece, Source
 from .text import fields, numbers
 
@@ -68,7 +68,7 @@ def cards_of(source: Source) -> tuple[Cards, list[str], bool]:
         rf"(?im)^[ \t]*{(part := r'BEGIN[ \t]+(BULK[ \t]+)?(SUPER|AUXMODEL|MODULE)')}", text
     ):
         where = source.where(part)
-        raise ValueError(f"In {where} a part begins that has numbers of its own. {_CURE}")
+        raise Unread(f"In {where} a part begins that has numbers of its own. {_CURE}")
     before, *bulk = re.split(_BULK, text)
     if not bulk or re.search(r"(?im)^GRID[*,\s]+\d", before):
         bulk.insert(0, before)
@@ -95,10 +95,14 @@ def _cards(text: str, source: Source) -> Iterator[list[str]]:
             card, is_read = [name], bool(_READ.fullmatch(name))
         elif head[:1] in "+*" or not is_read:
             pass
-        elif is_open:  # A free card that ends in a comma goes on in the next line.
+        elif (
+            is_open and head[0] != "="
+        ):  # A free card that ends in a comma goes on in the next line.
             card, items = ",".join(card).rstrip(",").split(","), line.split(",")
         else:
             where = source.where(r"\s*".join(map(re.escape, line.split())))
+            if head[0] == "=":
+                raise Unread(f"It repeats a card by '=' in {where}, which is not read. {_CURE}")
             raise ValueError(f"It has {line[:40]!r} in {where}, which is no card. Repair it.")
         card += map(str.strip, items if is_read else [])
         is_open = line.rstrip().endswith(",")
