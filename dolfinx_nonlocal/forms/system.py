@@ -29,6 +29,13 @@ class CollarWarning(UserWarning):
 
 def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
     """A nonlocal or a bilinear UFL form, as the former. Its ordinary terms keep the maps."""
+    if isinstance(a, ufl.Form) and len(a.arguments()) > len(
+        {own.number() for own in a.arguments()}
+    ):
+        raise TypeError(
+            "The form is on a MixedFunctionSpace. Assemble each of its ufl.extract_blocks, or "
+            "use one space of a basix.ufl.mixed_element."
+        )
     if isinstance(form := a, ufl.Form) and len(form.arguments()) == 2:
         V = argument_space(form)
         assert V is not None

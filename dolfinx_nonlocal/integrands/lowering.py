@@ -61,6 +61,11 @@ class Lowered(NamedTuple):
 
 def expanded(integrand: Expr, arguments: tuple[ufl.Argument, ...]) -> Expr:
     """The integrand with its derivatives taken, if it is linear in each argument."""
+    if isinstance(integrand, classes.CoordinateDerivative):
+        raise ValueError(
+            "An integral over bonds has no derivative by the mesh's coordinates. Move the mesh, "
+            "and take a difference."
+        )
     result = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
     try:
         if not isinstance(result, classes.Zero):

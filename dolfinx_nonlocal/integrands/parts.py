@@ -4,7 +4,7 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import basix
+import basix.ufl
 import numpy as np
 from basix.ufl import _ElementBase as Element
 
@@ -63,6 +63,8 @@ class Part(NamedTuple):
 @functools.cache
 def basis_of(element: Element) -> Basis:
     """That of a scalar element, if it is supported."""
+    if element.is_real:  # All cells share its one dof.
+        return Basis(basix.ufl.element("DG", element.cell_type, 0))
     is_lagrange = element.element_family == basix.ElementFamily.P and not element.is_quadrature
     if not is_lagrange or element.degree > _HIGHEST:
         raise ValueError(

@@ -81,6 +81,7 @@ class NonlinearProblem:
         jacobian = require_form(self.a if J is None else self.a + J, entity_maps)
         if not jacobian.terms:
             raise ValueError("F does not depend on u. Pass the Function that it is written in.")
+        self._is_nonlinear = isinstance(J, ufl.Form) and u in J.coefficients()
         options = Options(petsc_options, petsc_options_prefix)
         self._bounds = None if bounds is None else Bounds(V, bounds)
         self._forces: np.ndarray | None = None
@@ -235,8 +236,19 @@ class NonlinearProblem:
         with self._callback():
             self._write_iterate(x.array_r)
             self._solver.update(self.bcs)
-            self._solver.require_regular(hint="")
+            self._require_regular()
             self._solver.factorise()
+
+    def _require_regular(self) -> None:
+        try:
+            self._solver.require_regular(hint="")
+        except RuntimeError as error:
+            if not self._is_nonlinear:
+                raise
+            raise RuntimeError(
+                f"{error} Or else the Jacobian vanishes at this u, as a p-Laplacian's does where u "
+                "is constant. Then start from another u, such as a linear problem's solution."
+            ) from None
 
     def reaction(self, bc: fem.DirichletBC) -> float | np.ndarray:
         """The total force or flux that one of the constraints exerted in the last solve."""

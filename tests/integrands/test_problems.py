@@ -281,3 +281,16 @@ def test_the_published_models_of_the_manual(line):
         values.append(nl.assemble_scalar(form))
     slope = nl.assemble_scalar(ufl.derivative(form, unknown, direction))
     assert slope == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-6) != 0
+
+
+def test_a_jacobian_that_vanishes_at_the_start_asks_for_another():
+    domain = box("triangle", 8, 0.25)
+    V = space(domain.mesh)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = jump(u) ** 3 * jump(v) * nl.BondMeasure(V.mesh, nl.ConstantKernel(0.25)) - v * domain.dx
+    problem = nl.NonlinearProblem(F, u, bcs=[bc := nl.volume_constraint(0, V, domain)])
+    with pytest.raises(RuntimeError, match="start from another u"):
+        problem.solve()
+    u.interpolate(lambda x: x[0] * (1 - x[0]) * x[1] * (1 - x[1]) + 0.1)
+    problem.solve()
+    assert problem.reaction(bc) == pytest.approx(-1)

@@ -73,7 +73,14 @@ def test_forms(V):
     f, u, v = wavy(V, 0), ufl.TrialFunction(V), ufl.TestFunction(V)
     exact = nl.BondMeasure(V.mesh, KERNEL, quadrature=nl.Quadrature("exact"))
     other = ufl.TrialFunction(space_of(V.mesh, "P2"))
+    x, W = ufl.SpatialCoordinate(V.mesh), space(V.mesh, vector=True)
+    shape = ufl.derivative(jump(f) ** 2 * dB, x, ufl.TestFunction(W))
+    blocks = ufl.MixedFunctionSpace(V, V.clone())
+    pairs = zip(ufl.TrialFunctions(blocks), ufl.TestFunctions(blocks), strict=True)
+    blocked = sum(jump(trial) * jump(test) for trial, test in pairs) * dB
     for call, message in [
+        (lambda: nl.assemble_vector(shape), "mesh's coordinates"),
+        (lambda: nl.assemble_matrix(blocked), "extract_blocks"),
         (lambda: dB(degree=4), "no subdomain or degree"),
         (lambda: nl.assemble_scalar(jump(v) * dB), "Use assemble_vector"),
         (lambda: nl.assemble_vector(jump(u) * jump(v) * dB), "Use assemble_matrix"),

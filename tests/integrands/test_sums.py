@@ -259,3 +259,20 @@ def test_ordinary_forms_and_zero_integrands():
     by_other = nl.assemble_vector(ufl.derivative(energy, other))
     assert largest(by_other.array - nl.assemble_vector(2 * other * v * dx).array) < 1e-15
     assert nl.assemble_matrix(ufl.derivative(ufl.derivative(energy, u), other)).norm() == 0
+
+
+@pytest.mark.parametrize("outer", [None, "lattice"])
+def test_derivatives_by_a_real_parameter(outer):
+    V = space(unit_mesh("triangle", 7))
+    R = fem.functionspace(V.mesh, basix.ufl.real_element("triangle", ()))
+    u, r = wavy(V, 0), fem.Function(R)
+    r.x.array[:] = 1.5
+    dB = nl.BondMeasure(V.mesh, nl.ConstantKernel(0.3), quadrature=nl.Quadrature(outer))
+    plain = jump(u) ** 2 * dB
+    energy = r("-") ** 2 * r("+") * jump(u) ** 2 * dB
+    assert nl.assemble_scalar(energy) == pytest.approx(1.5**3 * nl.assemble_scalar(plain))
+    slope = ufl.derivative(energy, r)
+    assert nl.assemble_vector(slope).sum() == pytest.approx(3 * 1.5**2 * nl.assemble_scalar(plain))
+    expected = 3 * 1.5**2 * nl.assemble_vector(ufl.derivative(plain, u)).norm()
+    for mixed in ufl.derivative(slope, u), ufl.derivative(ufl.derivative(energy, u), r):
+        assert nl.assemble_matrix(mixed).norm() == pytest.approx(expected)
