@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 
 from ..search.cells import survey
 from ..search.halo import Halo
-from .curves import in_cell_axes, pairs_of
+from .curves import PLACES, in_cell_axes, in_order, of_children, pairs_of
 from .groups import CELLS, FACETS, Groups, GroupTags
 from .labels import Labels, groups_of, labels_of, tags_of
 from .partition import partitioner_for, ranks_by_bisection
@@ -67,7 +67,7 @@ class Refinement:
         return self.mesh.geometry.x[self._nodes(), : self.mesh.geometry.dim]
 
     def _centred(self) -> np.ndarray:
-        return (corners := self.corners) - corners.mean(axis=1, keepdims=True)
+        return ((x := self.corners) - x.mean(axis=1, keepdims=True)).astype(np.float32)
 
     def _numbers(self, nodes: np.ndarray) -> np.ndarray:
         return self.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
@@ -86,12 +86,12 @@ class Refinement:
             parents, bases = parents.repeat(2), np.take_along_axis(bases, halves, 1).reshape(-1, 3)
         vertices = np.column_stack([apexes[parents], bases])
         if self._bulges is not None:
+            old = pairs_of(2**dim)
             places = np.zeros((2**dim,) * 2, int)
-            places[*pairs_of(2**dim).T] = places.T[*pairs_of(2**dim).T] = range(
-                self._bulges.shape[1]
-            )
-            pairs = vertices[:, pairs_of(dim + 1)]
-            self._bulges = self._bulges[parents[:, None], places[pairs[..., 0], pairs[..., 1]]]
+            places[*old.T] = places.T[*old.T] = range(len(old))
+            first, second = np.moveaxis(vertices[:, pairs_of(dim + 1)], 2, 0)
+            bulges = self._bulges.reshape(-1, len(old), len(PLACES), self._bulges.shape[2])
+            self._bulges = in_order(bulges[parents[:, None], places[first, second]], first > second)
         self._inherit(_SIMPLICES[dim], parents, np.eye(2**dim)[vertices])
         self._distribute(np.take_along_axis(numbers[parents], vertices, axis=1), None, stays=True)
 
@@ -119,16 +119,12 @@ class Refinement:
             self._follow_curves(self._bulges[parents], weights)
 
     def _follow_curves(self, bulges: np.ndarray, weights: np.ndarray) -> None:
-        """Moves the new nodes by their parents' quadratic maps, which the children inherit."""
-        first, second = pairs_of(weights.shape[1]).T
-
-        def moves(places: np.ndarray) -> np.ndarray:
-            return 4 * places[..., first] * places[..., second] @ bulges
-
-        at_nodes = moves(weights)
-        self.mesh.geometry.x[self._nodes(), : self.mesh.geometry.dim] = self.corners + at_nodes
-        middles = (weights[:, first] + weights[:, second]) / 2
-        self._bulges = moves(middles) - (at_nodes[:, first] + at_nodes[:, second]) / 2
+        """Moves the new nodes onto their parents' curves, which the children inherit."""
+        is_curved = bulges.any(axis=(1, 2))
+        moves, bulges[is_curved] = of_children(bulges[is_curved], weights[is_curved])
+        nodes, dim = self._nodes()[is_curved], self.mesh.geometry.dim
+        self.mesh.geometry.x[nodes, :dim] += moves
+        self._bulges = bulges
 
     def _distribute(
         self, cells: np.ndarray, is_costly: np.ndarray | None, stays: bool = False

@@ -108,6 +108,23 @@ def test_a_meshed_geometry_keeps_its_curves(shape, volume):
     assert errors[1] < errors[0] / 10
 
 
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("script", "axes", "bound"),
+    [
+        ("Disk(1) = {0, 0, 0, 1};", (1, 1), 1e-4),
+        ("Disk(1) = {0, 0, 0, 1}; Recombine Surface{1};", (1, 1), 1e-4),
+        ("Disk(1) = {0, 0, 0, 1.5, 1};", (1.5, 1), 3e-4),
+    ],
+)
+def test_a_coarse_curve_has_no_kinks_once_it_is_refined(script, axes, bound):
+    """Parabolas through the seven edges of such a circle lie 1.2e-3 off it."""
+    msh = drawn(script, 1.0).refine().refine().refine().mesh
+    facets = mesh.exterior_facet_indices(msh.topology)
+    x = msh.geometry.x[mesh.entities_to_geometry(msh, 1, facets), :2]
+    assert largest(np.linalg.norm(x / axes, axis=2) - 1) < bound
+
+
 def test_tags_of_the_users_own_and_a_collar_are_kept():
     domain = nl.create_box(COMM, [(0, 0), (1, 1)], 4, 0.3).refine()
     assert integral(1 * domain.dx) == pytest.approx(1)
