@@ -14,7 +14,7 @@ from .tracked import Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 # By dimension, the least share of a typical bond's stretch that any is held to have taken.
-_SHARE = {1: 0.5, 2: 0.5, 3: 0.33}
+_SHARE = {1: 0.5, 2: 0.5, 3: 0.36}
 _SPENT = 0.4  # That applies once it would leave the bond no more than this share of its plateau.
 
 

@@ -1,5 +1,7 @@
 """The same fracture on any cells, at any δ/h and for any Poisson's ratio."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -109,6 +111,21 @@ def test_a_crack_costs_its_energy_on_stretched_cells(counts):
     problem = nl.QuasiStaticProblem(concrete(V, 7.5, strength=is_layer), bcs=bcs)
     list(problem.trace(pull, until=0.02))
     assert problem.energies().work / 12 == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("length", [2, 3])
+def test_a_running_crack_costs_its_energy_however_short_the_materials_length(length):
+    """In a strip of height H that is clamped and opened by w, it takes C w²/2H for each length."""
+    V, opening = rectangle((0, -5), (36, 5), (108, 30))
+    energy = length * 3**2 / 30e3
+    options = {"energy": energy, "softening": "linear", "cracks": [[(-1, 0.05), (9, 0.05)]]}
+    fracture = concrete(V, 1, cells_where(V.mesh, lambda x: abs(x[1]) < 2.6), **options)
+    bcs = [held(V, 0, y=[-5, 5]), held(V, 1, y=-5), held(V, 1, opening, y=5)]
+    problem = nl.QuasiStaticProblem(fracture, bcs=bcs)
+    with warnings.catch_warnings(action="ignore"):  # The stress passes the strength beside it.
+        w = next(w for w in problem.trace(opening) if fracture.dissipated > 8 * energy)
+    assert 30e3 / (1 - 0.2**2) * w**2 / 20 == pytest.approx(energy, rel=0.1)
 
 
 @pytest.mark.parametrize("ratio", [0.2, 0.35, 0.45])

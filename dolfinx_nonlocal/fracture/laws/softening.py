@@ -19,8 +19,9 @@ from .brittle import MEAN_COSINE
 from .curves import softening_curve
 from .law import Law, Material, Values
 
-# In 3D so few bonds lie along a pull that a body goes on hardening by 8% after the first onset.
-_EARLIER = {1: 1.0, 2: 1.0, 3: 0.96}
+# In 3D the nearest bond may lie 16° from a pull, and then misses 11% of its excess over the mean
+# stress. So bonds start to soften earlier by this share of that excess.
+_EARLIER = {1: 0.0, 2: 0.0, 3: 0.09}
 _FALL = 3.0  # Over c, the rate of the first fall. A slower one lets the other bonds add to σ.
 _LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
 _LEAST_LEFT = 0.005  # Of G, for the curve g.
@@ -65,11 +66,14 @@ class Softening(Law):
 
     def onset(self, material: Material, dilatation: Values) -> Values:
         """s₀ = (σ - λθ)/2μ."""
-        sigma = material.parameters["strength"] * _EARLIER[material.ball.dim]
+        sigma, dim = material.parameters["strength"], material.ball.dim
         kappa, mu, lame, _ = moduli = _moduli(material)
-        hydrostatic = sigma / moduli.bulk(material.ball.dim)
+        hydrostatic = sigma / moduli.bulk(dim)
         # Any θ beyond that of an even pull all round is a crack's opening, and brings no stress.
-        dilatation = np.minimum(dilatation, material.ball.dim * hydrostatic)
+        dilatation = np.minimum(dilatation, dim * hydrostatic)
+        if _EARLIER[dim]:
+            mean_stress = moduli.bulk(dim) / dim * np.maximum(dilatation, 0)
+            sigma = sigma - _EARLIER[dim] * (sigma - mean_stress)
         # With λ < 0, compression would bring the onset down without end.
         least = np.minimum(hydrostatic, sigma / kappa)
         return np.maximum(sigma / (2 * mu) - lame / (2 * mu) * dilatation, least)
@@ -106,9 +110,7 @@ class Softening(Law):
 
     def check(self, material: Material) -> None:
         """Raises if the bonds take more than G before they even start on the curve."""
-        share = np.max(
-            _first_energy(material, with_pressure=False) / material.parameters["energy"], initial=0
-        )
+        share = np.max(_first_energy(material) / material.parameters["energy"], initial=0)
         if share >= 1:
             raise HorizonTooLarge(float(share))
 
@@ -121,19 +123,23 @@ class HorizonTooLarge(ValueError):
     """The horizon is too large for a strength, by the factor that is the first argument."""
 
 
-def _first_energy(material: Material, with_pressure: bool = True) -> Values:
-    """G₀, which the bonds across a crack take until their tension has fallen to the cap."""
+def _first_work(onset: Values, tension: Values, cap: Values) -> Values:
+    """∫ T ds up to the onset, and over the first fall from the tension there."""
+    return tension * onset / 2 + (tension - cap) * cap / _FALL
+
+
+def _first_energy(material: Material) -> Values:
+    """G₀, which that comes to for the bonds across a crack in uniaxial tension."""
     ball = material.ball
     moduli = _moduli(material)
     sigma = material.parameters["strength"]
     cap = sigma / moduli.bonds
     uniaxial = np.maximum(sigma / moduli.young, cap)
-    tension = (ball.dim + 1) / 2 * cap  # T₀ in uniaxial tension, for any ν.
-    tension = tension if with_pressure else np.minimum(tension, uniaxial)
+    tension = np.minimum((ball.dim + 1) / 2 * cap, uniaxial)
     reach = ball.dim * (
         ball.shares @ ball.lengths / ball.shares.sum() * MEAN_COSINE[ball.dim] + material.band / 2
     )
-    return moduli.bonds * reach * (tension * uniaxial / 2 + (tension - cap) * cap / _FALL)
+    return moduli.bonds * reach * _first_work(uniaxial, tension, cap)
 
 
 class _Shape(NamedTuple):
@@ -155,19 +161,19 @@ class _Shape(NamedTuple):
         dim = material.ball.dim
         moduli = _moduli(material)
         cosine = 1 / (dim * MEAN_COSINE[dim])  # Weighted by force.
-        # The check of the horizon is for a typical cell, and a larger one may leave nothing of G.
-        left = np.maximum(
-            material.parameters["energy"] - _first_energy(material),
-            _LEAST_LEFT * material.parameters["energy"],
-        )
-        # A stub takes the whole opening within the band, or within its cell if that is a sliver.
-        of_stubs = np.minimum(material.band, 1.5 * material.span) / cosine
-        length = np.where(material.is_stub, of_stubs, material.span + material.band / (2 * cosine))
+        # A stub takes the whole opening within the band.
+        width = material.band / cosine
+        length = np.where(material.is_stub, width, material.span + width / 2)
         pressure = 0.0
         if material.volumetric != 0:
-            most = dim * _EARLIER[dim] * sigma / moduli.bulk(dim)
+            most = dim * sigma / moduli.bulk(dim)
             ratio = material.volumetric / material.modulus
             pressure = np.maximum(
                 ratio * np.minimum(material.dilatation, most) / onset, _LEAST_PRESSURE
             )
-        return cls(onset, sigma / moduli.bonds, left * cosine / (sigma * length), pressure)
+        cap, tension = sigma / moduli.bonds, onset * (1 + pressure)
+        # Its share of G, over the cap. What it takes up to the end of its first fall is part of it.
+        whole = material.parameters["energy"] * cosine / (sigma * length)
+        tail = whole - _first_work(onset, tension, cap) / cap
+        # The check of the horizon is for a typical bond, and a longer one may have nothing left.
+        return cls(onset, cap, np.maximum(tail, _LEAST_LEFT * whole), pressure)
