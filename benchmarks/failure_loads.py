@@ -72,7 +72,8 @@ def by_hand(failure: Failure, keywords: dict) -> float:
     domain, horizon = failure.domain, failure.horizon
     x = failure.fracture.damage.function_space.tabulate_dof_coordinates()
     cells = failure.fracture.damage.function_space.dofmap.list[:, 0]
-    gaps = KDTree(x[failure.fracture.damage.x.array > 0.1]).query(x[cells])[0]
+    damage = failure.fracture.damage.x.array
+    gaps = KDTree(x[damage > min(0.1, damage.max() / 2)]).query(x[cells])[0]
     sizes = domain.mesh.h(domain.mesh.topology.dim, np.arange(len(cells), dtype=np.int32))
     zone = np.flatnonzero((gaps < 2.5 * horizon) & (sizes < horizon))
     V = fem.functionspace(domain.mesh, failure.problem.u.ufl_element())

@@ -31,7 +31,7 @@ class Level(NamedTuple):
     curve: np.ndarray
     displacements: np.ndarray
     load: float
-    cracked: np.ndarray  # This rank's places.
+    cracked: np.ndarray  # This rank's places, with those that have reached their strength.
     notes: list[str]  # What the run has warned of.
 
 
@@ -84,12 +84,13 @@ class Search(NamedTuple):
         gaps = zone.gaps(x)
         outside = balls_around(comm, x[(gaps >= 0) & (gaps < horizon)], horizon / 2).centres
         is_edge = (gaps < 0) & (Balls(outside, np.full(len(outside), horizon)).gaps(x) < 0)
-        can_start = (gaps >= 0) & ~self.specimen.is_unbreakable(domain)
+        can_start = ~self.specimen.is_unbreakable(domain)
         can_start &= self.onset.supports.gaps(x) > survey(domain.mesh).lengths
         # Beside a crack the stress may pass the strength, as it does beside a cohesive one.
         beside = tuning.BESIDE * self.onset.horizon
         bearable = np.where(gaps < beside, tuning.FAR_BEYOND, 1 + tuning.SCATTER + self.tolerance)
-        bearable *= self.specimen.values(domain, "strength")
+        strengths = self.specimen.values(domain, "strength")
+        has_reached = np.zeros(len(x), bool)
         given = cell_values(model.fracture.damage, cells)
         points: list[CurvePoint] = []
         energies = []
@@ -105,8 +106,10 @@ class Search(NamedTuple):
             is_past = _is_past_peak(forces, energies, self.tolerance / 3)
             beyond = x[is_edge & (damage > tuning.CRACKED)]
             if not is_past:
-                ratios = model.principal_stresses()[:, -1] * can_start / bearable
-                others = highest_apart(comm, x, ratios, 1.0, beside, tuning.RIVALS)
+                ratios = model.principal_stresses()[:, -1] * can_start / strengths
+                has_reached |= (ratios > 1) & (gaps < 0)
+                excesses = ratios * (gaps >= 0) / bearable
+                others = highest_apart(comm, x, excesses, 1.0, beside, tuning.RIVALS)
                 beyond = np.vstack([beyond, others])
             if anywhere(comm, len(beyond) > 0):
                 beyond = beyond[:0] if is_past and until >= 0.9 else beyond
@@ -116,7 +119,7 @@ class Search(NamedTuple):
         most = comm.allreduce(damage.max(initial=0), MPI.MAX)
         loads, displacements, forces = np.transpose(points)
         peak = float(loads[forces.argmax()])
-        cracked = x[damage > tuning.CRACKED * most]
+        cracked = x[(damage > tuning.CRACKED * most) | has_reached]
         return Level(model, horizon, loads, displacements, peak, cracked, []), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
