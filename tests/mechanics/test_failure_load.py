@@ -115,6 +115,13 @@ def test_the_weakest_group_that_can_break_decides():
 
 
 @pytest.mark.validation
+def test_the_error_counts_a_dead_load_too():
+    failure = nl.failure_load(bar(), lambda d, V, f: pulled(d, V, 3 + f), **CONCRETE)
+    assert failure.error >= 0.019 * 3.9
+    assert abs(3 + failure.load - 3.9) < 2 * failure.error
+
+
+@pytest.mark.validation
 def test_a_held_bar_cracks_as_it_cools():
     def cooled(domain, V, strain):
         bcs = [*held(domain, V), domain.dirichletbc(0, "right", V.sub(0))]

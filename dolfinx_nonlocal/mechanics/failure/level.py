@@ -31,6 +31,7 @@ class Level(NamedTuple):
     curve: np.ndarray
     displacements: np.ndarray
     load: float
+    factor: float  # That at the peak.
     cracked: np.ndarray  # This rank's places, with those that have reached their strength.
     notes: list[str]  # What the run has warned of.
 
@@ -93,10 +94,11 @@ class Search(NamedTuple):
         has_reached = np.zeros(len(x), bool)
         given = cell_values(model.fracture.damage, cells)
         points: list[CurvePoint] = []
-        energies = []
+        energies, factors = [], []
         beyond, damage = x[:0], 0 * given
-        for _ in problem.trace(model.factor, until=until):
+        for factor in problem.trace(model.factor, until=until):
             self.check(0)
+            factors.append(factor)
             assert problem.point
             points.append(problem.point)
             damage = cell_values(model.fracture.damage, cells) - given
@@ -118,9 +120,9 @@ class Search(NamedTuple):
             beyond = self._beyond_at_end(model, x[is_edge & (damage > 0)])
         most = comm.allreduce(damage.max(initial=0), MPI.MAX)
         loads, displacements, forces = np.transpose(points)
-        peak = float(loads[forces.argmax()])
+        peak = float(loads[forces.argmax()]), factors[forces.argmax()]
         cracked = x[(damage > tuning.CRACKED * most) | has_reached]
-        return Level(model, horizon, loads, displacements, peak, cracked, []), beyond
+        return Level(model, horizon, loads, displacements, *peak, cracked, []), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
         """The places that need more zone, after a trace that has ended by itself."""

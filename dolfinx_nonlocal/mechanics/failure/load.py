@@ -33,8 +33,8 @@ class Failure:
         load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
             force along that motion.
         error: An estimate of the load's, in the same units: its last change as δ was halved, but at
-            least 2% or the tolerance, since two loads may agree by chance. It is infinite if
-            there was room for one δ only.
+            least 2% or the tolerance, since two loads may agree by chance. That share is of the
+            load with any dead load. It is infinite if there was room for one δ only.
         horizon: The last δ.
         levels: The load for each δ.
         curve: The load at each equilibrium.
@@ -140,9 +140,10 @@ def failure_load(
         warn(note)
     *earlier, load = levels.values()
     change = abs(load - earlier[-1]) if earlier else np.inf
+    with_dead_load = abs(load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
     return Failure(
         load=load,
-        error=max(change, min(tuning.SCATTER, tolerance) * abs(load)),
+        error=max(change, min(tuning.SCATTER, tolerance) * with_dead_load),
         horizon=last.horizon,
         levels=levels,
         curve=last.curve,

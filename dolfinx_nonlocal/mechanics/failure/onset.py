@@ -27,6 +27,7 @@ class Onset(NamedTuple):
     places: np.ndarray  # This rank's.
     horizon: float  # The largest that suits the material there.
     supports: Balls
+    dead_factor: float  # The factor that adds as much tension there as the dead load has.
 
 
 def find_onset(
@@ -63,7 +64,18 @@ def find_onset(
         is_near = Balls(places, np.full(len(places), 2 * thickness)).gaps(x) < 0
         is_sharp = (ratios > tuning.FRONT * best) & (excess > tuning.SHARP * ratios)
         places = np.vstack([places, x[is_near & is_sharp]])
-    return Onset(domain, places, float(horizon), supports)
+    return Onset(domain, places, float(horizon), supports, _dead_factor(model, ratios, strengths))
+
+
+def _dead_factor(model: Model, ratios: np.ndarray, strengths: np.ndarray) -> float:
+    """That of the cell with the highest ratio, in a model that is at the factor of the onset."""
+    factor = float(model.factor)
+    model.factor.value = 0.0
+    model.problem.solve()
+    dead = model.principal_stresses()[:, -1] / strengths
+    own = [(ratios.max(), dead[ratios.argmax()])] if len(ratios) else []
+    whole, dead = max(model.domain.mesh.comm.allreduce(own))
+    return float(factor * dead / (whole - dead)) if 0 < dead < whole else 0.0
 
 
 def _refined(domain: Domain, places: np.ndarray, check: Callable[[int], None]) -> Domain:
