@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 from .progress import report
@@ -39,20 +38,11 @@ def _announce() -> None:
     )
 
 
-class _Library(JITCodeLibrary):
-    """Skips Numba's optimisation of each function, which that of the whole module repeats."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self.codegen._data_layout
-
-
 class _Compiler(Compiler):
     """Numba's compiler, made quicker. It says once in a terminal that it is at work."""
 
     def compile_extra(self, function: Callable) -> Any:
         _announce()
-        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
         gc.disable()  # It would search Numba's many new objects again and again.
         try:
