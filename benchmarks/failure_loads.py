@@ -7,10 +7,8 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from common import print_header, print_row
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.mechanics.failure.load import Failure
@@ -67,15 +65,10 @@ CASES = {
 
 
 def by_hand(failure: Failure, keywords: dict) -> float:
-    """The time of one trace with the last δ and mesh, and a zone around the known crack."""
+    """The time of one trace with the last δ, mesh and zone."""
     start = time.perf_counter()
     domain, horizon = failure.domain, failure.horizon
-    x = failure.fracture.damage.function_space.tabulate_dof_coordinates()
-    cells = failure.fracture.damage.function_space.dofmap.list[:, 0]
-    damage = failure.fracture.damage.x.array
-    gaps = KDTree(x[damage > min(0.1, damage.max() / 2)]).query(x[cells])[0]
-    sizes = domain.mesh.h(domain.mesh.topology.dim, np.arange(len(cells), dtype=np.int32))
-    zone = np.flatnonzero((gaps < 2.5 * horizon) & (sizes < horizon))
+    zone = failure.fracture._solid.body.zone
     V = fem.functionspace(domain.mesh, failure.problem.u.ufl_element())
     elastic = {name: keywords[name] for name in ("youngs_modulus", "poissons_ratio", "plane")}
     a = nl.peridynamics(V, nl.RationalKernel(horizon), boundary="local", zone=zone, **elastic)
@@ -84,7 +77,8 @@ def by_hand(failure: Failure, keywords: dict) -> float:
     factor = fem.Constant(domain.mesh, 0.0)
     problem = nl.QuasiStaticProblem(fracture, **keywords["loading"](domain, V, factor))
     with warnings.catch_warnings(action="ignore"):
-        max(problem.trace(factor, until=0.95))
+        peak = max(problem.trace(factor, until=0.95))
+    assert abs(peak - failure.load) < failure.error, "It has ended before its peak."
     return time.perf_counter() - start
 
 
