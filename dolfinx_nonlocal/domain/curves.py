@@ -105,6 +105,19 @@ def in_order(bulges: np.ndarray, is_reversed: np.ndarray) -> np.ndarray:
     return turned.reshape(cells, pairs * places, axes)
 
 
+def with_diagonals(bulges: np.ndarray, dim: int) -> np.ndarray:
+    """The bulges of quadrilaterals or hexahedra, with their edges' blended into the diagonals."""
+    corners = np.arange(2**dim)[:, None] >> np.arange(dim) & 1  # Basix counts them in binary.
+    ends = corners[pairs_of(2**dim)]
+    points, is_along = _chords(ends), ends[:, 0] != ends[:, 1]
+    blend = np.zeros(points.shape[:2] * 2, bulges.dtype)
+    for edge in np.flatnonzero(is_along.sum(axis=1) == 1):
+        nearness = 1 - np.abs(points - ends[edge, 0])
+        shares = nearness[..., ~is_along[edge]].prod(axis=2, keepdims=True)
+        blend[:, :, edge] = shares * (points[..., is_along[edge]] == PLACES)
+    return blend.reshape(bulges.shape[1], -1) @ bulges
+
+
 def of_children(bulges: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far the vertices of some simplices move to follow their parents, and their own bulges.
 

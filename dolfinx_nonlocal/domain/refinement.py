@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 
 from ..search.cells import survey
 from ..search.halo import Halo
-from .curves import PLACES, in_cell_axes, in_order, of_children, pairs_of
+from .curves import PLACES, in_cell_axes, in_order, of_children, pairs_of, with_diagonals
 from .groups import CELLS, FACETS, Groups, GroupTags
 from .labels import Labels, groups_of, labels_of, tags_of
 from .partition import partitioner_for, ranks_by_bisection
@@ -90,7 +90,8 @@ class Refinement:
             places = np.zeros((2**dim,) * 2, int)
             places[*old.T] = places.T[*old.T] = range(len(old))
             first, second = np.moveaxis(vertices[:, pairs_of(dim + 1)], 2, 0)
-            bulges = self._bulges.reshape(-1, len(old), len(PLACES), self._bulges.shape[2])
+            bulges = with_diagonals(self._bulges, dim)
+            bulges = bulges.reshape(-1, len(old), len(PLACES), bulges.shape[2])
             self._bulges = in_order(bulges[parents[:, None], places[first, second]], first > second)
         self._inherit(_SIMPLICES[dim], parents, np.eye(2**dim)[vertices])
         self._distribute(np.take_along_axis(numbers[parents], vertices, axis=1), None, stays=True)

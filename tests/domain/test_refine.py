@@ -100,7 +100,16 @@ def test_only_the_chosen_cells_and_those_around_them_are_divided():
 
 @pytest.mark.parametrize(
     ("shape", "volume"),
-    [("Disk(1) = {0, 0, 0, 1};", np.pi), ("Sphere(1) = {0, 0, 0, 1};", 4.18879)],
+    [
+        ("Disk(1) = {0, 0, 0, 1};", np.pi),
+        ("Sphere(1) = {0, 0, 0, 1};", 4.18879),
+        pytest.param(
+            "Disk(1) = {0, 0, 0, 1}; Recombine Surface{1};"
+            "Extrude {0, 0, 1} { Surface{1}; Layers{2}; Recombine; }",
+            np.pi,
+            id="hexahedron",
+        ),
+    ],
 )
 def test_a_meshed_geometry_keeps_its_curves(shape, volume):
     domain = drawn(shape, 0.6)
