@@ -37,6 +37,7 @@ _WIDTHS = {
     "hexahedron": 1.5,
 }
 _NOTICEABLE = 0.02  # Damage.
+_COST = 0.2  # Of G, the error that moves a brittle crack's load by a tenth.
 
 
 class Moduli(NamedTuple):
@@ -230,17 +231,25 @@ class Solid:
         if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
             warn_of_leak("the horizon δ", self.given.kernel.horizon)
 
-    def warn_of_new_crack(self) -> None:
-        """Warns if brittle bonds have first broken away from any crack. Collective."""
+    def warn_of_brittle_crack(self, u: np.ndarray) -> None:
+        """Warns if brittle bonds first break away from any crack, or in odd cells. Collective."""
         if self._at_crack is None or self.dissipated == 0:
             return
-        is_new = cell_values(self.damage, self.body.zone) > self._first_damage
+        gains = cell_values(self.damage, self.body.zone) - self._first_damage
+        is_new = gains > 0
         is_continued = anywhere(self.comm, (is_new & self._at_crack).any())
         self._at_crack = None
         if not is_continued:
             warn(
                 "Brittle bonds have started a crack where there was none, at a load that depends "
                 "on the horizon δ. Give Fracture a strength as well as the energy."
+            )
+        is_open = gains > self.comm.allreduce(gains.max(initial=0), MPI.MAX) / 2
+        cells = np.searchsorted(self.body.cells, self.body.zone[is_open])
+        if abs((cost := validity.crack_cost(self.body, u, cells)) - 1) > _COST:
+            warn(
+                f"This brittle crack costs about {cost:.1f} times its energy, since its cells are "
+                "not of the typical width. Mesh evenly where it runs, or give Fracture a strength."
             )
 
     def warn_of_overstress(self, u: np.ndarray, period: int = 0) -> None:

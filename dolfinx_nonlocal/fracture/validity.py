@@ -5,7 +5,9 @@ import numpy as np
 from ..runtime.parallel import anywhere
 from . import fields
 from .body import Body
+from .laws.brittle import crack_reach
 from .parts import least_nearby
+from .widths import chords, dilatations_and_widths
 
 _CONTRAST = 3.0  # From here on, a layer one cell thick loses a third of its stiffness.
 _OVERSTRESS = 1.5  # Of the strength. Single cells at a tip scatter by less.
@@ -33,6 +35,19 @@ def at_crack(body: Body) -> np.ndarray:
         [np.full(len(tile.cells), len(body.ball.offsets)) for tile in tiles]
     )
     return (cut > _CUT * whole)[body.zone] | (fields.damage(body) > 0)
+
+
+def crack_cost(body: Body, u: np.ndarray, cells: np.ndarray) -> float:
+    """The energy of a brittle crack that opens some of the body's cells, over that it should have.
+
+    Its critical stretch is made for cells of the typical width.
+    """
+    ball = body.onsets.material.ball
+    gradient = body.onsets.middles.gradient(body.layout.dofs.share(u))
+    widths = dilatations_and_widths(gradient, chords(body.term.body), is_linear=True)[1][cells]
+    total, count = body.comm.allreduce(np.array([widths.sum(), len(widths)]))
+    band = total / count if count and ball.band else ball.band
+    return crack_reach(ball._replace(band=band)) / crack_reach(ball)
 
 
 def is_overstressed(body: Body, u: np.ndarray) -> bool:

@@ -178,6 +178,27 @@ def test_brittle_bonds_warn_only_where_they_start_a_new_crack():
     assert peak(space(slit_mesh("triangle", 12), vector=True)) == pytest.approx(cut, rel=0.2)
 
 
+@pytest.mark.validation
+def test_a_brittle_crack_in_the_coarse_cells_of_a_graded_mesh_warns():
+    def first_load(is_graded):
+        msh = block((1, 1), (10, 10))
+        for _ in range(3 * is_graded):  # Most cells then lie in a corner, far from the crack.
+            msh.topology.create_entities(1)
+            edges = mesh.locate_entities(msh, 1, lambda x: x[:2].min(axis=0) > 0.79)
+            msh = mesh.refine(msh, edges)[0]
+        V, opening = space(msh, vector=True), fem.Constant(msh, 0.0)
+        a = solid(V, 0.27, 0.2, boundary="local")
+        fracture = nl.Fracture(a, 1e-6, cracks=[[(0, 0.35), (0.5, 0.35)]])
+        problem = nl.QuasiStaticProblem(
+            fracture, bcs=[held(V, 0, y=0), held(V, 1, y=0), held(V, 1, opening, y=1)]
+        )
+        return next(w for w in problem.trace(opening) if fracture.dissipated > 0)
+
+    even = first_load(is_graded=False)
+    with pytest.warns(UserWarning, match="costs about 1.[34] times its energy.*strength"):
+        assert (first_load(is_graded=True) / even) ** 2 == pytest.approx(1.3, abs=0.1)
+
+
 def test_cells_that_bear_well_over_their_strength_warn():
     V = space(block((16, 16), (8, 8)), vector=True)
     a = nl.peridynamics(

@@ -339,7 +339,7 @@ class QuasiStaticProblem:
         self.u.x.array[self._unknowns.dofs] = u[self._unknowns.dofs]
         self.u.x.scatter_forward()
         self._solid.publish()
-        self._solid.warn_of_new_crack()
+        self._solid.warn_of_brittle_crack(u)
         self._solid.warn_of_zone(u)
         self._solid.warn_of_overstress(u, period)
 
