@@ -211,8 +211,11 @@ def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
 @pytest.mark.parametrize("ranks", RANKS)
 def test_only_a_first_run_says_that_it_compiles(tmp_path, monkeypatch, ranks):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    # With one folder, a rank that starts earlier could compile this one loop for the first.
     script = """
-import gc, numpy as np
+import gc, os, numpy as np
+from mpi4py import MPI
+os.environ["NUMBA_CACHE_DIR"] += f"/{MPI.COMM_WORLD.rank}"
 from dolfinx_nonlocal.search.boxes import hulls
 for kind in np.int32, np.int64:
     hulls(np.zeros((2, 2, 3)), np.zeros(1, kind))
