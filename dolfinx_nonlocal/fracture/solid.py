@@ -189,7 +189,8 @@ class Solid:
     def _check_law(self) -> None:
         onsets = self.body.onsets
         cells = self.body.zone
-        material = onsets.material.of(cells[~onsets.is_tough[cells]])
+        can_break = ~onsets.is_tough & (onsets.material.coefficient > 0)
+        material = onsets.material.of(cells[can_break[cells]])
         excess = 0.0
         with collective(self.comm):
             try:

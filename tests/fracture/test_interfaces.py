@@ -112,3 +112,16 @@ def test_a_thin_layer_warns_where_there_are_no_stubs():
         nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="cut", coefficient=thin), 0.1, strength=3)
     thick = on_cells(V.mesh, lambda x: np.where(x[1] > 0.3 * x[0] + 20, 10, 1.0))
     nl.Fracture(solid(V, 15, 0.2, 30e3, boundary="cut", coefficient=thick), 0.1, strength=3)
+
+
+@pytest.mark.validation
+def test_cells_without_stiffness_are_a_notch():
+    def peak(is_void):
+        V, pull = rectangle((0, 0), (40, 24), (20, 12))
+        k = on_cells(V.mesh, lambda x: 1.0 - (abs(x[0] - 21) < 1) * (x[1] < 8))
+        notch = {"coefficient": k} if is_void else {"cracks": [[(21, 0), (21, 8)]]}
+        bcs = [held(V, 0, x=0), held(V, 1, x=[0, 40], y=24), held(V, 0, pull, x=40)]
+        problem = nl.QuasiStaticProblem(concrete(V, **notch), bcs=bcs)
+        return curve(problem, pull, bcs[2], axis=0, until=0.9)[1].max()
+
+    assert peak(is_void=True) == pytest.approx(peak(is_void=False), rel=0.03)
