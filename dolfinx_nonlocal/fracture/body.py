@@ -277,7 +277,7 @@ class Body:
             strains = 0 * ones
             if self.law.reads_dilatation:
                 strains = self.tracked.measure(links, self._final, self.is_linear)[0]
-            onsets, *known = self.onsets.of_bonds(links, slice(None), strains)
+            onsets, *known = self.onsets.of_bonds(links, np.arange(len(ones)), strains)
             self.tracked.append(
                 links, History(onsets, onsets, ones, 0 * ones, ones, strains, *known)
             )

@@ -173,7 +173,7 @@ class Onsets:
         self.limits = np.where(self.is_tough, np.inf, onsets)
 
     def of_bonds(
-        self, links: Links, which: np.ndarray | slice, borne: np.ndarray
+        self, links: Links, which: np.ndarray, borne: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The onsets of some bonds, the bands at their ends, and their mean θ.
 
@@ -181,14 +181,14 @@ class Onsets:
         borne, so no force jumps.
         """
         material = material_of(self.material, links, which)
-        start, end = links.start[which], links.end[which]
+        start, end = links.start.take(which), links.end.take(which)
         dilatations = np.broadcast_to(self.dilatations, self.bands.shape)
         here, there = dilatations[start], dilatations[end]
         first, second = (self._law.onset(material, own) for own in (here, there))
         onsets = np.maximum(np.maximum(first, second), borne)
-        onsets[self.is_tough[start] | self.is_tough[end]] = np.inf
+        onsets[self.is_tough.take(start) | self.is_tough.take(end)] = np.inf
         return (
             onsets,
-            (self.bands[start] + self.bands[end]) / 2,
+            (self.bands.take(start) + self.bands.take(end)) / 2,
             (here + there) / 2,
         )

@@ -19,17 +19,17 @@ def _rows(columns: Any, which: np.ndarray) -> Any:
     return columns._make(column.take(which, axis=0) for column in columns)
 
 
-def material_of(of_cells: Material, links: Links, which: np.ndarray | slice) -> Material:
+def material_of(of_cells: Material, links: Links, which: np.ndarray) -> Material:
     """The material of some bonds that have no history, given that of all cells."""
     parameters = {
-        name: values[links.weakest[which]] if np.ndim(values) else values
+        name: values.take(links.weakest.take(which)) if np.ndim(values) else values
         for name, values in of_cells.parameters.items()
     }
     return of_cells._replace(
         parameters=parameters,
-        coefficient=links.coefficient[which] if np.ndim(of_cells.coefficient) else 1.0,
-        span=links.span[which],
-        is_stub=links.is_stub[which],
+        coefficient=links.coefficient.take(which) if np.ndim(of_cells.coefficient) else 1.0,
+        span=links.span.take(which),
+        is_stub=links.is_stub.take(which),
     )
 
 
@@ -167,15 +167,15 @@ class Tracked:
         # Any other law may jump at its onset, which no trapezoid follows.
         is_far = np.empty(len(which), bool)
         loops.advance_near(history, which, peaks, secants, self._law.reads_dilatation, is_far)
-        if not is_far.any():
+        if not len(far := np.flatnonzero(is_far)):
             return
-        which, peaks, secants = which[is_far], peaks[is_far], secants[is_far]
-        onsets, old = history.onset[which], history.peak[which]
+        which, peaks, secants = which.take(far), peaks.take(far), secants.take(far)
+        onsets, old = history.onset.take(which), history.peak.take(which)
         work = self._law.energy(self.material(of_cells, which), onsets, peaks)
-        work = work - (secants * peaks**2 - history.secant[which] * old**2) / 2
-        if (is_again := old > onsets).any():
-            material = self.material(of_cells, which[is_again])
-            work[is_again] -= self._law.energy(material, onsets[is_again], old[is_again])
+        work = work - (secants * peaks**2 - history.secant.take(which) * old**2) / 2
+        if len(again := np.flatnonzero(old > onsets)):
+            material = self.material(of_cells, which.take(again))
+            work[again] -= self._law.energy(material, onsets.take(again), old.take(again))
         history.peak[which] = peaks
         history.secant[which] = secants
         history.lost[which] += work

@@ -125,7 +125,7 @@ class HorizonTooLarge(ValueError):
 
 def _first_work(onset: Values, tension: Values, cap: Values) -> Values:
     """∫ T ds up to the onset, and over the first fall from the tension there."""
-    return tension * onset / 2 + (tension - cap) * cap / _FALL
+    return tension * (onset / 2 + cap / _FALL) - cap**2 / _FALL
 
 
 def _first_energy(material: Material) -> Values:
@@ -173,7 +173,7 @@ class _Shape(NamedTuple):
             )
         cap, tension = sigma / moduli.bonds, onset * (1 + pressure)
         # Its share of G, over the cap. What it takes up to the end of its first fall is part of it.
-        whole = material.parameters["energy"] * cosine / (sigma * length)
+        whole = material.parameters["energy"] * cosine / sigma / length
         tail = whole - _first_work(onset, tension, cap) / cap
         # The check of the horizon is for a typical bond, and a longer one may have nothing left.
         return cls(onset, cap, np.maximum(tail, _LEAST_LEFT * whole), pressure)
