@@ -1,20 +1,15 @@
 """Numba's settings and its cache."""
 
-import gc
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.compiler import Compiler
 
-from .progress import report
+from .pipeline import LoopCompiler
 
 
 def _digest() -> str:
@@ -30,34 +25,12 @@ def _digest() -> str:
     return digest.hexdigest()[:8]
 
 
-@cache
-def _announce() -> None:
-    report(
-        MPI.COMM_WORLD.rank,
-        "dolfinx_nonlocal is compiling its loops. That can take a minute; later runs reuse them.",
-    )
-
-
-class _Compiler(Compiler):
-    """Numba's compiler, made quicker. It says once in a terminal that it is at work."""
-
-    def compile_extra(self, function: Callable) -> Any:
-        _announce()
-        was_collecting = gc.isenabled()
-        gc.disable()  # It would search Numba's many new objects again and again.
-        try:
-            return super().compile_extra(function)
-        finally:
-            if was_collecting:
-                gc.enable()
-
-
 _DIGEST = _digest()
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "_nrt": False,  # The loops allocate nothing, so they need no reference counting.
     "no_cfunc_wrapper": True,
-    "pipeline_class": _Compiler,
+    "pipeline_class": LoopCompiler,
 }
 
 
