@@ -9,6 +9,7 @@ myst_heading_anchors = 3
 napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
 myst_enable_extensions = ["dollarmath"]
 default_role = "py:obj"  # A name in backquotes in a docstring links to its entry.
 add_module_names = False

@@ -33,7 +33,7 @@ def diffusion(
     coefficient: BondCoefficient | None = None,
     quadrature: Quadrature | None = None,
     free_boundary: bool = False,
-    boundary: Boundary | Literal["zero"] = None,
+    boundary: Literal["cut", "local", "zero"] | None = None,
     cells: ArrayLike | None = None,
     zone: ArrayLike | None = None,
 ) -> Form:
@@ -69,7 +69,7 @@ def convolution(
     *,
     coefficient: BondCoefficient | None = None,
     quadrature: Quadrature | None = None,
-    boundary: Boundary | Literal["zero"] = None,
+    boundary: Literal["cut", "local", "zero"] | None = None,
     cells: ArrayLike | None = None,
 ) -> Form:
     """The form ∫∫ k(x, y) γ(y - x) u(y)·v(x) dy dx over the body.

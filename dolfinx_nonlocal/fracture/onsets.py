@@ -31,7 +31,7 @@ class Onsets:
 
     Args:
         unbreakable: Owned cells.
-        band: As in `Ball`.
+        band: The typical width of the cells that a crack takes, or 0 if it opens facets.
 
     Attributes:
         material: That of each cell.

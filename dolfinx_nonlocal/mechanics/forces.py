@@ -195,9 +195,16 @@ class LoadForce(Force):
 
 
 class Energies(NamedTuple):
-    """A body's energies. Their sum, with the work as negative, keeps its first value."""
+    """A body's energies. Their sum, with the work as negative, keeps its first value.
+
+    Attributes:
+        kinetic: That of the body and of flying obstacles.
+        elastic: That of the bonds, the classical cells and the penalties of contact.
+        dissipated: What the bonds have lost.
+        work: That of loads, constraints, driven obstacles and heat, less damping and friction.
+    """
 
     kinetic: float
     elastic: float
     dissipated: float
-    work: float  # Of loads, constraints, driven obstacles and heat, less damping and friction.
+    work: float

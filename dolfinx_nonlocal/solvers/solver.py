@@ -49,7 +49,7 @@ class Solver:
             it has sparse matrices in their place.
         A: The same, unless there are such terms, or dilatations are left out of P and applied as
             products.
-        matrix_free: As in `LinearProblem`.
+        matrix_free: Whether terms are applied by FFT, or None to choose by cost.
         ksp: The PETSc solver.
         row_sizes: The 1-norm of each owned row.
         fixed: Whether each owned dof is constrained.

@@ -141,7 +141,7 @@ def test_documentation_links_and_names():
     assert all(f"/{demo.name})" in gallery for demo in ROOT.glob("demos/demo_*.py"))
     assert all(f"`{name}" in (ROOT / "docs/api.md").read_text() for name in nl.__all__)
     reference = "".join(page.read_text() for page in PAGES if "reference" in page.name)
-    assert set(re.findall(r"\.\. auto\w+:: (\w+)\n", reference)) == set(nl.__all__)
+    assert set(re.findall(r"\.\. auto\w+:: (\w+)[(\n]", reference)) == set(nl.__all__)
 
 
 def test_import_without_dolfinx_says_how_to_get_it():

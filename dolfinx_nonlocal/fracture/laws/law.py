@@ -20,17 +20,31 @@ class Ball(NamedTuple):
 
 
 class Material(NamedTuple):
-    """Some bonds, as a law sees them. Each has the force k f(s), and f = s while it is elastic."""
+    """Some bonds, as a `Law` sees them. Each has the force k f(s), and f = s while it is elastic.
 
-    parameters: Mapping[str, Values]  # The law's own, from the weakest cell that a bond meets.
-    coefficient: Values  # The form's factor on its stiffness.
-    span: Values  # |z|, or for a stub its cell's chord along z.
-    is_stub: Values  # Whether it has its cell's strain, in place of a bond that is lost.
-    band: Values  # The width of its end cells across the crack.
-    dilatation: Values  # θ, when it reached its onset.
-    modulus: float  # κ.
-    volumetric: float  # λ - μ.
-    is_linear: bool  # Otherwise a stretch s has the strain s + s²/2.
+    Each of the first six holds an array with an entry for each bond, or one number for all.
+
+    Attributes:
+        parameters: The law's own by name, from the weakest cell that a bond meets.
+        coefficient: The form's factor k on its stiffness.
+        span: Its length, or for a stub its cell's chord along it.
+        is_stub: Whether it has its cell's strain, in place of a bond that is lost.
+        band: The width of its end cells across the crack.
+        dilatation: θ, when it reached its onset.
+        modulus: κ.
+        volumetric: λ - μ.
+        is_linear: Whether the strain is the stretch s. Otherwise it is s + s²/2.
+    """
+
+    parameters: Mapping[str, Values]
+    coefficient: Values
+    span: Values
+    is_stub: Values
+    band: Values
+    dilatation: Values
+    modulus: float
+    volumetric: float
+    is_linear: bool
     ball: Ball
 
     @property
@@ -54,7 +68,7 @@ class Law:
     They keep their stiffness in compression. This base class never leaves the elastic range.
 
     Attributes:
-        parameters: Numbers or ("DG", 0) functions, by name. A bond gets those of its weakest
+        parameters (dict): Numbers or ("DG", 0) functions, by name. A bond gets those of its weakest
             cell: the one in which the first is least, and then the second.
         is_brittle: Whether the force ends at the onset. Such a bond is gone, in compression too.
         reads_dilatation: Whether the onset depends on θ.

@@ -32,18 +32,18 @@ class Failure:
     Attributes:
         load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
             force along that motion.
-        error: An estimate of the load's, in the same units: its last change as δ was halved, but at
-            least 2% or the tolerance, since two loads may agree by chance. That share is of the
-            load with any dead load. It is infinite if there was room for one δ only.
+        error: The load's last change as δ was halved. Two loads may agree by chance, so it is at
+            least 2% of the load with any dead load, or the tolerance if that is less. It is
+            infinite if there was room for one δ only.
         horizon: The last δ.
         levels: The load for each δ.
         curve: The load at each equilibrium.
         displacements: Those that go with the curve, as `QuasiStaticProblem.point` has them.
         kept_elastic: A row for each node with a point load or support: its place, and the radius
             in which no crack may start.
-        domain: The refined one.
+        domain: The refined domain.
         problem: It is at the end of its trace, and can go on.
-        factor: The problem's.
+        factor: The `Constant` that scales its loading.
         fracture: Its bonds, with their damage.
     """
 

@@ -1,7 +1,7 @@
 """The numbers that steer the search for a failure load. They change its cost, not its limit."""
 
 OF_THICKNESS = {2: 1 / 6, 3: 1 / 4}  # The first δ over the part's thickness, by dimension.
-OF_LENGTH = 0.25  # The first δ is at most this share of E G/σ². From about 0.7 on it is refused.
+OF_LENGTH = 0.25  # The first δ is at most this share of E G/σ². From 0.5 to 0.9 it is refused.
 LONGEST = {2: 0.55, 3: 0.8}  # An edge in the zone, over δ. The cells are then about δ/3.
 GROWTH = {2: 0.35, 3: 0.6}  # Of the edges, with the distance from the zone.
 GENTLER = 0.7  # That goes with this power of δ, so that the classical cells' error falls too.
