@@ -111,7 +111,8 @@ class Factors:
                 self._balls = np.tile(self._ball, 2 * len(batch.x))
             z = self._balls
         if batch.shares_y:
-            y = y.take(batch.end, axis=1, mode="wrap")
+            shared, y = y, np.empty((len(y), count))
+            _take(shared, batch.end, y)
         return self._of_rows(np.ascontiguousarray(x), y, z, batch.weights)
 
     def of_bonds(self, x: np.ndarray, y: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -148,6 +149,14 @@ class Factors:
             *(sums, tile.size),
         )
         return sums.take(tile.slots[: len(tile.own)], axis=1)
+
+
+@compiled
+def _take(values: np.ndarray, columns: np.ndarray, result: np.ndarray) -> None:
+    """NumPy's `take` would widen and check each index, which takes longer than the integrand."""
+    for row in range(len(values)):
+        for k in range(len(columns)):
+            result[row, k] = values[row, columns[k]]
 
 
 @compiled

@@ -234,26 +234,28 @@ def _find_reach(
     outside = len(dofs) - 1
     count = entries = np.uint32(0)
     for index in range(len(starts) - 1):
-        visit = np.uint32(begun + index + 1)
-        strip_starts[index] = entries
-        of_sources[index] = count
-        cell_visits[outside, 0], cell_visits[outside, 1] = visit, count  # Its factors are all 0.
-        for k in range(starts[index] - 1, starts[index + 1]):
-            is_bond = k >= starts[index]
-            cell = cells[ends[np.uint64(k)]] if is_bond else np.uint32(first + index)
-            if cell_visits[cell, 0] != visit:
-                cell_visits[cell, 0], cell_visits[cell, 1] = visit, count
-                for j in range(dofs.shape[1]):
-                    dof = dofs[cell, j]
-                    is_new = dof_visits[dof, 0] != visit
-                    place = entries if is_new else dof_visits[dof, 1]
-                    dof_visits[dof, 0], dof_visits[dof, 1] = visit, place
-                    columns[entries] = dof
-                    places[count, j] = place
-                    entries = np.uint32(entries + is_new)
+        visit, own = np.uint32(begun + index + 1), count
+        strip_starts[index], of_sources[index] = entries, own
+        for cell in (outside, first + index):  # The factors of bonds to the outside are all 0.
+            cell_visits[cell, 0], cell_visits[cell, 1] = visit, own
+        places[own, 0] = first + index  # A pair's first place holds its target meanwhile.
+        count = np.uint32(count + 1)
+        for k in range(np.uint64(starts[index]), np.uint64(starts[index + 1])):
+            target = cells[ends[k]]
+            if cell_visits[target, 0] != visit:
+                cell_visits[target, 0], cell_visits[target, 1] = visit, count
+                places[count, 0] = target
                 count = np.uint32(count + 1)
-            if is_bond:
-                of_bonds[np.uint64(k)] = cell_visits[cell, 1]
+            of_bonds[k] = cell_visits[target, 1]
+        for pair in range(np.uint64(own), np.uint64(count)):
+            target = places[pair, 0]
+            for j in range(dofs.shape[1]):
+                dof = dofs[target, j]
+                if dof_visits[dof, 0] != visit:
+                    dof_visits[dof, 0], dof_visits[dof, 1] = visit, entries
+                    columns[entries] = dof
+                    entries = np.uint32(entries + 1)
+                places[pair, j] = dof_visits[dof, 1]
     strip_starts[len(starts) - 1] = entries
 
 
