@@ -127,6 +127,11 @@ class _Symbols:
                 if end is not None:
                     raise ValueError("An expression is taken at an end twice. Drop one of them.")
                 return visit(e.ufl_operands[0], int((e.side() == "+") != is_reversed))
+            if isinstance(e, classes.BesselI | classes.BesselK):
+                raise ValueError(
+                    "FFCx compiles neither bessel_I nor bessel_K. If it depends on the bond's "
+                    "length alone, put SciPy's function into a RadialKernel."
+                )
             if isinstance(e, classes.Variable):
                 return visit(e.ufl_operands[0], end)
             if isinstance(e, classes.ConstantValue | classes.MultiIndex):

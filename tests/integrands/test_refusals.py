@@ -31,6 +31,7 @@ def V():
         (lambda u, m: ufl.FacetNormal(m)("+")[0], "no facet normal"),
         (lambda u, m: jump(u, ufl.FacetNormal(m))[0], "no facet normal"),
         (lambda u, m: ufl.CellDiameter(m)("-"), "CellDiameter is not supported"),
+        (lambda u, m: ufl.bessel_K(0, 1 + jump(u) ** 2), "neither bessel_I nor bessel_K"),
         (lambda u, m: ufl.cell_avg(u)("-"), "CellAvg is not supported"),
         (lambda u, m: ufl.div(grad(wavy(space_of(m, "P2"), 0)))("+"), "no second derivatives"),
         (
