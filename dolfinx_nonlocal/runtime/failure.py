@@ -2,6 +2,9 @@
 
 from petsc4py import PETSc
 
+from .aliases import PetscOptions
+from .database import in_database
+
 _SHORT_OF_WORKSPACE = -8, -9  # MUMPS's errors if its own estimate was too low.
 _RETRIES = 4  # Each triples the margin on that estimate.
 
@@ -28,8 +31,10 @@ def require_converged(solver: PETSc.KSP, purpose: str, cure: str) -> None:
 def set_up_preconditioner(solver: PETSc.KSP, cure: str) -> None:
     """Sets a solver's preconditioner up, or raises. PETSc itself only notes a failure."""
     pc = solver.getPC()
-    for _ in range(1 + _RETRIES):
-        pc.setUp()
+    workspace: PetscOptions = {}
+    for retries_left in reversed(range(1 + _RETRIES)):
+        with in_database(workspace):
+            pc.setUp()
         pc.setUpOnBlocks()
         reason = max(solver.comm.tompi4py().allgather(pc.getFailedReason()), key=abs)
         if reason == PETSc.PC.FailedReason.NOERROR:
@@ -39,9 +44,13 @@ def set_up_preconditioner(solver: PETSc.KSP, cure: str) -> None:
             break
         factors = pc.getFactorMatrix()
         cause += f", MUMPS's error {factors.getMumpsInfog(1)}"
-        if factors.getMumpsInfog(1) not in _SHORT_OF_WORKSPACE:
+        if factors.getMumpsInfog(1) not in _SHORT_OF_WORKSPACE or not retries_left:
             break
-        factors.setMumpsIcntl(14, 3 * max(factors.getMumpsIcntl(14), 20))
+        margin = 3 * max(factors.getMumpsIcntl(14), 20)
+        workspace = {f"{pc.getOptionsPrefix() or ''}mat_mumps_icntl_14": margin}
+        # PETSc never tries again with factors that have failed, so it needs new ones.
+        operators = pc.getOperators()
+        pc.reset()
+        pc.setOperators(*operators)
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        solver.getOperators()[1].stateIncrease()  # So that PETSc factorises again.
     raise SolverFailure(f"The preconditioner '{pc.getType()}' has failed ({cause}). {cure}")

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..runtime.aliases import PetscOptions
+from ..runtime.database import in_database
 
 _DEFAULTS = {
     # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.
@@ -53,16 +54,8 @@ class Options:
         defaults = {**_DEFAULTS, **special, **self._defaults}
         unset = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
         options = {self.prefix + name: value for name, value in {**unset, **self._chosen}.items()}
-        before = {name: database.getString(name, "") for name in options if database.hasName(name)}
-        try:
-            for name, value in options.items():
-                database[name] = value
+        with in_database(options):
             yield
-        finally:
-            for name in options:
-                del database[name]
-            for name, value in before.items():
-                database[name] = value or None
 
 
 def can_factor(comm: MPI.Comm) -> bool:

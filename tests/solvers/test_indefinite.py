@@ -67,6 +67,19 @@ def test_helmholtzs_equation_in_a_sweep_of_frequencies(kind):
         assert largest(problem.solve().x.array - expected) < 1e-7 * largest(expected)
 
 
+@pytest.mark.parametrize("way", ["linear", "Newton"])
+def test_mumps_gets_more_workspace_if_it_asks(way):
+    V = space(unit_mesh("triangle", 40))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = nl.diffusion(V, nl.ConstantKernel(0.05), free_boundary=True) + u * v * ufl.dx
+    short = DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": -90}
+    if way == "linear":
+        problem = nl.LinearProblem(a, v * ufl.dx, petsc_options=short)
+    else:
+        problem = nl.NonlinearProblem(a, -v * ufl.dx, fem.Function(V), petsc_options=short)
+    assert largest(problem.solve().x.array - 1) < 1e-9
+
+
 def test_a_solver_that_the_user_has_chosen_is_not_replaced():
     V = space(unit_mesh("triangle", 12))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -157,6 +157,11 @@ def started(**options):
     return trace, problem, fracture, factor
 
 
+def test_a_factorisation_gets_more_workspace_if_it_asks():
+    short = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": -90}
+    assert max(started(petsc_options=short)[0]) == pytest.approx(max(started()[0]), rel=1e-4)
+
+
 def test_a_factorisation_that_runs_out_of_memory_is_no_collapse():
     V, force = rectangle((0, 0), (200, 100), (100, 50))
     fracture = concrete(V, zone=cells_where(V.mesh, lambda x: x[0] < 20))
