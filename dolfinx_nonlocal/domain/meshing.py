@@ -87,12 +87,14 @@ def _mesh_file(
 
 @contextmanager
 def _as_gmsh_reads(path: Path) -> Iterator[Path]:
-    """The file, or for a script in another encoding or with bare CRs a copy that is plain UTF-8."""
+    """The file, or if Gmsh would misread that script, a copy in plain UTF-8 with whole lines."""
     content = path.read_bytes()
     script = decoded(content)
-    if path.suffix.lower() not in formats.SCRIPTS or script.encode() == content.replace(
-        b"\r\n", b"\n"
-    ):
+    # In a last line with no line break, Gmsh silently skips all but the first statement.
+    if re.search(r"[;}]\s*\w", script.rpartition("\n")[2]):
+        script += "\n"
+    is_plain = script.encode() == content.replace(b"\r\n", b"\n")
+    if is_plain or path.suffix.lower() not in formats.SCRIPTS:
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:

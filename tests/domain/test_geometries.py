@@ -63,6 +63,14 @@ def test_the_rest_is_reported(meshed, request_, message):
         assert integral(1 * meshed(SQUARE + request_).dx) == pytest.approx(1)
 
 
+def test_a_last_line_with_no_line_break_is_read_whole(tmp_path):
+    cut = "BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"
+    script = f'{SQUARE}\nRectangle(2) = {{0, 0, 0, .5, .5}}; {cut} Physical Surface("ell") = {{3}};'
+    (tmp_path / "part.geo").write_text(script)
+    domain = nl.mesh_domain(COMM, tmp_path / "part.geo", None, 0.2)
+    assert integral(1 * domain.dx(domain.groups["ell"])) == pytest.approx(0.75)
+
+
 def test_fields_and_groups_follow_bodies_that_are_joined(meshed):
     domain = meshed(
         SQUARE
