@@ -1,6 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
-# BLAS threads would fight the MPI ranks for the cores.
-RUN := OMP_NUM_THREADS=1 PATH="$(BIN):$$PATH"
+# BLAS threads would fight the MPI ranks for the cores. Tests start many processes, which share bytecode.
+RUN := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
 .PHONY: .venv demo test validate sweep test-mpi test-oldest docs gallery lint reproduce benchmark
@@ -23,13 +23,15 @@ test: $(READY)
 	$(IN_SERIAL) -m 'not validation'
 	$(UNDER_MPI) -m 'not validation' --cases 1 $(addprefix --ignore=,$(FRACTURE))
 
+# make validate EXCEPT=lengthy leaves out the tests with that marker.
+AND_NOT := $(if $(EXCEPT),and not $(EXCEPT))
 validate: $(READY)
-	$(IN_SERIAL) -m 'validation and not ranks'
+	$(IN_SERIAL) -m 'validation and not ranks $(AND_NOT)'
 	$(UNDER_MPI) -m 'not validation' --cases 1 $(FRACTURE)
 	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
 	$(UNDER_MPI) tests/integrands/test_sums.py -k "brute_force or differences"
-	$(RUN) python -m pytest -q -m ranks
+	$(RUN) python -m pytest -q -m 'ranks $(AND_NOT)'
 
 # make sweep SEEDS='100 199' takes other seeds.
 SEEDS := 0 19

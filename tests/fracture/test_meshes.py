@@ -84,7 +84,7 @@ def test_neither_the_cells_nor_a_small_move_of_a_tip_change_the_load(cell, count
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("horizon", [7.26, 9.0])
+@pytest.mark.parametrize("horizon", [7.26, pytest.param(9.0, marks=pytest.mark.lengthy)])
 def test_a_narrow_notch_in_a_refined_mesh(horizon):
     script = """Rectangle(1) = {-125, 0, 0, 250, 80}; Rectangle(2) = {-50.5, 60, 0, 1, 21};
     BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};

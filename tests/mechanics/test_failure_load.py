@@ -132,7 +132,7 @@ def test_a_held_bar_cracks_as_it_cools():
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("length", [1e-3, 50])
+@pytest.mark.parametrize("length", [pytest.param(1e-3, marks=pytest.mark.lengthy), 1e-2, 50])
 def test_a_strip_whose_material_is_very_brittle_or_very_tough(length):
     domain = block("triangle", [(-1, 0), (1, 1)], (10, 5), {"pin": at(-1, 1), "roller": at(1, 1)})
 

@@ -84,14 +84,14 @@ def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
         # Where and when it branches, and the balance of energy.
         ("branching", [(63, 73), (20, 30), (0.95, 1.05)]),
         ("kalthoff_winkler", [(62, 72), (62, 72)]),
-        ("kalthoff_winkler --turn 30", [(62, 74), (62, 74)]),
+        pytest.param("kalthoff_winkler --turn 30", [(62, 74), (62, 74)], marks=pytest.mark.lengthy),
         # Two opposite notches break at 2.6e5 by linear fracture mechanics. A step is 9% of that.
         ("load_curve", [(2.2e5, 2.8e5)]),
         ("beam", [(933, 1114)]),  # As measured.
         ("specimens beam", [(0.92 * 4496, 1.08 * 4496)]),
         ("specimens panel", [(0.95 * 7219, 1.05 * 7219), (15, 35)]),
         # Only its path was measured. The load is 2R √(EG/πa)/Y, with Y from 1.5 to 2.5.
-        ("specimens disc", [(197, 328), (0, 3), (38, 50)]),
+        pytest.param("specimens disc", [(197, 328), (0, 3), (38, 50)], marks=pytest.mark.lengthy),
         ("deck", [(933, 1114)]),
         # The ball is slowed, cracks run out from it, and the energies balance.
         ("ball", [(1, 1.95), (30, 200), (0.99, 1.01)]),

@@ -35,7 +35,10 @@ def load_of_steady_growth(family, size):
     pytest.fail("The crack has not grown at any load that was tried.")
 
 
-@pytest.mark.parametrize(("family", "tolerance"), [("Lagrange", 0.08), ("DG", 0.15)])
+@pytest.mark.parametrize(
+    ("family", "tolerance"),
+    [("Lagrange", 0.08), pytest.param("DG", 0.15, marks=pytest.mark.lengthy)],
+)
 def test_clamped_strip(family, tolerance):
     sizes = {"Lagrange": (2, 3), "DG": (1, 2)}[family]
     coarse, fine = (load_of_steady_growth(family, HORIZON / m) for m in sizes)
