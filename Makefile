@@ -1,5 +1,6 @@
 BIN := $(CURDIR)/.venv/bin
-# BLAS threads would fight the MPI ranks for the cores. Tests start many processes, which share bytecode.
+# BLAS threads would fight the MPI ranks for the cores.
+# Tests start many processes, which share bytecode.
 RUN := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PATH="$(BIN):$$PATH"
 READY := .venv/installed
 

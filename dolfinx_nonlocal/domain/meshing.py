@@ -91,7 +91,7 @@ def _as_gmsh_reads(path: Path) -> Iterator[Path]:
     content = path.read_bytes()
     script = decoded(content)
     # In a last line with no line break, Gmsh silently skips all but the first statement.
-    if re.search(r"[;}]\s*\w", script.rpartition("\n")[2]):
+    if re.search(r"[;}]\s*[^\s;]", script.rpartition("\n")[2]):
         script += "\n"
     is_plain = script.encode() == content.replace(b"\r\n", b"\n")
     if is_plain or path.suffix.lower() not in formats.SCRIPTS:

@@ -63,12 +63,19 @@ def test_the_rest_is_reported(meshed, request_, message):
         assert integral(1 * meshed(SQUARE + request_).dx) == pytest.approx(1)
 
 
-def test_a_last_line_with_no_line_break_is_read_whole(tmp_path):
+@pytest.mark.parametrize("name", ["parts/ell.geo", "outer.geo"])
+@pytest.mark.parametrize("gap", [" ", " /* and */ "], ids=["space", "comment"])
+def test_a_last_line_with_no_line_break_is_read_whole(tmp_path, name, gap):
+    (tmp_path / "parts").mkdir()
+    corner = "Rectangle(2) = {0, 0, 0, .5, .5};"
     cut = "BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"
-    script = f'{SQUARE}\nRectangle(2) = {{0, 0, 0, .5, .5}}; {cut} Physical Surface("ell") = {{3}};'
-    (tmp_path / "part.geo").write_text(script)
-    domain = nl.mesh_domain(COMM, tmp_path / "part.geo", None, 0.2)
+    last = f'Physical Surface("ell") = {{3}};{gap}Physical Point("tip") = {{1}};'
+    (tmp_path / "parts/square.geo").write_text(SQUARE + "\n")
+    (tmp_path / "parts/ell.geo").write_text(f'Include "square.geo";\n{corner}\n{cut}\n{last}')
+    (tmp_path / "outer.geo").write_text('// Include "outer.geo";\nInclude "parts/ell.geo";\n')
+    domain = nl.mesh_domain(COMM, tmp_path / name, None, 0.2)
     assert integral(1 * domain.dx(domain.groups["ell"])) == pytest.approx(0.75)
+    assert "tip" in domain.groups
 
 
 def test_fields_and_groups_follow_bodies_that_are_joined(meshed):
