@@ -1,17 +1,19 @@
 """Imports run one way, so that the paper's method can be read without fracture."""
 
 import ast
+from pathlib import Path
 
 import pytest
-from helpers import ROOT
 
-PACKAGE = ROOT / "dolfinx_nonlocal"
+import dolfinx_nonlocal as nl
+
+PACKAGE = Path(nl.__file__).parent
 MECHANICS = {"fracture", "mechanics"}
 
 
 def imported_parts(path):
     """The package's top-level files and folders that a file imports, also inside functions."""
-    package = path.relative_to(ROOT).parts[:-1]
+    package = path.relative_to(PACKAGE.parent).parts[:-1]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             base = package[: len(package) - node.level + 1] if node.level else ()
