@@ -6,6 +6,9 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 def is_number(value: object) -> bool:
     """Whether the value is a real number, Python's or NumPy's, and not a truth value."""
@@ -22,6 +25,21 @@ def positive(name: str, value: Any) -> float:
     if not (is_number(value) and 0 < value < math.inf):
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)
+
+
+def require_real(values: ArrayLike, name: str) -> None:
+    """Raises for complex values, which a cast would silently cut to their real part."""
+    if np.iscomplexobj(values):
+        raise ValueError(
+            f"{name} is complex, but only real numbers are supported. Take its real part, or "
+            "write the real and the imaginary part as two fields."
+        )
+
+
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
+    """The values as an array of floats, unless they are complex."""
+    require_real(values, name)
+    return np.asarray(values, dtype=float)
 
 
 def ball_norm(norm: Any) -> float:

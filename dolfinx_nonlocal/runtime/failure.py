@@ -1,11 +1,18 @@
 """What is raised when a solver gives up, and the checks of PETSc's solvers that raise it."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from petsc4py import PETSc
 
 from .aliases import PetscOptions
 from .database import in_database
 
-_SHORT_OF_WORKSPACE = -8, -9  # MUMPS's errors if its own estimate was too low.
+_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20  # MUMPS's errors if its estimate was too low.
+_OUT_OF_MEMORY = 55
+# PETSc's codes for what is unsupported, wrong, out of range, incompatible, unknown or not built.
+_REFUSALS = 56, 60, 62, 63, 73, 75, 83, 86, 92
 _RETRIES = 4  # Each triples the margin on that estimate.
 
 
@@ -15,7 +22,27 @@ class SolverFailure(RuntimeError):
 
 def reason_name(reasons: type, reason: int) -> str:
     """PETSc's name for one of a solver's reasons to stop."""
-    return next(name for name, value in vars(reasons).items() if name.isupper() and value == reason)
+    names = {value: name for name, value in vars(reasons).items() if name.isupper()}
+    return names.get(reason, f"PETSc's reason {reason}")
+
+
+@contextmanager
+def explaining_petsc() -> Iterator[None]:
+    """Raises in place of a PETSc error the Python error behind it, or one that says what to do."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:
+            raise error.__cause__ from None
+        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
+        said = " ".join(line for line in lines if not re.match(r"\w+\(\) at ", line)).rstrip(".")
+        if error.ierr == _OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc is out of memory: {said}. Use more machines.") from error
+        kind = ValueError if error.ierr in _REFUSALS else SolverFailure
+        raise kind(
+            f"PETSc has stopped with its error {error.ierr}: {said}. Check petsc_options and "
+            "PETSc's options database, or leave the solver to the default."
+        ) from error
 
 
 def require_converged(solver: PETSc.KSP, purpose: str, cure: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import resource
 from pathlib import Path, PurePosixPath
 
 from mpi4py import MPI
@@ -38,7 +39,8 @@ def release_freed_memory() -> None:
 def memory_limits(root: Path = Path("/")) -> dict[str, int]:
     """Each limit that this process is under, in bytes, by a name that its fellows share.
 
-    They are the machine's, and those of the process's control group and the groups above it.
+    They are the machine's, those of the process's control group and the groups above it, and what
+    `ulimit -v` leaves of the process's own address space.
     """
     machine = MPI.Get_processor_name()
     limits = {machine: os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
@@ -55,4 +57,9 @@ def memory_limits(root: Path = Path("/")) -> dict[str, int]:
             file = root / "sys/fs/cgroup" / folder / group / name
             with contextlib.suppress(OSError, ValueError):  # "max" stands for no limit.
                 limits[f"{machine}:{file}"] = int(file.read_text())
+    if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        with contextlib.suppress(OSError):
+            pages = int((root / "proc/self/statm").read_text().split()[0])
+            addresses -= pages * resource.getpagesize()
+        limits[f"{machine}:{os.getpid()}"] = addresses
     return limits
