@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..runtime.compiler import compiled, inlined
+from ..runtime.indices import require_index
+from ..runtime.parallel import collective
 from ..runtime.simd import Width, width
 from ..search.cells import Geometry
 from ..search.halo import Halo, Patch, numbered
@@ -34,6 +36,8 @@ class PatchSpace:
         shared = cells.share((bs * numbers[nodes] + blocks).ravel()).take(cells.places, axis=0)
         nodes, blocks = np.divmod(shared.astype(np.int64), bs)
         global_nodes, nodes = numbered(index_map, nodes)
+        with collective(mesh.comm):
+            require_index(bs * len(global_nodes))
         self.dofs = (bs * nodes + blocks).astype(np.uint32)
         self.global_dofs = _unrolled(global_nodes[None], bs)[0]
         self.halo = Halo(mesh.comm, index_map, global_nodes, bs)

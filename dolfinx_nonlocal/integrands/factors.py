@@ -18,7 +18,7 @@ from .parts import Part, parts_of
 
 
 class Integrand:
-    """One that has been lowered for a rule. It compiles its loops when they are first needed.
+    """An integrand split into factors, whose loops are compiled when they are first needed.
 
     Attributes:
         degree: The highest of its elements.
@@ -33,7 +33,9 @@ class Integrand:
             mesh = layout.model.V.mesh.ufl_domain()
             self.lowered: Lowered = lower(expression, mesh, len(arguments), self.direction)
         sources = dict.fromkeys(key.source for key in self.lowered.inputs)
-        self.functions = [source for source in sources if isinstance(source, fem.Function)]
+        # Ranks exchange the functions in this order. That of UFL's operands differs between them.
+        functions = (source for source in sources if isinstance(source, fem.Function))
+        self.functions = sorted(functions, key=fem.Function.count)
         self.constants = [source for source in sources if isinstance(source, fem.Constant)]
         parts = [key.part for key in self.lowered.inputs if isinstance(key.part, Part)]
         parts += [slot.part for slots, _ in self.lowered.terms for slot in slots]

@@ -26,18 +26,22 @@ from ..runtime.parallel import collective
 from .lowering import Lowered, X, Y, Z
 
 RUN = 32  # The slots that the dense loop takes at once.
-# A division by |z| then leaves the loop. No flag assumes that numbers are finite, so NaN stays NaN.
-_FLAGS = "-std=c17 -O3 -fPIC -fno-math-errno -funsafe-math-optimizations"
-_NATIVE = "-march=native -ffp-contract=fast"
+# No flag lets the compiler regroup or fuse operations, so an integrand rounds as in DOLFINx.
+_FLAGS = (
+    "-std=c17 -D_DEFAULT_SOURCE -Werror=implicit-function-declaration -O3 -fPIC "
+    "-fno-math-errno -fno-trapping-math -ffp-contract=off"
+)
+_NATIVE = "-march=native"
 # A call of pow costs more than all the rest of a polynomial, and stops the loop from vectorising.
 _PRELUDE = """
 #include <math.h>
 #include <stdint.h>
 static inline __attribute__((always_inline)) double power(double x, double n)
 {
-  if (__builtin_constant_p(n) && 2 * n == (int)(2 * n) && fabs(n) <= 64)
-    return __builtin_powi(x, (int)floor(n)) * (n == floor(n) ? 1 : sqrt(x));
-  return pow(x, n);
+  if (!(__builtin_constant_p(n) && 2 * n == (int)(2 * n) && fabs(n) <= 64))
+    return pow(x, n);
+  const double p = __builtin_powi(x, (int)fabs(n)) * (n == floor(n) ? 1 : sqrt(x));
+  return n < 0 ? 1 / p : p;
 }
 #define pow power
 """
@@ -112,7 +116,6 @@ def _compile(source: str, target: Path) -> None:
         _run(*_NATIVE.split(), *common)
     except RuntimeError:
         _run(*common)
-    # Linked with those flags, it would flush subnormal numbers to zero in the whole process.
     _run("-shared", built, "-o", target, "-lm")
 
 
