@@ -9,6 +9,7 @@ from ..bonds.model import Model
 from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, model_tiling
+from ..runtime.indices import petsc_indices
 from ..runtime.memory import petsc_comm, release_freed_memory
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
@@ -165,7 +166,7 @@ def _leaking_cells(model: Model, patch: Patch, excess: np.ndarray) -> np.ndarray
     total = PETSc.Vec().createMPI(
         (cell_map.size_local, cell_map.size_global), comm=petsc_comm(mesh.comm)
     )
-    total.setValues(patch.cells.astype(PETSc.IntType), excess, PETSc.InsertMode.ADD_VALUES)
+    total.setValues(petsc_indices(mesh.comm, patch.cells), excess, PETSc.InsertMode.ADD_VALUES)
     total.assemble()
     leaks = total.array > 0
     total.destroy()

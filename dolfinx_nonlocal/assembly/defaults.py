@@ -19,7 +19,7 @@ from ..runtime.checks import warn
 from ..runtime.parallel import anywhere
 from ..search.cells import CellRule, Geometry
 from .grading import needed_locally, quantile
-from .sizing import check_memory, require_room_for_box
+from .sizing import check_memory, check_time, is_wider_than_body, require_room_for_box
 
 # Chosen by measurement; see docs/performance.md.
 _OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
@@ -196,16 +196,18 @@ class _Chooser:
         # A form with a boundary may be meant for dynamics, and a lattice for the FFT.
         with_matrix = not (self._settings.boundary or quadrature.outer == "lattice")
         check_memory(self._V, self._kernel, quadrature, self._geometry, with_matrix)
+        is_wide = is_wider_than_body(self._kernel, self._geometry)
+        if with_matrix or (is_wide and quadrature.outer != "lattice"):
+            is_trimmed = self._is_product and self._settings.boundary != "local"
+            check_time(self._comm, self._kernel, quadrature, self._geometry, is_trimmed)
 
     def _warn_of_coarse_grid(self, quadrature: Quadrature, needed: int) -> None:
         assert quadrature.inner is not None
         cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
         try:
             self._check_memory(dataclasses.replace(quadrature, inner=needed))
-        except MemoryError:
-            cure = (
-                "A fine enough grid would not fit in memory: use larger cells or a smaller horizon."
-            )
+        except (MemoryError, ValueError):
+            cure = "A fine enough grid would cost too much: use larger cells or a smaller horizon."
         horizon = self._kernel.horizon
         warn(
             f"The inner grid is coarser than the mesh: its spacing δ/inner is "

@@ -16,6 +16,7 @@ from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.model import Model
 from ..lattice.tiles import POINTS, listed_bonds, model_tiling
 from ..runtime.compiler import compiled, inlined
+from ..runtime.indices import narrowed, petsc_indices
 from ..runtime.parallel import collective, exchange
 from ..runtime.progress import progress_bar
 from ..runtime.simd import add_to, load, store, zeros
@@ -79,7 +80,7 @@ def _create(
     cell_map = V.mesh.topology.index_map(dim)
     size = V.dofmap.index_map.size_global * dim
     first = cell_map.local_range[0]
-    columns = (patch.global_dofs[:, None] * dim + np.arange(dim)).ravel().astype(PETSc.IntType)
+    columns = petsc_indices(comm, (patch.global_dofs[:, None] * dim + np.arange(dim)).ravel())
     integrals = sparse.csr_array(
         (integrals.data, columns[integrals.indices], integrals.indptr), (len(patch.dofs), size)
     )
@@ -167,7 +168,7 @@ def _summed(patch: Patch, near: Neighbourhood, parts: list[_Entries]) -> sparse.
     columns = (dofs[:, None] * cell.dim + np.arange(cell.dim, dtype=np.int32)).ravel()
     shape = near.outside, len(patch.global_dofs) * cell.dim
     return sparse.coo_array(
-        (values.ravel(), (np.repeat(cells.astype(np.int32), cell.dim), columns)), shape
+        (values.ravel(), (np.repeat(narrowed(cells), cell.dim), columns)), shape
     ).tocsr()
 
 

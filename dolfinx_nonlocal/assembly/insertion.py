@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
+from ..runtime.indices import petsc_indices, require_index
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
 from ..runtime.simd import Vector, Width, load, pair_lanes, store, width, zeros
@@ -116,6 +117,8 @@ def owned_rows(
     _, (rows, columns, values) = exchange(comm, counts, leaving)
 
     with collective(comm):
+        require_index(size * bs, PETSc.IntType)
+        require_index(size, np.uint32)
         received = _summed((rows - first, columns, values), (last - first, size))
         lengths = sum((part.stops - part.starts)[start:stop] for part in parts)
         lengths = lengths + received.stops - received.starts + 1
@@ -133,9 +136,7 @@ def owned_rows(
             tuple(empty_entries(longest, components) for _ in range(2)),
             CSR(starts, columns, values),
         )
-        if max(starts[-1], size) > min(np.iinfo(PETSc.IntType).max, 2**32 - 1):
-            raise MemoryError("One rank's rows overflow 32-bit indices. Run on more ranks.")
-    return CSR(starts.astype(PETSc.IntType), columns[: starts[-1]], values[: starts[-1]])
+    return CSR(petsc_indices(comm, starts), columns[: starts[-1]], values[: starts[-1]])
 
 
 def summed_blocks(entries: np.ndarray, dofs: np.ndarray, nodes: int) -> sparse.csr_array:
@@ -178,7 +179,7 @@ def matrix_between(
     shape = last - first, V.dofmap.index_map.size_global * V.dofmap.index_map_bs
     own = sparse.csr_array((values, (i - first, j)), shape)
     own.sum_duplicates()
-    starts, indices = (index.astype(PETSc.IntType) for index in (own.indptr, own.indices))
+    starts, indices = (petsc_indices(comm, index) for index in (own.indptr, own.indices))
     return create_matrix(W, CSR(starts, indices, own.data), V)
 
 
@@ -310,6 +311,7 @@ def create_matrix(
     index_map = V.dofmap.index_map
     bs = V.dofmap.index_map_bs
     size = (index_map.size_local * bs, index_map.size_global * bs)
+    require_index(size[1], PETSc.IntType)
     if trial is not None and trial != V:
         others, each = trial.dofmap.index_map, trial.dofmap.index_map_bs
         columns = others.size_local * each, others.size_global * each
@@ -318,7 +320,7 @@ def create_matrix(
     A = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=bs, comm=comm)
     A.setBlockSize(bs)  # petsc4py only checks the sizes against it.
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    local_to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), bsize=bs, comm=comm)
+    local_to_global = PETSc.LGMap().create(petsc_indices(comm, numbers), bsize=bs, comm=comm)
     A.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     return A
@@ -328,7 +330,7 @@ def empty_matrix(V: fem.FunctionSpace) -> PETSc.Mat:
     """A matrix of zeros, in which every row has its diagonal, in case it is constrained."""
     first, last = np.multiply(V.dofmap.index_map.local_range, V.dofmap.index_map_bs)
     rows = np.arange(last - first + 1, dtype=PETSc.IntType)
-    columns = (rows[:-1] + first).astype(PETSc.IntType)
+    columns = petsc_indices(V.mesh.comm, np.arange(first, last))
     return create_matrix(V, CSR(rows, columns, np.zeros(last - first)))
 
 
@@ -386,13 +388,9 @@ def cell_rows(
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     order = np.argsort(cells)
     rows = rows[order]
-    lengths = np.zeros(cell_map.size_local + 1, PETSc.IntType)
+    lengths = np.zeros(cell_map.size_local + 1, np.int64)
     rows.sum_duplicates()
     lengths[cells[order] + 1] = np.diff(rows.indptr)
-    csr = (
-        np.cumsum(lengths, dtype=PETSc.IntType),
-        rows.indices.astype(PETSc.IntType, copy=False),
-        rows.data,
-    )
+    csr = *(petsc_indices(mesh.comm, own) for own in (np.cumsum(lengths), rows.indices)), rows.data
     sizes = (cell_map.size_local, cell_map.size_global), columns
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=petsc_comm(mesh.comm))

@@ -1,4 +1,4 @@
-"""Estimates the size of an assembly, and refuses what cannot fit in memory."""
+"""Estimates the memory and the time of an assembly, and refuses what would take too much."""
 
 import collections
 import math
@@ -14,6 +14,14 @@ from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.memory import memory_limits
 from ..search.cells import Geometry
+
+_LONGEST = 4 * 3600.0  # The seconds that one rank may spend on one assembly.
+_LONGEST_IF_WIDE = 5.0  # The same if the horizon is wider than the body, as in a wrong unit.
+# Rough seconds for each bond, and for each cell and offset of the exact rule by its vertices.
+_PER_GAUSS_BOND = 5e-9
+_PER_LATTICE_BOND = 1e-9
+_PER_EXACT_OFFSET = {2: 3e-8, 3: 2e-7, 4: 1e-6, 8: 1e-6}
+_PER_LOST_BOND = 3e-7  # On the lattice, to find what a boundary takes of it.
 
 
 def _ball_volume(kernel: Kernel, dim: int) -> float:
@@ -75,7 +83,7 @@ def check_memory(
         sampled = 12 * V.dofmap.index_map_bs**2 * _sampled_entries(V, kernel, geometry)
         needed, limit = excess(min(1, sampled / total))
         if needed > limit:
-            ratio = kernel.horizon / comm.allreduce(geometry.sizes.min(initial=math.inf), MPI.MIN)
+            ratio = _ratio(comm, kernel, geometry)
             raise MemoryError(
                 f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
                 f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
@@ -84,6 +92,93 @@ def check_memory(
                 "'lattice', a uniform coefficient and an iterative solver, LinearProblem "
                 "needs no matrix at all: it applies the form by FFT."
             )
+
+
+def require_time(comm: MPI.Comm, seconds: float, name: str, ratio: float, is_wide: bool) -> None:
+    """Raises on every rank if some rank's work would take too long.
+
+    Args:
+        ratio: δ/h, for the message.
+        is_wide: Whether the horizon is wider than the whole body.
+    """
+    seconds = comm.allreduce(seconds, MPI.MAX)
+    if seconds > (_LONGEST_IF_WIDE if is_wide else _LONGEST):
+        duration = f"{seconds:.0f} s" if seconds < 3600 else f"{seconds / 3600:.3g} hours"
+        reason = ", and the horizon is wider than the whole body" if is_wide else ""
+        raise ValueError(
+            f"With δ/h = {ratio:.3g}, {name} would take about {duration}{reason}. Check that the "
+            "horizon is in the mesh's units. If it is, use a coarser mesh or more ranks, or for "
+            "diffusion Quadrature(outer='fft')."
+        )
+
+
+def _ball_points(kernel: Kernel, quadrature: Quadrature, dim: int) -> float:
+    assert quadrature.inner is not None
+    return _ball_volume(kernel, dim) * float(quadrature.inner) ** dim
+
+
+def _lattice_bonds(kernel: Kernel, quadrature: Quadrature, geometry: Geometry) -> float:
+    """About how many start in this rank's cells."""
+    assert quadrature.inner is not None
+    dim = geometry.cell.dim
+    spacing = kernel.horizon / quadrature.inner / (quadrature.samples or 2)
+    return geometry.volumes.sum() / spacing**dim * _ball_points(kernel, quadrature, dim)
+
+
+def _exposed_share(kernel: Kernel, geometry: Geometry) -> float:
+    """The share of the body's box that lies within the horizon of its boundary."""
+    return 1 - np.maximum(1 - 2 * kernel.horizon / geometry.extents, 0).prod()
+
+
+def _ratio(comm: MPI.Comm, kernel: Kernel, geometry: Geometry) -> float:
+    """δ/h for the smallest cell."""
+    return kernel.horizon / comm.allreduce(geometry.sizes.min(initial=math.inf), MPI.MIN)
+
+
+def is_wider_than_body(kernel: Kernel, geometry: Geometry) -> bool:
+    """Whether the ball around any point holds all of the body's box."""
+    return bool(kernel.horizon > np.linalg.norm(geometry.extents, kernel.norm))
+
+
+def check_time(
+    comm: MPI.Comm, kernel: Kernel, quadrature: Quadrature, geometry: Geometry, is_trimmed: bool
+) -> None:
+    """Raises on every rank if the sum over all bonds would take too long.
+
+    Args:
+        is_trimmed: Whether the ball is cut down to what can reach the body, as a convolution's is.
+    """
+    cell = geometry.cell
+    offsets = len(geometry.cells) * _ball_points(kernel, quadrature, cell.dim)
+    if quadrature.outer == "lattice":
+        seconds = _PER_LATTICE_BOND * _lattice_bonds(kernel, quadrature, geometry)
+    elif quadrature.outer == "exact":
+        seconds = _PER_EXACT_OFFSET[cell.size] * offsets
+    else:
+        outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
+        seconds = _PER_GAUSS_BOND * outer * offsets
+    if is_trimmed:
+        seconds *= np.minimum(geometry.extents / kernel.horizon, 1).prod()
+    is_wide = is_wider_than_body(kernel, geometry) and not is_trimmed
+    require_time(comm, seconds, "the assembly", _ratio(comm, kernel, geometry), is_wide)
+
+
+def check_body(
+    comm: MPI.Comm, kernel: Kernel, quadrature: Quadrature, geometry: Geometry, has_stubs: bool
+) -> None:
+    """Raises on every rank if laying out the bonds of a solid would take too much."""
+    cell = geometry.cell
+    ratio = _ratio(comm, kernel, geometry)
+    bonds = _lattice_bonds(kernel, quadrature, geometry)
+    exposed = _exposed_share(kernel, geometry) * has_stubs
+    sites = len(geometry.cells) * (1 if cell.is_simplex else cell.size)
+    # Two bits for each bond, and a few numbers for each stub while they are found.
+    size = bonds / 4 + 28 * exposed * sites * _ball_points(kernel, quadrature, cell.dim)
+    require_room(comm, size, f"With δ/h = {ratio:.3g}, the body's bonds")
+    # Finding the stable step takes some forty sums over all bonds.
+    seconds = bonds * (40 * _PER_LATTICE_BOND + exposed * _PER_LOST_BOND)
+    is_wide = is_wider_than_body(kernel, geometry)
+    require_time(comm, seconds, "laying out the body's bonds", ratio, is_wide)
 
 
 def require_room(

@@ -9,7 +9,8 @@ from dolfinx import fem
 
 from ..quadrature import Ball, Quadrature
 from ..search.cells import Geometry
-from ..search.halo import Patch, build_patch
+from ..search.halo import Patch
+from ..search.overlaps import checked_patch
 from ..search.walls import outer_sides
 from .coefficients import BondFunction
 
@@ -64,4 +65,4 @@ class Model:
     def patch(self) -> Patch:
         """The rank's cells and their halo. Collective."""
         sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None
-        return build_patch(self.V, self.geometry, self.reach, self.cell_values, sides)
+        return checked_patch(self.V, self.geometry, self.reach, self.cell_values, sides)

@@ -10,7 +10,8 @@ from dolfinx import mesh as dmesh
 from dolfinx.mesh import CellType, GhostMode
 from numpy.typing import ArrayLike
 
-from ..runtime.checks import is_integer, is_number, positive
+from ..assembly.sizing import require_room, require_time
+from ..runtime.checks import is_integer, is_number, positive, real_array
 from ..runtime.parallel import require_same
 from .core import Domain, tag_cells
 
@@ -19,6 +20,8 @@ _CELL_TYPES = {
     2: [CellType.triangle, CellType.quadrilateral],
     3: [CellType.tetrahedron, CellType.hexahedron],
 }
+_CELLS_IN_A_CUBE = {CellType.triangle: 2, CellType.tetrahedron: 6}
+_BYTES, _SECONDS = 200, 2e-6  # About what DOLFINx takes to create a cell.
 
 
 def create_box(
@@ -46,7 +49,7 @@ def create_box(
         ghost_mode: DOLFINx's `GhostMode`. The nonlocal forms do not depend on it.
     """
     horizon = positive("The horizon", horizon)
-    corners = np.asarray(points, dtype=float)
+    corners = real_array(points, "points")
     corners = np.sort(corners[:, None] if corners.ndim == 1 else np.atleast_2d(corners), axis=0)
     if corners.shape not in [(2, 1), (2, 2), (2, 3)] or not (
         np.isfinite(corners).all() and (corners[0] < corners[1]).all()
@@ -71,11 +74,12 @@ def create_box(
     h = (corners[1] - corners[0]) / counts
     layers = [math.ceil(horizon / size * (1 - 1e-10)) for size in h]
     totals = [int(count) + 2 * layer for count, layer in zip(counts, layers, strict=True)]
-    if math.prod(totals) > 1e8 * comm.size:
-        raise MemoryError(
-            f"With δ/h = {horizon / h.min():.3g} the box and its collar have "
-            f"{math.prod(totals):.3g} cells, too many for memory. Lower the horizon or n."
-        )
+    ratio = horizon / h.min()
+    own = math.prod(totals) * _CELLS_IN_A_CUBE.get(cell_type, 1) / comm.size
+    name = f"With δ/h = {ratio:.3g}, the {own * comm.size:.3g} cells of the box and its collar"
+    require_room(comm, _BYTES * own, name, "Check the horizon's unit, or lower n.")
+    is_wide = horizon > np.linalg.norm(corners[1] - corners[0])
+    require_time(comm, _SECONDS * own, "meshing the box and its collar", ratio, is_wide)
 
     # Meshed in grid indices first, so that each node knows its planes without round-off.
     if dim == 1:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import Kernel
+from ..runtime.parallel import collective
 from .grid import MARGIN, Grid
 
 _NEAR = 3.0  # In spacings, the width of the bump within which the kernel's moments are exact.
@@ -39,7 +40,8 @@ def split(kernel: Kernel, grid: Grid, is_difference: bool) -> Split:
     comm, dim, transform = grid.comm, grid.dim, grid.transform
     angles = transform.angles()
     squares = functools.reduce(np.add, (angle**2 for angle in angles)) / grid.spacing**2
-    symbol = _symbol(kernel, grid, squares, is_difference)
+    with collective(comm):
+        symbol = _symbol(kernel, grid, squares, is_difference)
     fraction = np.sqrt(squares) * grid.spacing / np.pi
     taper = _fall(2 * fraction - 1)
 

@@ -8,10 +8,12 @@ from scipy import sparse
 from ..assembly.insertion import matrix_from_rows
 from ..kernels import Kernel
 from ..runtime.compiler import compiled
+from ..runtime.indices import narrowed
 from ..runtime.parallel import collective
 from ..runtime.progress import progress_bar
 from ..search.cells import Geometry
 from ..search.halo import Halo, Patch, build_patch
+from ..search.overlaps import checked_patch
 from .grid import Brick, Grid
 from .node_rows import NodeRows
 from .operators import Convolved
@@ -44,7 +46,7 @@ class SpreadOperator(Convolved):
         self._geometry = geometry
         self._grid = grid
         self._split = parts = split(kernel, grid, is_difference)
-        patch = build_patch(V, geometry, 0.0)
+        patch = checked_patch(V, geometry, 0.0)
         self._global_dofs = patch.global_dofs
         self._halo = Halo(grid.comm, V.dofmap.index_map, patch.global_dofs, components)
         with collective(grid.comm):
@@ -153,7 +155,7 @@ class SpreadOperator(Convolved):
         blocks = []
         with progress_bar(self._grid.comm.rank, len(lower)) as advance:
             for first, last in zip([0, *firsts], [*firsts, len(lower)], strict=True):
-                windows = Windows(*(a[first:last].astype(np.int32) for a in (lower, upper)))
+                windows = Windows(*(narrowed(a[first:last]) for a in (lower, upper)))
                 starts = ends[first : last + 1] - ends[first]
                 values, slots = np.zeros(starts[-1]), np.empty(starts[-1], far.indices.dtype)
                 entries = near.indptr[first : last + 1], places, near.data
@@ -165,7 +167,7 @@ class SpreadOperator(Convolved):
                 blocks.append(block @ far)
                 advance(last - first)
         local = self._local.tocoo()
-        nodes = np.searchsorted(patch.global_dofs, self._global_dofs).astype(np.int32)
+        nodes = narrowed(np.searchsorted(patch.global_dofs, self._global_dofs))
         shape = (len(lower),) * 2
         local = sparse.csr_array((local.data, (nodes[local.row], nodes[local.col])), shape)
         return local - sparse.vstack(blocks, "csr")

@@ -145,7 +145,7 @@ def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return np.linalg.solve(reference @ (corners - corners[:, :1])[:, None], reference[None]).mT
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Geometry:
     """What the assembler knows of a body. Up to `tolerance` it is the same on every rank."""
 
@@ -184,8 +184,6 @@ def middle_gradients(geometry: Geometry) -> np.ndarray:
 
 def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     """Measures all owned cells or these, and raises on every rank for one that is unfit."""
-    comm = mesh.comm
-    gdim = mesh.geometry.dim
     cell = reference_cell(mesh.topology.cell_name())
     if mesh.geometry.cmaps[0].degree != 1:
         raise ValueError(
@@ -194,7 +192,25 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh has single-precision coordinates. Create it with float64.")
-    x = mesh.geometry.x.T[:gdim].copy()
+    layout = mesh.geometry.cmaps[0].create_dof_layout()
+    order = [layout.entity_dofs(0, vertex)[0] for vertex in range(cell.size)]
+    if cells is None:
+        cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
+    vertices = mesh.geometry.dofmaps[0].take(cells, axis=0)
+    vertices = vertices if order == sorted(order) else vertices.take(order, axis=1)
+    return geometry_of(mesh.comm, cell, mesh.geometry.x[:, : mesh.geometry.dim], vertices, cells)
+
+
+def geometry_of(
+    comm: MPI.Comm,
+    cell: ReferenceCell,
+    points: np.ndarray,
+    vertices: np.ndarray,
+    cells: np.ndarray | None = None,
+) -> Geometry:
+    """Measures cells that are given by their vertices among some points. Collective."""
+    gdim = points.shape[1]
+    x = points.T.copy()
     require_finite(comm, x, "The mesh's geometry")
     bounds = np.array([-x.min(axis=1, initial=math.inf), x.max(axis=1, initial=-math.inf)])
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
@@ -208,14 +224,8 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
     origin = np.clip(0, lower, upper)
     nodes = (x - origin[:, None])[axes]
 
-    layout = mesh.geometry.cmaps[0].create_dof_layout()
-    order = [layout.entity_dofs(0, vertex)[0] for vertex in range(cell.size)]
-    if cells is None:
-        cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
-    owned = mesh.geometry.dofmaps[0].take(cells, axis=0)
-    owned = owned if order == sorted(order) else owned.take(order, axis=1)
     round_off = 16 * np.finfo(float).eps * np.abs(bounds[:, axes]).max()
-    pieces = np.array_split(owned, 1 + len(owned) // 2**14)  # These stay in the cache.
+    pieces = np.array_split(vertices, 1 + len(vertices) // 2**14)  # These stay in the cache.
     measures = [_measure(cell, nodes.take(piece.T, axis=1), round_off) for piece in pieces]
     sizes, heights, volumes, is_flat, is_twisted = map(np.concatenate, zip(*measures, strict=True))
     if anywhere(comm, is_flat.any()):
@@ -230,8 +240,8 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         round_off,
         tolerance=round_off / comm.allreduce(heights.min(initial=math.inf), MPI.MIN),
         nodes=np.ascontiguousarray(nodes.T),
-        cells=cells,
-        vertices=owned,
+        cells=np.arange(len(vertices)) if cells is None else cells,
+        vertices=vertices,
         sizes=sizes,
         heights=heights,
         volumes=volumes,

@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, fem, la
 
-from ..runtime.parallel import exchange
+from ..runtime.indices import require_index
+from ..runtime.parallel import collective, exchange
 from .boxes import Boxes, bounding_boxes, compact_runs, hulls, morton_codes
 from .cells import Geometry
 
@@ -58,6 +59,8 @@ def build_patch(
         boxes = Boxes(bounding_boxes(data["corners"]))
 
     global_dofs, numbers = numbered(index_map, data["dofs"])
+    with collective(mesh.comm):  # The loops number a patch's cells and unrolled dofs in 32 bits.
+        require_index(max(len(numbers) + 1, len(global_dofs) * V.dofmap.index_map_bs))
     return Patch(
         codes,
         data["corners"],
@@ -70,6 +73,17 @@ def build_patch(
     )
 
 
+def serial_patch(geometry: Geometry) -> Patch:
+    """The patch of cells that are on one process and in no DOLFINx mesh."""
+    codes = morton_codes(geometry.nodes.take(geometry.vertices[:, 0], axis=0))
+    order = np.argsort(codes)
+    vertices = geometry.vertices.take(order, axis=0)
+    corners = geometry.nodes.take(vertices, axis=0)
+    nodes = np.arange(len(geometry.nodes))
+    boxes = Boxes(bounding_boxes(corners))
+    return Patch(codes[order], corners, boxes, vertices, nodes, order, None, None)
+
+
 def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted union of some global numbers and the owned ones, and each one's place in it."""
     first, last = index_map.local_range
@@ -77,7 +91,7 @@ def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, 
     others = np.unique(dofs[foreign])
     below = np.searchsorted(others, first)
     global_dofs = np.concatenate([others[:below], np.arange(first, last), others[below:]])
-    places = (dofs + (below - first)).astype(np.uint32)
+    places = (dofs + (below - first)).astype(np.uint32)  # Foreign ones wrap, and are set next.
     places[foreign] = np.searchsorted(global_dofs, dofs[foreign])
     return global_dofs, places
 

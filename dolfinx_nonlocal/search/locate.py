@@ -27,7 +27,7 @@ def pending_points(count: int, offsets: int) -> Pending:
 
 
 @inlined
-def _pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
+def pixel_of(widths: Widths, raster: Raster, x: Vector) -> np.int32:
     """The pixel that holds a point within the neighbourhood's reach."""
     pixel = np.int32(0)
     stride = 1
@@ -74,7 +74,7 @@ def locate(
         first = np.uint64(q * count)
         for p in range(count):
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
-            entries[first + np.uint64(p)] = _pixel_of(widths, raster, y)
+            entries[first + np.uint64(p)] = pixel_of(widths, raster, y)
         for p in range(count):
             y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
             k = first + np.uint64(p)
@@ -116,7 +116,7 @@ def locate(
             if targets[k] != outside:
                 continue
             y = load(centres, q, POINT) + column(offsets, p, POINT)
-            entry = np.uint32(_pixel_of(widths, raster, y))
+            entry = np.uint32(pixel_of(widths, raster, y))
             furthest = -np.inf
             while cells[entry] != outside:
                 cell = cells[entry]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
+from ..runtime.indices import require_index
 from ..runtime.simd import Vector, all_above, load, maximum, zeros
 from .boxes import Boxes, hulls
 from .cells import Geometry
@@ -104,6 +105,7 @@ class Neighbourhood:
         entries = pixels + int(
             np.minimum(extents * scale[:, None] + 3, counts[:, None]).prod(0).sum()
         )
+        require_index(entries)
         raster = Raster(
             tuple(padded(lower).tolist()),
             tuple(padded(scale).tolist()),
