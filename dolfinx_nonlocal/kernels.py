@@ -7,11 +7,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .runtime.checks import ball_norm, is_number, positive
+from .runtime.checks import ball_norm, is_number, positive, real_array
 
 # Singular integrals are summed over shells that halve in size. The last one is as small as
 # it can be before r^-5, the strongest singularity with a second moment, overflows.
 SHELL_RADII = 0.5 ** np.arange(180)
+_SAMPLED_RADII = np.concatenate([(np.arange(1024) + 0.5) / 1024, SHELL_RADII[12:40]])
 
 
 def sum_shells(shells: np.ndarray) -> float:
@@ -59,13 +60,17 @@ class Kernel(ABC):
 
     def __call__(self, offsets: np.ndarray) -> np.ndarray:
         """γ at offsets z of shape (points, dimension); zero outside the ball."""
-        offsets = np.asarray(offsets, dtype=float)
+        offsets = real_array(offsets, "An offset")
         dim = offsets.shape[-1]
         r = np.linalg.norm(offsets, self.norm, axis=-1) / self.horizon
         inside = r <= 1 + 1e-14
         values = np.zeros_like(r)
         values[inside] = self.at_distances(np.minimum(r[inside], 1) * self.horizon, dim)
         return values
+
+    def samples(self, dim: int) -> np.ndarray:
+        """The profile's current values at fixed radii, which show whether it has changed."""
+        return self._profile(_SAMPLED_RADII, dim)
 
     def at_distances(self, distances: np.ndarray, dim: int) -> np.ndarray:
         """γ where ‖z‖ has these values, none of which is beyond the horizon."""
@@ -159,6 +164,10 @@ class _PowerLaw(Kernel):
 
     def _profile(self, r: np.ndarray, dim: int) -> np.ndarray:
         return r ** self._exponent(dim)
+
+    def samples(self, dim: int) -> np.ndarray:
+        """No values, since a power law never changes."""
+        return np.empty(0)
 
     def _radial(self, power: int, dim: int) -> float:
         total = power + 1 + self._exponent(dim)
@@ -257,17 +266,18 @@ class RadialKernel(Kernel):
         super().__post_init__()
         if not callable(self.profile):
             raise TypeError(f"The profile must be a function of r/δ, not {self.profile!r}.")
-        self._profile((np.arange(1024) + 0.5) / 1024, dim=1)
+        self.samples(dim=1)
 
     def _profile(self, r: np.ndarray, dim: int) -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
-                values = np.broadcast_to(np.asarray(self.profile(r.copy()), dtype=float), r.shape)
+                values = np.broadcast_to(self.profile(r.copy()), r.shape)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "The profile must map a NumPy array of r/δ to an array of the same shape; write "
                 f"it with NumPy functions such as np.where and np.exp. It gave: {error}"
             ) from error
+        values = real_array(values, "The profile")
         # Round-off may take a profile that vanishes at r = 1 just below zero.
         for fault, wrong in (("NaN", np.isnan(values)), ("negative", values < -1e-14)):
             if wrong.any():

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .kernels import SHELL_RADII, Kernel, sum_shells
-from .runtime.checks import is_integer, is_number
+from .runtime.checks import is_integer, is_number, real_array
 
 Weights = Literal["volume", "minimum-norm"]
 
@@ -82,9 +82,9 @@ def gmls_weights(
         moments: Each function's integral.
         prior: The weights to stay close to; zero by default.
     """
-    values = np.atleast_2d(np.asarray(values, dtype=float))
-    moments = np.atleast_1d(np.asarray(moments, dtype=float))
-    start = np.zeros(values.shape[-1]) if prior is None else np.asarray(prior, dtype=float)
+    values = np.atleast_2d(real_array(values, "values"))
+    moments = np.atleast_1d(real_array(moments, "moments"))
+    start = np.zeros(values.shape[-1]) if prior is None else real_array(prior, "prior")
     if values.shape != moments.shape + start.shape:
         raise ValueError(
             f"values has shape {values.shape}, but needs one row for each of the {moments.size} "

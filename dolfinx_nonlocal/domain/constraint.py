@@ -4,7 +4,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from ..forms.constraints import VALUE, VolumeConstraint, on_cells
+from ..forms.constraints import VALUE, VolumeConstraint, on_cells, takes_constant
 from ..runtime.parallel import anywhere, require_finite
 from .core import Domain
 
@@ -29,8 +29,7 @@ def volume_constraint(value: Any, V: fem.FunctionSpace, domain: Domain) -> fem.D
         )
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim)
-    # DOLFINx takes no Constant for a vector with one component.
-    if isinstance(value, fem.Constant) and value.ufl_shape == tuple(V.value_shape) != (1,):
+    if isinstance(value, fem.Constant) and takes_constant(V, value.ufl_shape):
         require_finite(mesh.comm, value.value, VALUE)
         return fem.dirichletbc(value, fem.locate_dofs_topological(V, dim, cells), V)
     if isinstance(value, fem.Function):

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, compute_incident_entities
 
-from ..forms.constraints import VALUE, VolumeConstraint
+from ..forms.constraints import VALUE, VolumeConstraint, takes_constant
 from ..runtime.checks import is_number
 from ..runtime.parallel import anywhere, require_finite
 from .groups import Members
@@ -44,7 +44,7 @@ def group_constraint(
         and all(map(is_number, value))
         and np.shape(value) == shape
     )
-    if is_numbers and not (shape and V.component()) and shape != (1,):
+    if is_numbers and takes_constant(V, shape):
         require_finite(mesh.comm, np.asarray(value, float), VALUE)
         return fem.dirichletbc(
             fem.Constant(mesh, np.broadcast_to(value, shape).astype(float)), dofs, V

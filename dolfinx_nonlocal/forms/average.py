@@ -29,8 +29,10 @@ from ..runtime.parallel import collective, require_same
 from ..runtime.watch import Watch
 from ..search.boundary import inward_directions
 from ..search.cells import Geometry, cell_volumes, survey
-from ..search.halo import Halo, Patch, build_patch, dof_halo
+from ..search.halo import Halo, Patch, dof_halo
+from ..search.overlaps import checked_patch
 from ..search.walls import outer_sides
+from .nonlocal_terms import kernel_and_nodes
 from .sight import rows_in_sight
 from .sums import owned_values
 from .terms import LocalTerm
@@ -77,6 +79,8 @@ class Average:
         self.W = V if W is None else W
         self._kernel = kernel
         _check(self.V, kernel, self.W)
+        with collective(V.mesh.comm):
+            kernel.require_integrable(V.mesh.topology.dim)
         self._comm = V.mesh.comm
         require_same(self._comm, kernel.horizon, "The horizon")
         self._is_cut = require_same(self._comm, boundary is not None, "boundary")
@@ -159,10 +163,10 @@ class Average:
         return np.reshape(rows, field.shape)
 
     def _update(self) -> None:
-        """Lays out the lattice, unless that has been done for the mesh as it is."""
+        """Lays out the lattice, unless that has been done for this mesh and profile."""
         mesh = self.V.mesh
         horizon = self._kernel.horizon
-        if not self._planned_for.differs([mesh.geometry.x]):
+        if not self._planned_for.differs(inputs := kernel_and_nodes(self._kernel, mesh)):
             return
         self._geometry = geometry = survey(mesh)
         dim = geometry.cell.dim
@@ -189,7 +193,7 @@ class Average:
         margins = np.pad(self._steps.max(axis=0) + 2, (0, 3 - dim))
         reach = float(margins.max() * ball.spacing)
         sides = outer_sides(mesh, geometry.cells) if self._is_cut else None
-        patch = build_patch(self.V, geometry, reach, sides=sides)
+        patch = checked_patch(self.V, geometry, reach, sides=sides)
         self._inwards = inward_directions(mesh, geometry) if self._is_cut else np.empty(0)
         self._halo = dof_halo(self.V, patch)
         self._spectra = {}
@@ -201,7 +205,7 @@ class Average:
         with collective(self._comm):
             for tile in Tiling(patch, geometry, self._lattice, margins, reach).tiles(_POINTS):
                 self._windows.append(self._window(patch, tile, pending))
-        self._planned_for.note([mesh.geometry.x])
+        self._planned_for.note(inputs)
 
     def _window(self, patch: Patch, tile: Tile, pending: np.ndarray) -> _Window:
         """Takes in a tile, with those of W's nodes in its sources that no earlier one has."""
@@ -346,4 +350,3 @@ def _check(V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace) -> None:
         raise ValueError(
             "W must be on V's mesh and have V's shape. Interpolate the result afterwards."
         )
-    kernel.require_integrable(V.mesh.topology.dim)

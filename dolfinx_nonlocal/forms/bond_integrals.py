@@ -15,6 +15,7 @@ from ..integrands.vectors import integrate_scalar, integrate_vector
 from ..runtime.checks import warn
 from ..runtime.parallel import anywhere, collective
 from ..search.boundary import near_boundary
+from .local_form import require_real_terminals
 from .nonlocal_terms import NonlocalTerm
 
 BOND = "bond"  # The type of such an integral. DOLFINx refuses it, as it would not that of dS.
@@ -35,7 +36,7 @@ class BondRule:
         self._layout: Layout | None = None
 
     def layout(self) -> Layout:
-        """That for the mesh as it is. Collective."""
+        """The layout, rebuilt if the mesh has moved or the kernel has changed. Collective."""
         model = self.plan.model()
         if self._layout is None or self._layout.model.geometry is not model.geometry:
             self._layout = Layout(model, is_open=self.plan.settings.quadrature.outer is None)
@@ -71,6 +72,10 @@ class BondIntegral:
             self._is_probed = probe.require_integrable() & probe.warn_if_unresolved()
         self._calls += 1
         return layout
+
+    def inputs(self) -> list[np.ndarray]:
+        """All that its value depends on."""
+        return self.rule.plan.rule_inputs() + self.integrand.data()
 
     def scalar(self) -> float:
         """A functional's value."""
@@ -159,6 +164,7 @@ def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
                 "cells= or quadrature= instead."
             )
         with collective(rule.plan.comm):
+            require_real_terminals(integral.integrand(), "A value in a bond's integrand")
             integrands[rule] = integrands.get(rule, 0) + expanded(
                 integral.integrand(), form.arguments()
             )

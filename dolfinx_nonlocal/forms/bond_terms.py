@@ -24,7 +24,7 @@ class BondTerm(Term):
         self.rule.plan.forget()
 
     def _inputs(self) -> list[np.ndarray]:
-        return self.integral.integrand.data()
+        return self.integral.inputs()
 
     def _assemble(self) -> PETSc.Mat:
         return self.integral.matrix()

@@ -1,6 +1,7 @@
 """The dofs and the current values of Dirichlet constraints."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,8 +12,9 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from ..runtime.checks import is_number
+from ..runtime.checks import is_number, real_array, require_real
 from ..runtime.parallel import anywhere, collective, require_finite
+from .local_form import require_real_terminals
 
 VALUE = "The constraint's value"
 _KEYS = itertools.count()
@@ -54,9 +56,8 @@ class VolumeConstraint(fem.DirichletBC):
         self._places = np.zeros(
             (len(self._g.x.array) // space.dofmap.bs, space.dofmap.bs), np.int32
         )
-        self._places[space.dofmap.list] = V.dofmap.list[..., None] * V.dofmap.bs + np.arange(
-            V.dofmap.bs
-        )
+        dofs = V.dofmap.list[..., None] * V.dofmap.bs + np.arange(V.dofmap.bs)
+        self._places[space.dofmap.list] = dofs.reshape(*space.dofmap.list.shape, space.dofmap.bs)
         self._evaluated = np.full(self._places.size, np.nan)
         self.update()
 
@@ -105,6 +106,12 @@ def _update(V: fem.FunctionSpace, bc: VolumeConstraint | None) -> None:
         bc.assign(values)
 
 
+def takes_constant(V: fem.FunctionSpace, shape: tuple[int, ...]) -> bool:
+    """Whether DOLFINx makes a constraint on V from a Constant of this shape."""
+    is_blocked = V.dofmap.bs == math.prod(shape) and not V.ufl_element().is_mixed
+    return shape == tuple(V.value_shape) != (1,) and is_blocked
+
+
 def on_cells(g: fem.Function, V: fem.FunctionSpace, cells: np.ndarray) -> fem.DirichletBC:
     dim = V.mesh.topology.dim
     space = g.function_space
@@ -129,8 +136,8 @@ def _source(value: Any, space: fem.FunctionSpace) -> fem.Expression | Callable:
         return lambda x: np.outer(numbers, np.ones(x.shape[1]))
 
     def checked(x: np.ndarray) -> np.ndarray:
-        values = np.asarray(value(x), dtype=float)
-        wanted = (space.dofmap.bs, x.shape[1])
+        values = real_array(value(x), VALUE)
+        wanted = (math.prod(shape), x.shape[1])
         if values.ndim > 0 and np.atleast_2d(values).shape != wanted:
             raise ValueError(
                 f"{VALUE} returned shape {values.shape} for x of shape {x.shape}. "
@@ -144,10 +151,13 @@ def _source(value: Any, space: fem.FunctionSpace) -> fem.Expression | Callable:
 def as_expression(value: Any, mesh: Mesh, name: str) -> ufl.core.expr.Expr:
     """The value as a UFL expression on this mesh."""
     if isinstance(value, list | tuple | np.ndarray):
-        value = ufl.as_vector(list(value))
+        value = ufl.as_tensor(value.tolist() if isinstance(value, np.ndarray) else list(value))
+    if isinstance(value, complex):
+        require_real(value, name)
     if not (is_number(value) or isinstance(value, ufl.core.expr.Expr)):
         raise TypeError(f"{name} must be a number or a UFL expression, not {type(value).__name__}.")
     expression = ufl.as_ufl(value)
+    require_real_terminals(expression, name)
     if any(other != mesh.ufl_domain() for other in ufl.domain.extract_domains(expression)):
         raise ValueError(f"{name} is defined on another mesh. Build it on domain.mesh.")
     return expression

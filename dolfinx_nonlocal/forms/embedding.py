@@ -6,6 +6,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.insertion import empty_matrix
+from ..runtime.indices import petsc_indices
 from ..runtime.memory import petsc_comm
 
 
@@ -87,7 +88,7 @@ class Embedding:
         for places in self.places[: self._owned].T:
             csr = (
                 np.arange(self._owned + 1, dtype=PETSc.IntType),
-                (places + first).astype(PETSc.IntType),
+                petsc_indices(self.space.mesh.comm, places + np.int64(first)),
                 np.ones(self._owned),
             )
             selection = PETSc.Mat().createAIJ(

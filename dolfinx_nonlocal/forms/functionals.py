@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..runtime.aliases import EntityMaps
 from .bond_integrals import not_finite, split_form
 from .load import Load, ghosted_vector
-from .terms import argument_space, compile_form, kept_with
+from .local_form import LocalForm
+from .terms import argument_space, kept_with
 
 
 def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) -> float:
@@ -26,15 +27,16 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) ->
 
     def prepared() -> tuple:
         bonds, rest = split_form(form)
-        return bonds, None if rest is None else compile_form(rest, entity_maps)
+        return bonds, None if rest is None else LocalForm(rest, entity_maps)
 
     bonds, rest = kept_with(form, prepared)
     total = sum(integral.scalar() for integral in bonds)
     if not math.isfinite(total):
         raise not_finite()
-    return float(
-        total + (0 if rest is None else rest.mesh.comm.allreduce(fem.assemble_scalar(rest)))
-    )
+    if rest is not None:
+        compiled = rest.current()
+        total += compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+    return float(total)
 
 
 def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps | None = None) -> PETSc.Vec:

@@ -6,11 +6,13 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..runtime.aliases import EntityMaps
+from ..runtime.indices import narrowed, require_index
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite, require_same
 from ..runtime.watch import Watch
 from .bond_integrals import not_finite, split_form
-from .terms import compile_form, form_data, require_arguments
+from .local_form import LocalForm
+from .terms import require_arguments
 
 
 class Load:
@@ -32,9 +34,9 @@ class Load:
         if not is_zero:
             require_arguments(L, V, 1, name)
         self._bonds, rest = ([], None) if is_zero else split_form(L)
-        self._compiled = None if rest is None else compile_form(rest, entity_maps)
-        self._form = None if is_zero else L
-        self._mesh = V.mesh
+        self._local = None if rest is None else LocalForm(rest, entity_maps)
+        if self._local is not None:
+            self._local.current()  # A form that does not compile is reported where it was given.
         self._of_bonds = [(Watch(self._comm), np.empty(0)) for _ in self._bonds]
         self._made_from = Watch(self._comm)
         self._values = np.empty(0)
@@ -42,17 +44,26 @@ class Load:
 
     def current(self, fixed: np.ndarray) -> np.ndarray:
         """The owned entries, assembled again only if an input has changed. Read only."""
-        inputs = [] if self._form is None else form_data(self._form)
+        parts = [*self._bonds, *([] if self._local is None else [self._local])]
+        inputs = [values for part in parts for values in part.inputs()]
         if self._made_from.differs(inputs):
             self._values = self.assemble(fixed)
             self._made_from.note(inputs)
         return self._values
 
+    def forget(self) -> None:
+        """Makes the next use start afresh, from compiling and from the balls' weights."""
+        self._made_from.forget()
+        for integral in self._bonds:
+            integral.rule.plan.forget()
+        if self._local is not None:
+            self._local.forget()
+
     def assemble(self, fixed: np.ndarray | None) -> np.ndarray:
         """The owned entries, which have to be finite where they are not `fixed`, if given."""
         self._vector.array[:] = 0
-        if self._compiled is not None:
-            fem.assemble_vector(self._vector.array, self._compiled)
+        if self._local is not None:
+            fem.assemble_vector(self._vector.array, self._local.current())
         self._vector.scatter_reverse(la.InsertMode.add)
         values = self._vector.array[
             : self._vector.index_map.size_local * self._vector.block_size
@@ -66,9 +77,9 @@ class Load:
         return values
 
     def _bond_sums(self, index: int) -> np.ndarray:
-        """Those of one measure, which are assembled again only if their data have changed."""
+        """The sums over one measure's bonds, assembled again only if their data have changed."""
         made_from, values = self._of_bonds[index]
-        inputs = [self._mesh.geometry.x, *self._bonds[index].integrand.data()]
+        inputs = self._bonds[index].inputs()
         if made_from.differs(inputs):
             self._of_bonds[index] = made_from, (values := self._bonds[index].vector())
             made_from.note(inputs)
@@ -79,5 +90,6 @@ def ghosted_vector(V: fem.FunctionSpace) -> PETSc.Vec:
     """A new vector that is laid out as V, with its ghosts. Collective."""
     index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
     sizes = index_map.size_local * bs, index_map.size_global * bs
-    ghosts = index_map.ghosts.astype(PETSc.IntType)
+    require_index(sizes[1], PETSc.IntType)
+    ghosts = narrowed(index_map.ghosts, PETSc.IntType)
     return PETSc.Vec().createGhost(ghosts, sizes, bs, petsc_comm(V.mesh.comm))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import is_integer
+from ..runtime.parallel import collective
 from .bond_integrals import BOND, BondRule
 from .nonlocal_terms import NonlocalTerm
 from .operators import checked_settings
@@ -81,4 +82,5 @@ def _check(mesh: Mesh, kernel: Kernel, moment: Any, quadrature: Any, boundary: A
             "outer='fft' is for diffusion and convolution. Use a Gauss degree or 'lattice'."
         )
     if moment == 0:
-        kernel.require_integrable(mesh.topology.dim)
+        with collective(mesh.comm):
+            kernel.require_integrable(mesh.topology.dim)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from ..assembly import assembler
@@ -11,7 +12,7 @@ from ..assembly.defaults import Rule, choose_rule
 from ..assembly.exterior import assemble_exterior
 from ..assembly.grading import quantile
 from ..assembly.resolution import warn_of_unresolved_coefficient
-from ..assembly.sizing import check_memory, estimate_entries, require_room_for_box
+from ..assembly.sizing import check_memory, check_time, estimate_entries, require_room_for_box
 from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
 from ..fourier.operators import BallOperator, Convolved
@@ -29,6 +30,13 @@ from .terms import LocalTerm, Term
 # A solve by FFT costs about as much as so many of a matrix's entries, for each slot and each node.
 _PER_SLOT = 20
 _PER_NODE = 100
+
+
+def kernel_and_nodes(kernel: Kernel, mesh: Mesh) -> list[np.ndarray]:
+    """Arrays that change when the kernel's profile does, or the mesh moves. Collective."""
+    with collective(mesh.comm):
+        samples = kernel.samples(mesh.topology.dim)
+    return [samples, mesh.geometry.x]
 
 
 class NonlocalTerm(Term):
@@ -86,14 +94,17 @@ class NonlocalTerm(Term):
         """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
         super().forget()
         self._function = None
-        self._planned_for.forget()
+
+    def rule_inputs(self) -> list[np.ndarray]:
+        """The data that the rule and the ball's weights depend on. Collective."""
+        return [*kernel_and_nodes(self.kernel, self.V.mesh), np.array(self.refreshes)]
 
     def model(self) -> Model:
         """The term with its current data, if those are valid. Collective."""
         mesh = self.V.mesh
         k = self.settings.coefficient
         values = None
-        if self._planned_for.differs([mesh.geometry.x]):
+        if self._planned_for.differs(self.rule_inputs()):
             self._plan()
         if isinstance(k, fem.Function):
             require_finite(mesh.comm, self.coefficients(self.body), "The coefficient")
@@ -144,15 +155,16 @@ class NonlocalTerm(Term):
         assert self.quadrature.inner is not None
         inner = self.quadrature.inner
         weights = self.quadrature.weights
-        self._ball = Ball(
-            self.kernel,
-            mesh.topology.dim,
-            inner,
-            weights,
-            self.tensor,
-            not self.is_difference,
-            self.settings.is_general,
-        )
+        with collective(mesh.comm):
+            self._ball = Ball(
+                self.kernel,
+                mesh.topology.dim,
+                inner,
+                weights,
+                self.tensor,
+                not self.is_difference,
+                self.settings.is_general,
+            )
         if (
             not self.is_difference
             and self.settings.boundary != "local"
@@ -161,7 +173,7 @@ class NonlocalTerm(Term):
             self._ball.trim(self.geometry.extents)  # Its horizon may be far wider than the mesh.
         self._hold_boundary()
         self._operator = None
-        self._planned_for.note([mesh.geometry.x])
+        self._planned_for.note(self.rule_inputs())
 
     def _hold_boundary(self) -> None:
         """With so singular a kernel, a function that jumps to zero has infinite energy."""
@@ -315,9 +327,9 @@ class NonlocalTerm(Term):
 
     def _inputs(self) -> list[np.ndarray]:
         k = self.settings.coefficient
-        return [
-            k.x.array if isinstance(k, fem.Function) else np.frombuffer(fingerprint(k), np.uint8)
-        ]
+        if isinstance(k, fem.Function):
+            return [*self.rule_inputs(), k.x.array]
+        return [*self.rule_inputs(), np.frombuffer(fingerprint(k), np.uint8)]
 
     def _assemble(self) -> PETSc.Mat:
         model = self.model()
@@ -325,6 +337,8 @@ class NonlocalTerm(Term):
             model.boundary or self.quadrature.outer == "lattice"
         ):  # Other forms are checked when they are made.
             check_memory(model.V, self.kernel, self.quadrature, self.geometry)
+            is_trimmed = not self.is_difference and model.boundary != "local"
+            check_time(self.comm, self.kernel, self.quadrature, self.geometry, is_trimmed)
         widening = self._rule.widening
         wide = dataclasses.replace(model, ball=model.ball.widened(widening))
         A, self.leaking_cells = assembler.assemble(wide if widening > 1 else model)

@@ -21,7 +21,7 @@ from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective, require_same
 from ..search.cells import survey
 from .dilatation_term import DilatationTerm
-from .nonlocal_terms import NonlocalTerm
+from .nonlocal_terms import NonlocalTerm, kernel_and_nodes
 from .spread_term import SpreadTerm
 from .sums import Factor, Form, is_scalar, scalar_value
 
@@ -227,6 +227,7 @@ def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
             "The first two arguments must be a function space and a kernel such as "
             f"ConstantKernel(horizon), not {type(V).__name__} and {type(kernel).__name__}."
         )
+    kernel_and_nodes(kernel, V.mesh)  # An error in the profile then reaches every rank.
     dim = V.mesh.topology.dim
     element = V.ufl_element()
     shapes = [(dim,)] + [()] * (dim == 1)

@@ -32,7 +32,7 @@ def rectangular_matrix(form: ufl.Form, bcs: Any, entity_maps: EntityMaps | None)
     A = matrix_between(W, V)
     for term in kept_with(form, lambda: terms_between(W, ufl.Form(form.integrals()))):
         if isinstance(term, LocalTerm):
-            term.entity_maps = entity_maps
+            term.compiled.entity_maps = entity_maps
         term.add_to(A, 1.0)
     with collective(W.mesh.comm):
         own: tuple[list, list] = [], []

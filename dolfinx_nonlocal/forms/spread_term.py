@@ -45,8 +45,8 @@ class SpreadTerm(NonlocalTerm):
         return math.ceil(_INNER * self.kernel.horizon / self.kernel.effective_horizon(self.dim))
 
     def check(self) -> None:
-        """Lays the grid out anew if the mesh has moved. Collective."""
-        if self._planned_for.differs([self.V.mesh.geometry.x]):
+        """Lays the grid out anew if the mesh has moved or the kernel has changed. Collective."""
+        if self._planned_for.differs(self.rule_inputs()):
             self._plan()
 
     def _plan(self) -> None:
@@ -65,7 +65,7 @@ class SpreadTerm(NonlocalTerm):
         self.unseen = self.dofs_of(np.empty(0, int))
         self._hold_boundary()
         self._operator = None
-        self._planned_for.note([mesh.geometry.x])
+        self._planned_for.note(self.rule_inputs())
 
     @property
     def is_convolution(self) -> bool:

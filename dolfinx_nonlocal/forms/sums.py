@@ -1,6 +1,7 @@
 """Sums and multiples of nonlocal and UFL forms."""
 
 import math
+import numbers
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +13,13 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..runtime.aliases import Scalar
-from ..runtime.checks import is_number
+from ..runtime.checks import is_number, require_real
 from ..runtime.parallel import collective, require_finite, require_same
 from ..search.cells import Geometry, survey
 from .bond_terms import BondTerm, terms_of
 from .embedding import same_dofs
 from .flux import flux
+from .local_form import require_real_terminals
 from .nonlocal_terms import NonlocalTerm
 from .terms import LocalTerm, Term, argument_space
 
@@ -25,7 +27,10 @@ from .terms import LocalTerm, Term, argument_space
 def is_scalar(value: object) -> bool:
     """Whether this is a number, a scalar `Constant`, or a UFL expression of those."""
     if not isinstance(value, ufl.core.expr.Expr):
+        if isinstance(value, numbers.Complex):
+            require_real(value, "A factor or coefficient")  # type: ignore[arg-type]
         return is_number(value)
+    require_real_terminals(value, "A factor or coefficient")
     uniform = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label)
     terminals = traverse_unique_terminals(value)
     return value.ufl_shape == () and all(isinstance(terminal, uniform) for terminal in terminals)
@@ -89,6 +94,7 @@ class Form:
         V: fem.FunctionSpace | None = None,
     ):
         self._summands = tuple(summands)
+        self._refreshes = 0
         spaces = [*([] if V is None else [V]), *(term.V for _, term in summands)]
         if not all(same_dofs(space, spaces[0]) for space in spaces):
             raise ValueError(
@@ -171,13 +177,19 @@ class Form:
         return self.on(getattr(u, "function_space", None)).function_space
 
     def refresh(self) -> None:
-        """Has every term compiled and assembled again at its next use.
+        """Has the form, and the load of each problem with it, assembled again at the next use.
 
-        This is for changes that a form cannot notice: to what a compiled helper of k(x, y) or a
-        kernel's profile reads, or to the tags of a measure.
+        This is for a change that a form cannot notice, such as a helper of k(x, y) that has been
+        compiled again.
         """
+        self._refreshes += 1
         for term in self.terms:
             term.forget()
+
+    @property
+    def refreshes(self) -> int:
+        """A count that grows when this form, or one that shares a term with it, is refreshed."""
+        return self._refreshes + sum(term.refreshes for term in self.terms)
 
     def __mul__(self, k: Scalar) -> "Form":
         if not is_scalar(k):

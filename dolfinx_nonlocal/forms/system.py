@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import empty_matrix, multiply
 from ..runtime.aliases import EntityMaps
-from ..runtime.checks import warn
+from ..runtime.checks import require_real, warn
+from ..runtime.indices import petsc_indices
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, collective, require_finite
 from .constraints import constrained_dofs, constraint_list, constraint_values
@@ -51,7 +52,7 @@ def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
             f"form that is not yet compiled, but is a {type(a).__name__}."
         )
     for term in a.local_terms if entity_maps is not None else ():
-        term.entity_maps = entity_maps
+        term.compiled.entity_maps = entity_maps
     return a
 
 
@@ -59,7 +60,10 @@ def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.
     """The user's function if it is on V, or a new one for None."""
     if u is not None and getattr(u, "function_space", None) != V:
         raise ValueError(f"{name} must be a Function on the form's own space V, not on another.")
-    return fem.Function(V, name=name) if u is None else u
+    if u is None:
+        return fem.Function(V, name=name)
+    require_real(u.x.array, name)
+    return u
 
 
 def assemble_matrix(
@@ -126,7 +130,7 @@ def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float | np.ndarray) -> None
     A.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     if anywhere(A.comm.tompi4py(), fixed.any()):
         rows = np.flatnonzero(fixed) + A.getOwnershipRange()[0]
-        A.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
+        A.zeroRowsColumns(petsc_indices(A.comm.tompi4py(), rows), 1.0)
         diagonal = A.getDiagonal()
         diagonal.array[:] = np.where(fixed, diag, diagonal.array_r)
         A.setDiagonal(diagonal)

@@ -11,11 +11,11 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..assembly.insertion import CSR, create_matrix, multiply
-from ..runtime.aliases import EntityMaps
 from ..runtime.failure import require_converged
 from ..runtime.memory import petsc_comm
-from ..runtime.parallel import anywhere, require_finite
+from ..runtime.parallel import require_finite
 from ..runtime.watch import Watch
+from .local_form import LocalForm
 
 
 class Term(ABC):
@@ -23,11 +23,13 @@ class Term(ABC):
 
     Attributes:
         assemblies: How often the matrix has been assembled.
+        refreshes: How often it has been told to start afresh.
     """
 
     def __init__(self, V: fem.FunctionSpace):
         self.V = V
         self.assemblies = 0
+        self.refreshes = 0
         self._matrix: PETSc.Mat | None = None
         self._made_from = Watch(V.mesh.comm)
 
@@ -39,12 +41,12 @@ class Term(ABC):
             self._matrix = None
             self._made_from.forget()
             self._matrix = self._assemble()
-            self._made_from.note([self.V.mesh.geometry.x, *self._inputs()])
+            self._made_from.note(self._inputs())
             self.assemblies += 1
 
     def is_assembled(self) -> bool:
         """Whether its matrix is there for the current data. Collective."""
-        return not self._made_from.differs([self.V.mesh.geometry.x, *self._inputs()])
+        return not self._made_from.differs(self._inputs())
 
     def matrix(self) -> PETSc.Mat:
         """The matrix for the current data. Collective; the caller must not change it."""
@@ -61,11 +63,12 @@ class Term(ABC):
 
     def forget(self) -> None:
         """Makes the next use start afresh."""
+        self.refreshes += 1
         self._made_from.forget()
 
     @abstractmethod
     def _inputs(self) -> list[np.ndarray]:
-        """The data that the matrix depends on, besides the mesh."""
+        """The data that the matrix depends on. Collective."""
 
     @abstractmethod
     def _assemble(self) -> PETSc.Mat:
@@ -78,13 +81,12 @@ class LocalTerm(Term):
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form):
         super().__init__(V)
         self.form = form
-        self.entity_maps: EntityMaps | None = None
-        self._compiled: fem.Form | None = None
+        self.compiled = LocalForm(form)
 
     def forget(self) -> None:
         """Makes the next use start afresh, from compiling."""
         super().forget()
-        self._compiled = None
+        self.compiled.forget()
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse of a mass matrix times an array of the owned dofs. Collective."""
@@ -101,40 +103,15 @@ class LocalTerm(Term):
         return x.array_r.copy()
 
     def _inputs(self) -> list[np.ndarray]:
-        nodes = [domain.ufl_cargo().geometry.x for domain in _meshes(self.form)]
-        return form_data(self.form) + nodes
+        return self.compiled.inputs()
 
     def _assemble(self) -> PETSc.Mat:
-        if anywhere(self.V.mesh.comm, self._compiled is None):
-            self._compiled = compile_form(self.form, self.entity_maps)
-        A = petsc.assemble_matrix(self._compiled)
+        A = petsc.assemble_matrix(self.compiled.current())
         A.assemble()
         csr = CSR(*A.getValuesCSR())
         A.destroy()  # It is on the mesh's own communicator; see `petsc_comm`.
         require_finite(self.V.mesh.comm, csr.values, "The UFL part of the bilinear form")
         return create_matrix(self.V, csr, self.form.arguments()[1].ufl_function_space())
-
-
-def form_data(form: ufl.Form) -> list[np.ndarray]:
-    """The values of a UFL form's Constants and Functions."""
-    constants = [np.asarray(constant.value) for constant in form.constants()]
-    return constants + [function.x.array for function in form.coefficients()]
-
-
-def _meshes(form: ufl.Form) -> list[ufl.Mesh]:
-    functions = (*form.arguments(), *form.coefficients())
-    domains = [*form.ufl_domains(), *(f.ufl_function_space().ufl_domain() for f in functions)]
-    return list(dict.fromkeys(domains))
-
-
-def compile_form(form: ufl.Form, entity_maps: EntityMaps | None) -> fem.Form:
-    """A UFL form as DOLFINx assembles it."""
-    if len(_meshes(form)) > 1 and not entity_maps:
-        raise ValueError(
-            "A UFL form has functions on another mesh than its measure. If one is a submesh of the "
-            "other, pass the map from create_submesh in entity_maps=[...]."
-        )
-    return fem.form(form, entity_maps=entity_maps)
 
 
 def kept_with[T](form: ufl.Form, make: Callable[[], T]) -> T:
