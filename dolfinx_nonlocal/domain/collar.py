@@ -25,7 +25,13 @@ _SIMPLICES = {
 
 
 class BodiesTouch(ValueError):
-    """Two bodies touch or overlap without sharing their nodes."""
+    """Two bodies touch or overlap without sharing their nodes, near the place in `args[0]`."""
+
+    def __str__(self) -> str:
+        return (
+            f"Two bodies touch or overlap near {self.args[0]} without sharing a boundary. "
+            "Draw the common curves and surfaces once, or use the OpenCASCADE kernel."
+        )
 
 
 def add_collar(tagged: TaggedMesh, horizon: float, size: float | None, norm: float) -> TaggedMesh:
@@ -235,10 +241,7 @@ def require_apart(tagged: TaggedMesh, may_be_cut: bool) -> None:
         covered &= ~(nodes[near][..., None] == facet_nodes[:, None, None]).any(axis=(2, 3))
     covered = covered.any(axis=1)
     if covered.any():
-        raise BodiesTouch(
-            f"Two bodies touch or overlap near {probes[covered][0]} without sharing a boundary. "
-            "Draw the common curves and surfaces once, or use the OpenCASCADE kernel."
-        )
+        raise BodiesTouch(probes[covered][0])
 
 
 def _outside(

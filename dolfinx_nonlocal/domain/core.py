@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..forms.constraints import as_expression
 from ..runtime.entities import owned_cells
+from ..runtime.indices import narrowed
 from ..runtime.parallel import require_finite
 from .groups import GroupMeasure, GroupTags, Members, groups_of_tags
 from .on_groups import group_constraint
@@ -147,7 +148,7 @@ class Domain:
 def tag_cells(mesh: Mesh, values: np.ndarray) -> MeshTags:
     """Tags from one value for each cell, owned or ghost."""
     cells = np.arange(len(values), dtype=np.int32)
-    tags = meshtags(mesh, mesh.topology.dim, cells, values.astype(np.int32))
+    tags = meshtags(mesh, mesh.topology.dim, cells, narrowed(values))
     tags.name = "cell_tags"
     return tags
 

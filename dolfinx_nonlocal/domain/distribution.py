@@ -30,9 +30,7 @@ def distribute(comm: MPI.Comm, tagged: TaggedMesh | None, source: str) -> Domain
     if tagged is None:
         points = np.empty((0, gdim))
         cells = np.empty((0, shape.corners), np.int64)
-    order = np.arange(shape.corners)
-    if shape.corners > shape.dim + 1:  # Files go round a face; Basix counts in binary.
-        order ^= order >> 1 & 1
+    order = shape.basix_order
     element = basix.ufl.element("Lagrange", name, 1, shape=(gdim,))
     partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
     mesh = dmesh.create_mesh(

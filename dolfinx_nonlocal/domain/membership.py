@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..runtime.indices import narrowed, require_index
 from ..runtime.labels import row_labels
 from .cones import HALVES, distinct
-from .raw import NO_ELEMENTS, SHAPES, Block, RawMesh
+from .raw import NO_ELEMENTS, SHAPES, Block, RawMesh, Role
 from .splitting import Pieces
 
 
@@ -56,6 +57,7 @@ def listing(rows: Sequence[np.ndarray] | np.ndarray, count: int) -> sparse.csr_a
         columns = rows.ravel()
         starts = rows.shape[1] * np.arange(len(rows) + 1)
     else:
+        require_index(count)
         columns = np.concatenate([NO_ELEMENTS, *rows], dtype=np.int32, casting="unsafe")
         starts = np.cumsum([0, *map(len, rows)])
     kind = np.int32 if len(columns) < 2**31 else np.int64
@@ -69,7 +71,7 @@ def row(relation: sparse.csr_array, index: int) -> np.ndarray:
 
 
 def _pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    indices = rows.astype(np.int32), columns.astype(np.int32)
+    indices = narrowed(rows), narrowed(columns)
     return sparse.csr_array((np.ones(len(rows), bool), indices), shape)
 
 
@@ -83,12 +85,13 @@ def find_members(
     cells = elements @ _pairs(pieces.elements, topology.cell_of, (count, len(topology.cells)))
     to_facets, is_stray = _facets_of_elements(raw, dim - 1, topology.facets)
     facets = elements @ to_facets
-    for index in np.flatnonzero(elements @ is_stray):
-        group = raw.groups[index]
-        raw.notes.append(
-            f"The group {group.name or group.number!r} has elements that are no sides of the "
-            "cells, and these are left out. Embed them in the body before meshing."
-        )
+    is_vertex = np.zeros(points, bool)
+    is_vertex[topology.cells] = True
+    is_loose = ~is_vertex
+    for block in raw.blocks:
+        is_loose[block.nodes] &= block.dim < dim  # Those of a higher order are not missed.
+    lower = _corners_of_elements(raw, dim - 2)
+    _note_strays(raw, elements, is_stray | lower @ is_loose)
 
     sets = [NO_ELEMENTS if group.nodes is None else np.unique(group.nodes) for group in raw.groups]
     if any(len(nodes) and (nodes[0] < 0 or nodes[-1] >= points) for nodes in sets):
@@ -96,17 +99,34 @@ def find_members(
     listed = listing(sets, points)
     of_elements = cells @ listing(topology.cells, points)
     of_elements += facets @ listing(topology.facets, points)
-    of_elements += elements @ _corners_of_elements(raw, dim - 2)
+    of_elements += elements @ lower
     has_no_set = np.array([group.nodes is None for group in raw.groups], bool)
     nodes = _diagonal(has_no_set) @ of_elements + listed
     facets += _covered(raw, listed, topology)
-
-    is_vertex = np.zeros(points, bool)
-    is_vertex[topology.cells] = True
-    is_loose = ~is_vertex
-    for block in raw.blocks:
-        is_loose[block.nodes] &= block.dim < dim  # Those of a higher order are not missed.
     return Membership(cells, facets, nodes @ _diagonal(is_vertex)), nodes @ is_loose.astype(int)
+
+
+def _note_strays(raw: RawMesh, elements: sparse.csr_array, is_stray: np.ndarray) -> None:
+    """Notes the elements of a lower dimension that are no part of any cell, such as rebars."""
+    cure = "Embed them in the body before meshing."
+    dims = np.repeat([block.dim for block in raw.blocks], np.diff(raw.firsts))
+    # A single point is mostly a reference, such as a circle's centre, unless it has a material.
+    is_material = np.array([group.role == Role.MATERIAL for group in raw.groups], bool)
+    is_stray = is_stray & ((dims > 0) | is_material @ elements)
+    for index in np.flatnonzero(elements @ is_stray):
+        group = raw.groups[index]
+        if group.nodes is None:
+            raw.notes.append(
+                f"The group {group.name or group.number!r} has elements that are no sides of the "
+                f"cells, and these are left out. {cure}"
+            )
+    is_stray[elements.indices] = False
+    for block in raw.blocks_of(np.flatnonzero(is_stray))[: int(not raw.is_meshed_here)]:
+        place = ", ".join(f"{x:.4g}" for x in raw.points[block.corners[0]].mean(axis=0))
+        raw.notes.append(
+            f"It has {is_stray.sum()} elements in no group that are no sides of the cells, such as "
+            f"the {block.shape} near ({place}), and these are left out. {cure}"
+        )
 
 
 def _diagonal(is_kept: np.ndarray) -> sparse.csr_array:

@@ -134,6 +134,7 @@ def _mesh_model(model: Any, horizon: float | None, size: float, norm: float) -> 
 def _finished(raw: RawMesh, horizon: float | None, size: float, norm: float) -> TaggedMesh:
     from .collar import add_collar, require_apart
 
+    raw.is_meshed_here = True
     tagged = tagged_mesh(raw, ungrouped=None)
     dim = tagged.cells.dim
     sides = SHAPES[tagged.cells.shape].sides

@@ -17,6 +17,12 @@ class Shape(NamedTuple):
     corners: int
     sides: tuple[tuple[int, ...], ...] = ()  # Each side's corners, as Exodus numbers the sides.
 
+    @property
+    def basix_order(self) -> np.ndarray:
+        """The corners in the order of Basix, which counts those of a cube in binary."""
+        order = np.arange(self.corners)
+        return order if self.corners == self.dim + 1 else order ^ (order >> 1 & 1)
+
 
 SHAPES = {
     "point": Shape(0, 1),
@@ -103,6 +109,7 @@ class RawMesh:
     groups: list[Group] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # What the user is to be warned of.
     labels: np.ndarray | None = None  # The file's own numbers of the first elements.
+    is_meshed_here: bool = False  # From a geometry, whose helper lines are meshed too.
     is_premeshed: bool = False  # A geometry came with this mesh, and may have been cut apart.
     curves: np.ndarray | None = None  # For a meshed geometry, as `curved_edges` gives them.
 

@@ -10,6 +10,9 @@ from mpi4py import MPI
 from ..runtime.checks import ball_norm, positive
 from ..runtime.parallel import collective
 from ..runtime.progress import notice
+from ..search.cells import geometry_of, reference_cell
+from ..search.halo import serial_patch
+from ..search.overlaps import require_no_overlap
 from .core import Domain
 from .distribution import distribute
 from .files import (
@@ -26,7 +29,7 @@ from .files import (
     with_meshio,
     xdmf,
 )
-from .raw import RawMesh
+from .raw import SHAPES, RawMesh
 from .tagging import TaggedMesh, tagged_mesh
 
 _READERS: dict[formats.Format, Callable[[Path], RawMesh]] = {
@@ -78,7 +81,9 @@ def read_domain(
             try:
                 with notice(f"Reading '{path}'"):
                     raw = _READERS[formats.mesh_format(Path(path))](Path(path))
-                    tagged = _with_collar(tagged_mesh(raw, interior), horizon, norm)
+                    tagged = tagged_mesh(raw, interior)
+                    _require_no_overlap(tagged)
+                    tagged = _with_collar(tagged, horizon, norm)
             except ValueError as error:
                 raise ValueError(f"Cannot read '{path}'. {error}") from None
             except (LookupError, TypeError, ArithmeticError, RecursionError) as error:
@@ -89,9 +94,26 @@ def read_domain(
     return distribute(comm, tagged, f"'{path}'")
 
 
+def _require_no_overlap(tagged: TaggedMesh) -> None:
+    cell = reference_cell(tagged.cells.shape)
+    try:
+        vertices = tagged.cells.nodes[:, SHAPES[tagged.cells.shape].basix_order]
+        geometry = geometry_of(MPI.COMM_SELF, cell, tagged.points, vertices)
+    except ValueError:  # A curved surface or a folded cell is read, and every form refuses it.
+        return
+    require_no_overlap(geometry, serial_patch(geometry), tagged.cell_name)
+
+
 def _with_collar(tagged: TaggedMesh, horizon: float | None, norm: float) -> TaggedMesh:
     if horizon is None:
         return tagged
-    from .collar import add_collar  # It imports slow parts of SciPy.
+    from .collar import BodiesTouch, add_collar  # It imports slow parts of SciPy.
 
-    return add_collar(tagged, horizon, None, norm)
+    try:
+        return add_collar(tagged, horizon, None, norm)
+    except BodiesTouch as touch:
+        raise ValueError(
+            f"Two of its parts touch near {touch.args[0]}, with nodes that do not match, so no "
+            "collar fits around them. Mesh the parts with shared nodes, or mesh a collar with them "
+            "and name the parts as interior. Or leave horizon out, and give the form a boundary."
+        ) from None

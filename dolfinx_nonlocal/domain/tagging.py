@@ -43,7 +43,13 @@ class TaggedMesh:
     entries: list[Entry]
     members: Membership
     notes: list[str]
+    labels: np.ndarray  # The file's number for each of its cells.
     curves: np.ndarray | None = None
+
+    def cell_name(self, cell: int) -> str:
+        """A cell's number in the file, with its groups, since each part may count from 1."""
+        groups = [self.entries[i].name for i in self.members.cells[:, [cell]].tocoo().row]
+        return f"{self.labels[cell]}" + f" (in {', '.join(groups[:3])})" * bool(groups)
 
     def sizes(self) -> dict[str, tuple[int, ...]]:
         """For each name, the number of its cells, facets, vertices and outer facets."""
@@ -98,7 +104,10 @@ def tagged_mesh(raw: RawMesh, interior: Any = None, ungrouped: int | None = 0) -
         for i, group in enumerate(groups)
     ]
     axes = _varying_axes(raw.points[np.unique(topology.cells)], dim)
+    elements = np.zeros(len(topology.cells), np.int64)
+    elements[topology.cell_of] = pieces.elements
     return TaggedMesh(
+        labels=elements + 1 if raw.labels is None else raw.labels[elements],
         points=raw.points[:, axes],
         curves=None if raw.curves is None else raw.curves[..., axes],
         cells=Block(shape, topology.cells),

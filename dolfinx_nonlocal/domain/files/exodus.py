@@ -12,7 +12,7 @@ from ..process import run_apart
 from ..raw import NO_ELEMENTS, Block, Group, RawMesh, Role
 from .keywords import TIES
 from .sizes import require_room
-from .text import decoded
+from .text import decoded_name
 
 _SHAPES = {
     **dict.fromkeys(("SPH", "CIR"), "point"),
@@ -84,4 +84,4 @@ def _sets(
     for index, number in enumerate(data.get(f"{kind}_prop1", ())):
         text = data[f"{kind}_names"][index].tobytes() if f"{kind}_names" in data else b""
         if (key := f"{prefix}{index + 1}") in data:
-            yield key, int(number), decoded(text.split(b"\0")[0]).strip() or f"{unnamed}_{number}"
+            yield key, int(number), decoded_name(text) or f"{unnamed}_{number}"

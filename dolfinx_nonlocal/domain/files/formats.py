@@ -94,7 +94,8 @@ _OTHERS = {
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        return as_utf8(file.read(4096))
+        start = file.read(4096)
+    return start if re.match(EXODUS.start, start) else as_utf8(start)  # Those are no text.
 
 
 def _by_content(path: Path) -> Format | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..process import run_apart
 from ..raw import NO_ELEMENTS, Block, Group, RawMesh, members_by_value
 from .sizes import require_room
-from .text import decoded
+from .text import decoded_name
 
 _TYPES = {
     "point": {"PO1": 1},
@@ -93,5 +93,5 @@ def _by_name(families: np.ndarray, names: dict[int, list[bytes]]) -> dict[str, n
     found = defaultdict(list)
     for family, members in members_by_value(families).items():
         for name in names.get(family, ()):
-            found[decoded(name.split(b"\0")[0]).strip()].append(members)
+            found[decoded_name(name)].append(members)
     return {name: np.concatenate(members) for name, members in found.items()}

@@ -7,12 +7,18 @@ from pathlib import Path
 from .. import gmsh_worker
 from ..raw import RawMesh
 from .sizes import require_counts, require_room
-from .text import as_utf8, decoded
+from .text import EIGHT_BIT, as_utf8, decoded
 
 
 def read(path: Path) -> RawMesh:
     """The mesh in a file of format 2.2 or 4.1, text or binary."""
-    content = as_utf8(path.read_bytes())
+    content = path.read_bytes()
+    if binary := re.search(rb"\$MeshFormat\s+\S+\s+1\s", content[:4096]):
+        names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
+        content = content[binary.start() :]
+        content = re.sub(names, lambda own: decoded(own[0], EIGHT_BIT).encode(), content, count=1)
+    else:
+        content = as_utf8(content)
     header = re.match(rb"\$MeshFormat\s+(\S+)\s+([01])\s", content)
     if not re.search(rb"\$End\w+\s*$", content[-4096:]):
         raise ValueError("The file is cut off (truncated). Save or copy it again.")
@@ -24,11 +30,6 @@ def read(path: Path) -> RawMesh:
         raise ValueError(
             f"Its format is {header[1].decode(errors='replace')}. Save it as 2.2 or 4.1."
         )
-    if header[2] == b"0":
-        content = decoded(content).encode()
-    else:
-        names = rb"(?s)\$PhysicalNames.*?\$EndPhysicalNames"
-        content = re.sub(names, lambda found: decoded(found[0]).encode(), content, count=1)
     _require_counts(path, content, header[1] == b"4.1" and header[2] == b"1")
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would also run a script named <path>.opt, so it gets a copy with no neighbours.

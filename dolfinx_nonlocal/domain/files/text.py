@@ -1,12 +1,15 @@
 """Text files as editors save them, and the numbers in them."""
 
-import codecs
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from charset_normalizer import from_bytes
 
+EIGHT_BIT = "utf_8", "cp1252", "latin_1"
+_OF_FILES = *EIGHT_BIT, "utf_16", "utf_16_le", "utf_16_be"
 UNFINISHED = (
     "Its last line has no line break, so its last number may be cut off. If the file is whole, "
     "end it with one."
@@ -14,27 +17,23 @@ UNFINISHED = (
 _CHUNK = 2**20  # The characters that are split into Python strings at once.
 
 
+def decoded(content: bytes, encodings: Sequence[str] = _OF_FILES) -> str:
+    """The text, with any line ending as LF."""
+    # No text is too odd to be taken, and Latin-1 takes any bytes, so there is always a match.
+    matches = from_bytes(
+        content, cp_isolation=list(encodings), threshold=math.inf, preemptive_behaviour=False
+    )
+    return str(matches.best()).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decoded_name(field: bytes) -> str:
+    """A name in a binary file, which ends at its first zero byte."""
+    return decoded(field.split(b"\0")[0], EIGHT_BIT).strip()
+
+
 def as_utf8(content: bytes) -> bytes:
-    """A file's bytes without a byte-order mark or leading blanks."""
-    return _unmarked(content).lstrip()
-
-
-def _unmarked(content: bytes) -> bytes:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace").encode()
-    for name, start in {"utf-16-le": rb"([\t-~]\0){8}", "utf-16-be": rb"(\0[\t-~]){8}"}.items():
-        if re.match(start, content):
-            return content.decode(name, "replace").encode()
-    return content.removeprefix(codecs.BOM_UTF8)
-
-
-def decoded(content: bytes) -> str:
-    """The text, with any line ending as LF. What is not Unicode is taken for Windows-1252."""
-    content = _unmarked(content).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    try:
-        return content.decode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+    """A text file's bytes as plain UTF-8, without leading blanks."""
+    return decoded(content).lstrip().encode()
 
 
 def is_unfinished(text: str) -> bool:
@@ -96,7 +95,7 @@ def table(text: str, columns: int, kind: type, widths: Sequence[int] | None = No
 
 
 def fields(line: str, count: int, widths: Sequence[int] | None) -> list[str]:
-    """So many, between commas or else of these widths."""
+    """A line's first `count` fields, between commas or else of these widths."""
     if widths is None or "," in line:
         return (line.split(",") + [""] * count)[:count]
     items = []

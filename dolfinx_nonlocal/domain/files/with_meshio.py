@@ -13,7 +13,7 @@ import numpy as np
 from ..process import run_apart
 from ..raw import Block, Group, RawMesh, members_by_value
 from .sizes import require_counts, require_room
-from .text import UNFINISHED, as_utf8, decoded
+from .text import UNFINISHED, as_utf8
 
 # The start of each name that meshio has for a shape, of any order.
 _SHAPES = {
@@ -37,6 +37,7 @@ _COUNTS = {
     rb"|\w+ +\d+(?= +\d+ +[a-z])) +(\d+)",
     "vtu": rb"(NumberOf[A-Za-z]+)=.(\d+)",
 }
+_BINARY = {"vtk": rb"(?is)\A.{0,1024}[\r\n]BINARY\s", "vtu": rb"<AppendedData[^>]*raw"}
 _NUMBERING = r"geometrical|^vtk|global|pedigree|original"
 
 
@@ -64,7 +65,7 @@ def _read(path: Path, kind: str) -> RawMesh:
     is_cut = False
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as log:
         if kind in ("vtk", "vtu"):
-            content, is_cut = _plain(as_utf8(path.read_bytes()), kind)
+            content, is_cut = _plain(path.read_bytes(), kind)
             require_counts(path, content, _COUNTS[kind], is_packed=kind == "vtu")
             if grid := re.search(rb"(?m)^DIMENSIONS +(\d+) +(\d+) +(\d+)", content[:4096]):
                 require_room(path, math.prod(map(float, grid.groups())), "Its grid", is_packed=True)
@@ -89,12 +90,12 @@ def _read(path: Path, kind: str) -> RawMesh:
 
 def _plain(content: bytes, kind: str) -> tuple[bytes, bool]:
     """A file as meshio takes it, and whether its end is missing."""
+    if not re.search(_BINARY[kind], content):
+        content = re.sub(rb"\A<\?xml.*?\?>\s*", b"", as_utf8(content))  # It names the old encoding.
     if kind == "vtu":
         # DOLFINx gives its files a version that meshio does not know.
         content = re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", content, count=1)
         return content, b"</VTKFile>" not in content[-4096:]
-    if re.search(rb"[\r\n]ASCII\s", content[:1024]):
-        content = decoded(content).encode()
     return content, not content[-1:].isspace()
 
 

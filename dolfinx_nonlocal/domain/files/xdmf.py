@@ -28,6 +28,9 @@ def read(path: Path) -> RawMesh:
     except ElementTree.ParseError as error:
         fault = "damaged" if b"</Xdmf>" in path.read_bytes() else "cut off"
         raise ValueError(f"The file is {fault} ({error}). Save it again.") from None
+    is_series = root.find("Domain/Grid[Topology]") is None
+    if is_series:
+        root = _first_step(root, path)
     grids = root.findall("Domain/Grid[Topology]")
     if not grids or grids[0].find("Geometry") is None:
         raise ValueError("It holds no mesh. Pass the file that XDMFFile.write_mesh wrote to.")
@@ -47,7 +50,11 @@ def read(path: Path) -> RawMesh:
     if is_meshios or kind.lower() == "mixed" or not grids[0].get("Name") or len(data) > 1:
         if not has_meshio:
             raise ImportError("DOLFINx cannot read this XDMF file. Install the 'meshio' extra.")
-        return with_meshio.read(path, "xdmf")
+        if not is_series:
+            return with_meshio.read(path, "xdmf")
+        with tempfile.TemporaryDirectory() as folder:
+            ElementTree.ElementTree(root).write(step := Path(folder, "step.xdmf"))
+            return with_meshio.read(step, "xdmf")
     with tempfile.TemporaryDirectory() as folder:
         # DOLFINx takes the data file's name from the file's own, whatever that says.
         copy = Path(folder, "mesh.xdmf")
@@ -63,6 +70,28 @@ def read(path: Path) -> RawMesh:
                 f"It or its data file is damaged or compressed ({error}). Save it again without "
                 "compression. If meshio wrote it, installing the 'meshio' extra is enough."
             ) from None
+
+
+def _first_step(root: ElementTree.Element, path: Path) -> ElementTree.Element:
+    """A document with just the first mesh of a time series, and with absolute paths to its data."""
+    document = ElementTree.Element("Xdmf", Version="3.0")
+    domain = ElementTree.SubElement(document, "Domain")
+    step = root.find("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")
+    if step is None and root.find("Domain//Grid[Topology]") is not None:
+        raise ValueError("Its mesh is a collection of pieces. Merge them in ParaView, and save it.")
+    if step is not None:
+        grid = ElementTree.SubElement(domain, "Grid", Name=step.get("Name") or "mesh")
+        # Its other children are the time and the results. Integers on the cells may be groups.
+        tags = [own for own in step.iterfind("Attribute[@Center='Cell']") if _holds_integers(own)]
+        grid.extend([*step.findall("Topology"), *step.findall("Geometry"), *tags])
+        for item in grid.iterfind(".//DataItem[@Format='HDF']"):
+            file, _, name = (item.text or "").strip().rpartition(":")
+            item.text = f"{path.parent.absolute() / file}:{name}"
+    return document
+
+
+def _holds_integers(array: ElementTree.Element) -> bool:
+    return any("Int" in "".join(item.attrib.values()) for item in array)
 
 
 def _names(root: ElementTree.Element) -> dict[int, str]:
@@ -87,7 +116,7 @@ def _read(file: io.XDMFFile, grids: list[ElementTree.Element], names: dict[int, 
         arrays = [
             array.get("Name", "")
             for array in grid.iterfind("Attribute[@Center='Cell']")
-            if grid is not grids[0] or any("Int" in "".join(i.attrib.values()) for i in array)
+            if grid is not grids[0] or _holds_integers(array)
         ]
         if (chosen := with_meshio.tag_array(arrays, raw.notes)) is None:
             continue
