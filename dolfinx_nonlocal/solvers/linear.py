@@ -69,6 +69,7 @@ class LinearProblem:
         self.bcs = constraint_list(V, bcs)
         self._comm = V.mesh.comm
         self._load = Load(V, L, "L", entity_maps)
+        self._refreshes = a.refreshes
         self.u = function_on(V, u, "u")
         is_held = anywhere(self._comm, constrained_dofs(V, self.bcs).any() or floating)
         if not is_held and a.is_bonds_alone:
@@ -104,6 +105,9 @@ class LinearProblem:
 
     def solve(self) -> fem.Function:
         """Solves for the current data and returns `u`, which a failed solve leaves as it was."""
+        if self._refreshes != self.a.refreshes:
+            self._load.forget()
+            self._refreshes = self.a.refreshes
         self._solver.update(self.bcs)
         fixed = self._solver.fixed
         load = self._load.assemble(fixed)

@@ -50,6 +50,7 @@ class Method:
         with options.lent(symmetric=True):
             database = PETSc.Options(options.prefix or None)
             self._given = database.getString("ksp_type", ""), database.getString("pc_type", "")
+            self._allows_cg = database.getString("ksp_pc_side", "left") == "left"
 
     @property
     def chosen(self) -> tuple[str, str]:
@@ -64,7 +65,13 @@ class Method:
     @property
     def is_free(self) -> bool:
         """Whether the user has left it to us to try another way."""
-        return not any(self.chosen) and self._ksp.max_it == _ITERATIONS and can_factor(self._comm)
+        return not any(self.chosen) and can_factor(self._comm)
+
+    @property
+    def is_at_users_limit(self) -> bool:
+        """Whether the last solve has used up a number of iterations that the user has set."""
+        ksp = self._ksp
+        return ksp.max_it != _ITERATIONS and ksp.getIterationNumber() >= ksp.max_it
 
     @property
     def is_direct(self) -> bool:
@@ -86,7 +93,7 @@ class Method:
     def choose(self, own: object | None) -> None:
         """Sets the default for the traits and the effort, with any preconditioner of our own."""
         chosen_method, chosen_pc = self.chosen
-        method = "cg" if self.traits.suits_cg and not self.effort else "gmres"
+        method = "cg" if self.traits.suits_cg and self._allows_cg and not self.effort else "gmres"
         default = method, "python" if own else "jacobi" if self.traits.is_tiny else "gamg"
         if self.effort:
             is_exact = self.effort == Effort.DIRECT and chosen_pc in ("", "lu", "cholesky")
@@ -101,5 +108,9 @@ class Method:
             self._default = default
             with self.options():
                 self._ksp.setFromOptions()
+            # A failure is raised anyway, once the dearer defaults have been tried.
+            self._ksp.setErrorIfNotConverged(False)
+        if self._ksp.getType() == "preonly":  # PETSc refuses a guess that would not be used.
+            self._ksp.setInitialGuessNonzero(False)
         if own and not chosen_pc and pc.getPythonContext() is not own:
             pc.setPythonContext(own)

@@ -5,6 +5,8 @@ import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,7 +19,7 @@ from ..forms.system import fixed_dofs, function_on, require_form, warn_of_held_v
 from ..runtime.aliases import EntityMaps, Field, PetscOptions
 from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
-from ..runtime.parallel import anywhere, interruptions, require_finite
+from ..runtime.parallel import anywhere, interruptions, is_interrupted, require_finite
 from .bounds import Bounds
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint
@@ -25,6 +27,14 @@ from .reactions import reaction
 from .solver import Solver
 
 _UNDERFLOW = 1e-100  # Below this residual, a linear solver's squares would vanish.
+_SETTLED = 1e-4  # Of u, the most that round-off may leave open in a solution that is accepted.
+_NEAR_ZERO = 1e-12  # Below this, u may itself be what round-off has left of a zero solution.
+
+
+def _stop_if_interrupted(ksp: PETSc.KSP, *_: float) -> int:
+    """A convergence test that ends a linear solve after Ctrl-C."""
+    reasons = PETSc.KSP.ConvergedReason
+    return reasons.DIVERGED_BREAKDOWN if is_interrupted(ksp.comm.tompi4py()) else reasons.ITERATING
 
 
 class NonlinearProblem:
@@ -104,8 +114,10 @@ class NonlinearProblem:
             options = options.over({"pc_gamg_esteig_ksp_type": "cg"})
         # Only a SNES's own KSP adapts its tolerance for inexact Newton.
         ksp = self.solver.getKSP()
+        ksp.addConvergenceTest(_stop_if_interrupted, prepend=True)
         self._solver = Solver(jacobian, options, False, matrix_free, ksp, bounds is not None)
         self._configure(options)
+        self._refreshes = self.a.refreshes
         self._set_function()
 
     def _configure(self, options: Options) -> None:
@@ -118,6 +130,7 @@ class NonlinearProblem:
             snes.setTolerances(max_it=1000)  # The edge of a contact moves by about δ a step.
         with options.lent(symmetric=True):
             snes.setFromOptions()
+        snes.setErrorIfNotConverged(False)  # A failure is raised anyway.
         snes.setKSP(self._solver.ksp)
         if self._bounds is not None and not snes.getType().startswith("vi"):
             raise ValueError(
@@ -133,14 +146,20 @@ class NonlinearProblem:
         # PETSc would keep bound methods, and with them the whole problem, alive for ever.
         problem = weakref.proxy(self)
         self.solver.setFunction(lambda _, x, r: problem._residual(x, r), residual)
+        # Only by now has SNES said whether the last step's factors are to be kept.
+        self._solver.ksp.setPreSolve(lambda *_: problem._factorise())
 
     def solve(self) -> fem.Function:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
         before = self.u.x.array.copy()
         V = self.a.function_space
         self._error = None
+        if self._refreshes != self.a.refreshes:
+            self._local.forget()
+            self._solver.form.refresh()
+            self._refreshes = self.a.refreshes
         try:
-            with interruptions(self._comm) as self._check_interruption:
+            with interruptions(self._comm, is_prompt=True) as self._check_interruption:
                 self._held = constraint_values(V, self.bcs)
                 warn_of_held_values(self.a, self._held)
                 self._fixed = fixed_dofs(self.a, self.bcs)
@@ -179,9 +198,10 @@ class NonlinearProblem:
             snes.reset()
             solver.forget()
             self._set_function()
-            raise error.__cause__ or error from None
+            raise self._error or error from error.__cause__
         if self._error is not None:
             raise self._error
+        self._check_interruption()
         reason = snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             raise solver.failure(
@@ -195,15 +215,27 @@ class NonlinearProblem:
                 f"{snes.getIterationNumber()} iterations. Check that there is a solution, and "
                 "start from a better u, as by smaller steps in load or time."
             )
+        if reason < 0:
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS)
         self._forces = self._all_forces(x.array_r)
 
     def _is_round_off(self, values: np.ndarray) -> bool:
-        """Whether u is so near zero that terms such as exp(u) - 1 leave only noise."""
-        if anywhere(self._comm, (np.abs(values) > 1e-12).any()):
+        """Whether the residual is no more than the noise of its own evaluation.
+
+        Terms such as exp(u) - 1 or |z + jump(u)| - |z| cancel, so their noise does not shrink with
+        u. A fourth difference along Newton's last step removes what is smooth, and leaves that.
+        """
+        step = self.solver.getSolutionUpdate().array_r
+        largest, last = (
+            self._comm.allreduce(np.abs(own).max(initial=0), MPI.MAX) for own in (values, step)
+        )
+        if largest <= _NEAR_ZERO:
+            step = values
+        elif not last <= _SETTLED * largest:
             return False
-        at_zero, here, beyond = (self._all_forces(share * values) for share in (0, 1, 1.7))
-        noise = self._norm(beyond - 1.7 * here + 0.7 * at_zero)
-        return self._norm(at_zero) <= 10 * noise
+        residuals = [self._all_forces(values + k / 4 * step) for k in range(-2, 3)]
+        noise = self._norm(np.diff(residuals, 4, axis=0)[0])
+        return self._norm(residuals[2]) <= 3 * noise
 
     def _norm(self, forces: np.ndarray) -> float:
         return math.sqrt(self._comm.allreduce(np.sum(forces[~self._fixed] ** 2)))
@@ -227,8 +259,9 @@ class NonlinearProblem:
             self._error = self._error or error
 
     def _residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        with self._callback():
-            residual.array[:] = np.where(self._fixed, 0, self._all_forces(x.array_r))
+        if self._error is None:
+            with self._callback():
+                residual.array[:] = np.where(self._fixed, 0, self._all_forces(x.array_r))
         if self._error is not None:
             residual.array[:] = np.nan
 
@@ -237,6 +270,9 @@ class NonlinearProblem:
             self._write_iterate(x.array_r)
             self._solver.update(self.bcs)
             self._require_regular()
+
+    def _factorise(self) -> None:
+        with self._callback():
             self._solver.factorise()
 
     def _require_regular(self) -> None:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..runtime.aliases import PetscOptions
 from ..runtime.database import in_database
+from ..runtime.failure import explaining_petsc
 
 _DEFAULTS = {
     # Squaring a nonlocal graph, GAMG's way to coarsen fast, takes more memory than all the rest.
@@ -54,7 +55,7 @@ class Options:
         defaults = {**_DEFAULTS, **special, **self._defaults}
         unset = {n: v for n, v in defaults.items() if not database.hasName(self.prefix + n)}
         options = {self.prefix + name: value for name, value in {**unset, **self._chosen}.items()}
-        with in_database(options):
+        with in_database(options), explaining_petsc():
             yield
 
 

@@ -188,7 +188,8 @@ class Solver:
                 try:
                     return attempt()
                 except LinearFailure as failure:
-                    if not method.is_free or self.A.getNullSpace().handle:
+                    is_final = method.is_at_users_limit or self.A.getNullSpace().handle
+                    if is_final or not method.is_free:
                         raise
                     self._raise_effort(bcs, failure)
         except BaseException:
