@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..forms.nonlocal_terms import NonlocalTerm
-from ..runtime.parallel import anywhere
+from ..runtime.parallel import anywhere, collective
 from ..search.walls import Walls
 from . import locking, patch
 from .dilatation import CellDilatation, NodalDilatation
@@ -160,19 +160,22 @@ class Body:
             self.elastic.let_go_of(is_new)
             if freed := self.stubs.let_go_of(is_new):
                 self.elastic.freed.append(freed)
-            self._track_freed()
-        strains = self.tracked.measure(self.tracked.links, state, self.is_linear)[0]
-        self.dissipated += self.modulus * locking.unlock(
-            self.tracked, self.law, self.onsets, strains
-        )
+        with collective(self.comm):
+            if is_new.any():
+                self._track_freed()
+            strains = self.tracked.measure(self.tracked.links, state, self.is_linear)[0]
+            self.dissipated += self.modulus * locking.unlock(
+                self.tracked, self.law, self.onsets, strains
+            )
 
     def _move_onsets(self) -> None:
         self._trial = None
         history = self.tracked.history
         fresh = np.flatnonzero(history.peak <= history.onset)
-        onsets, history.band[fresh], history.dilatation[fresh] = self.onsets.of_bonds(
-            self.tracked.links, fresh, history.strain[fresh]
-        )
+        with collective(self.comm):
+            onsets, history.band[fresh], history.dilatation[fresh] = self.onsets.of_bonds(
+                self.tracked.links, fresh, history.strain[fresh]
+            )
         history.onset[fresh] = history.peak[fresh] = onsets
 
     def forces(self, u: np.ndarray) -> np.ndarray:
@@ -263,16 +266,18 @@ class Body:
 
     def _respond(self, may_yield: bool, is_closed: bool = False) -> None:
         """Applies the law to the tracked bonds, the newly freed among them."""
-        self._track_freed()
-        if len(tracked := self.tracked):
-            self._is_crushed |= tracked.deform(self.state, self.elastic.is_linear)
-            is_smooth = self.is_linear and not is_closed
-            tracked.respond(self.onsets.material if may_yield else None, is_smooth)
-            if is_closed:
-                tracked.secants[:] = 1
+        with collective(self.comm):
+            self._track_freed()
+            if len(tracked := self.tracked):
+                self._is_crushed |= tracked.deform(self.state, self.elastic.is_linear)
+                is_smooth = self.is_linear and not is_closed
+                tracked.respond(self.onsets.material if may_yield else None, is_smooth)
+                if is_closed:
+                    tracked.secants[:] = 1
 
     def _track_freed(self) -> None:
-        for links in self.elastic.freed:
+        while self.elastic.freed:
+            links = self.elastic.freed[0]
             ones = np.ones(len(links.offset))
             strains = 0 * ones
             if self.law.reads_dilatation:
@@ -281,7 +286,7 @@ class Body:
             self.tracked.append(
                 links, History(onsets, onsets, ones, 0 * ones, ones, strains, *known)
             )
-        self.elastic.freed = []
+            del self.elastic.freed[0]  # Not before, since the law may raise.
 
     def _find_pressures(self, may_yield: bool, is_closed: bool = False) -> None:
         """(λ - μ) θ/2κ in each cell of the halo."""
@@ -310,9 +315,10 @@ class Body:
         if self.elastic.dropped:
             self.dissipated += self.modulus / 2 * self.elastic.dropped
             self.elastic.dropped = 0.0
-        if not (len(self.tracked) or self.volumetric):
+        if not anywhere(self.comm, len(self.tracked) > 0):
             return
-        links, energies, secants = self.tracked.commit(self.onsets.material)
+        with collective(self.comm):
+            links, energies, secants = self.tracked.commit(self.onsets.material)
         self.dissipated += self.modulus * (links.weight * links.coefficient) @ energies
         if self.volumetric != 0 and anywhere(self.comm, len(energies) > 0):
             # θ falls by the loss in the secant, times the strain at which that took place.

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..runtime.checks import real_array
 from ..search.cells import Geometry
 from ..search.coordinates import TIE_BREAK, padded
 from ..search.walls import Walls, make_walls
@@ -23,7 +24,7 @@ def crack_walls(cracks: Iterable[ArrayLike], geometry: Geometry) -> list[Walls]:
     dim, result = geometry.cell.dim, []
     for crack in cracks:
         try:
-            points = np.array(crack, dtype=float)
+            points = real_array(crack, "A crack")
         except (TypeError, ValueError):
             points = np.empty(0)
         if dim == 1 and points.size == 1:

@@ -131,7 +131,7 @@ def jacobians(body: Body, u: np.ndarray) -> np.ndarray:
 
 def least_onset(body: Body) -> float:
     """The strain at which the weakest cell starts to yield in shear. Collective."""
-    onsets = body.law.onset(body.onsets.material.of(body.cells), 0.0)
+    onsets = body.onsets.of(body.onsets.material.of(body.cells))
     return body.comm.allreduce(float(np.min(onsets, initial=np.inf)), MPI.MIN)
 
 
@@ -143,7 +143,7 @@ def is_cracked(body: Body) -> bool:
 def energy_at_onset(body: Body) -> float:
     """About twice the energy of the body with each cell strained to its onset. Collective."""
     geometry = body.term.body
-    onsets = body.law.onset(body.onsets.material.of(body.cells), 0.0)
+    onsets = body.onsets.of(body.onsets.material.of(body.cells))
     stiffnesses = body.modulus * body.term.coefficients(geometry) * geometry.volumes
     return body.comm.allreduce(float(np.nansum(stiffnesses * onsets**2)))
 
@@ -155,5 +155,5 @@ def classical_overstrain(body: Body, u: np.ndarray) -> np.ndarray:
     strain = stubs.strain[:, stubs.count :]
     largest = np.linalg.eigvalsh(stubs.sites.whole(strain).T)[:, -1]
     cells = stubs.cells[stubs.count :]
-    onsets = body.law.onset(body.onsets.material.of(cells), stubs.sites.is_diagonal @ strain)
+    onsets = body.onsets.of(body.onsets.material.of(cells), stubs.sites.is_diagonal @ strain)
     return largest / onsets * ~(body.onsets.is_tough | body.parts.notches.is_void)[cells]

@@ -89,7 +89,8 @@ class Fracture:
         """
         body = self._solid.body
         material = body.onsets.material._replace(coefficient=1.0, is_linear=True)
-        stretches = body.law.onset(material, 0.0)
+        is_uniform = not any(map(np.ndim, material.parameters.values()))  # One rank may then ask.
+        stretches = body.law.onset(material, 0.0) if is_uniform else body.onsets.of(material)
         if np.ndim(stretches) == 0:
             return float(stretches)
         function = cell_function(self.function_space.mesh, "critical_stretch")

@@ -7,7 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from ..forms.nonlocal_terms import NonlocalTerm
+from ..runtime.checks import real_array
 from ..runtime.entities import Blur, cell_values
+from ..runtime.parallel import collective
 from ..search.cells import middle_gradients
 from .laws.law import Ball, Law, Material
 from .links import Links
@@ -169,8 +171,13 @@ class Onsets:
             self._find_limits()
 
     def _find_limits(self) -> None:
-        onsets = self._law.onset(self._weakest, self.dilatations)
-        self.limits = np.where(self.is_tough, np.inf, onsets)
+        self.limits = np.where(self.is_tough, np.inf, self.of(self._weakest, self.dilatations))
+
+    def of(self, material: Material, dilatation: np.ndarray | float = 0.0) -> np.ndarray:
+        """The law's onsets for a material. Collective."""
+        with collective(self._term.comm):
+            onsets = real_array(self._law.onset(material, dilatation), "The law's onset")
+        return onsets
 
     def of_bonds(
         self, links: Links, which: np.ndarray, borne: np.ndarray

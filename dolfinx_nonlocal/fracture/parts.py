@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..assembly.sizing import check_body
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..lattice.lost_bonds import Cuts, lost_volumes
 from ..lattice.points import Lattice
@@ -46,6 +47,7 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls], cuts_interfaces: bool) -> P
     model = term.model()
     comm = model.V.mesh.comm
     dim = model.geometry.cell.dim
+    check_body(comm, term.kernel, term.quadrature, model.geometry, model.has_local_limit)
     patch = model.patch()
     tiling, steps = model_tiling(model, patch)
     cells = Halo(comm, model.V.mesh.topology.index_map(dim), patch.cells, 1)

@@ -113,7 +113,7 @@ def _transfers(term: NonlocalTerm, parts: Parts, sites: Sites) -> np.ndarray:
     owned = term.V.dofmap.index_map.size_local
     weights = np.bincount(term.body.cells, term.body.volumes, len(parts.volumes))[cells]
     is_nodal = ~parts.is_local[cells]
-    weights *= _shape_quality(parts, sites) * is_nodal
+    weights = weights * _shape_quality(parts, sites) * is_nodal
     products = weights[:, None, None] * sites.gradients @ sites.gradients.mT
     # A strain adds to θ as far as the stubs resist it, which keeps the transfers' sizes least.
     shapes = stubs.unit_moduli(is_corrected=True)

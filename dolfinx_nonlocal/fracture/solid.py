@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..assembly.grading import quantile
 from ..forms.dilatation_term import DilatationTerm
-from ..forms.nonlocal_terms import NonlocalTerm
+from ..forms.nonlocal_terms import NonlocalTerm, kernel_and_nodes
 from ..forms.sums import Form
 from ..forms.system import warn_of_leak
 from ..runtime.checks import warn
@@ -152,7 +152,7 @@ class Solid:
 
     @property
     def resolution(self) -> Resolution:
-        """That which the body has. Collective."""
+        """The body's lattice resolution and crack width. Collective."""
         quadrature = self.body.term.quadrature
         assert quadrature.inner is not None and quadrature.samples is not None
         band = self.body.onsets.material.ball.band
@@ -162,14 +162,15 @@ class Solid:
     def _inputs(self) -> list[np.ndarray]:
         values = [self.given.settings.coefficient, *self.law.parameters.values()]
         functions = [value.x.array for value in values if isinstance(value, fem.Function)]
-        return [self.V.mesh.geometry.x, *functions]
+        return [*kernel_and_nodes(self.given.kernel, self.V.mesh), *functions]
 
     def read_moduli(self) -> Moduli:
-        """The form's current ones. Collective."""
+        """The form's current moduli. Collective."""
         if self._made_from.differs(self._inputs()):
             raise ValueError(
-                "The mesh, the coefficient or a Function of the Fracture has changed since the "
-                "bonds were laid out. Undo that, or start again with a new Fracture and problem."
+                "The mesh, the kernel's profile, the coefficient or a Function of the Fracture has "
+                "changed since the bonds were laid out. Undo that, or start again with a new "
+                "Fracture and problem."
             )
         bonds, volumetric = [*self.form.weights(), 0.0][:2]
         if bonds <= 0:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.checks import real_array, require_real
 from ..runtime.simd import width
 from . import links as loops
 from .laws.law import Law, Material
@@ -154,7 +155,7 @@ class Tracked:
             strains = self.strains.take(loading)
             material = self.material(of_cells, loading)
             forces = self._law.force(material, history.onset.take(loading), strains)
-            secants = forces / strains
+            secants = real_array(forces, "The law's force") / strains
             if self._law.reads_dilatation:  # A bond from an older file may lie below today's curve.
                 np.minimum(secants, history.secant.take(loading), out=secants)
             self.secants[loading] = secants
@@ -172,6 +173,7 @@ class Tracked:
         which, peaks, secants = which.take(far), peaks.take(far), secants.take(far)
         onsets, old = history.onset.take(which), history.peak.take(which)
         work = self._law.energy(self.material(of_cells, which), onsets, peaks)
+        require_real(work, "The law's energy")
         work = work - (secants * peaks**2 - history.secant.take(which) * old**2) / 2
         if len(again := np.flatnonzero(old > onsets)):
             material = self.material(of_cells, which.take(again))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.checks import real_array
+
 
 class Curve(NamedTuple):
     """g, and its integral from 0."""
@@ -32,7 +34,7 @@ def softening_curve(softening: str | Callable[[np.ndarray], np.ndarray]) -> Curv
 
     def g(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.asarray(softening(x), dtype=float)
+            return real_array(softening(x), "softening")
 
     x = np.concatenate([[0], np.geomspace(1e-14, 1e12, 26_001)])
     try:

@@ -47,11 +47,6 @@ class Material(NamedTuple):
     is_linear: bool
     ball: Ball
 
-    @property
-    def length(self) -> Values:
-        """The span, negated for a stub."""
-        return np.where(self.is_stub, -self.span, self.span)
-
     def of(self, which: np.ndarray) -> "Material":
         """The material of some of these bonds."""
 

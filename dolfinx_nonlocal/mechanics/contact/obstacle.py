@@ -9,7 +9,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ...forms.sums import is_scalar, scalar_value
-from ...runtime.checks import is_number, positive
+from ...runtime.checks import is_number, positive, real_array
 
 
 class Obstacle:
@@ -125,12 +125,13 @@ class Obstacle:
         """The user's function at points of shape (n, 3), checked."""
         x = points.T.copy()
         try:
-            values = np.asarray(self.distance(x), dtype=float)
+            values = np.asarray(self.distance(x))
         except (ValueError, IndexError) as error:
             raise ValueError(
                 f"The obstacle's distance failed on points of shape {x.shape}: {error}. It gets "
                 "three rows in any dimension, so use x[0], x[1] and x[2]."
             ) from error
+        values = real_array(values, "The obstacle's distance")
         if values.shape != x.shape[1:]:
             raise ValueError(
                 f"The obstacle's distance has the shape {values.shape} for points of shape "
@@ -146,7 +147,7 @@ class Obstacle:
 
 def _vector(value: Any, name: str) -> np.ndarray:
     try:
-        values = np.atleast_1d(np.array(value, dtype=float))
+        values = np.atleast_1d(real_array(value, name).copy())
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not 1 <= len(values) <= 3 or not np.isfinite(values).all():

@@ -15,7 +15,7 @@ from ...fracture.fracture import Fracture
 from ...kernels import RationalKernel
 from ...runtime.checks import positive
 from ...runtime.entities import cell_function, set_cells
-from ...runtime.parallel import anywhere, collective
+from ...runtime.parallel import anywhere, collective, communicating_callback
 from ..statics.problem import QuasiStaticProblem
 
 type ByGroup = float | Mapping[str, float]
@@ -133,8 +133,9 @@ class Specimen:
                 unbreakable=np.flatnonzero(spared | self.is_unbreakable(domain)),
             )
         factor = fem.Constant(mesh, 0.0)
-        keywords = self.loading(domain, V, factor)
-        if not isinstance(keywords, Mapping):
+        with communicating_callback(mesh.comm, "loading"):
+            keywords = self.loading(domain, V, factor)
+        if anywhere(mesh.comm, not isinstance(keywords, Mapping)):
             raise TypeError(
                 "loading must return the keywords of a QuasiStaticProblem, such as "
                 f"dict(L=L, bcs=bcs), not a {type(keywords).__name__}."

@@ -6,6 +6,7 @@ from dolfinx import fem, la
 from ...forms.constraints import constrained_dofs, constraint_list
 from ...forms.load import Load
 from ...runtime.entities import node_sums
+from ...runtime.parallel import collective
 from ...search.boundary import outer_facets
 from ...search.cells import survey
 from .places import Balls
@@ -52,7 +53,8 @@ def point_forces(model: Model, strength: float, largest: float) -> Balls:
     now[:, body.axes] += problem.u.x.array[: owned * dim].reshape(-1, dim)
     for obstacle in np.atleast_1d(model.keywords.get("obstacles", ())):
         shifted = now - obstacle.shift @ np.eye(3)[body.axes]
-        gaps = obstacle.gaps(shifted, body.axes, 1e-4 * largest)[0]
+        with collective(V.mesh.comm):
+            gaps = obstacle.gaps(shifted, body.axes, 1e-4 * largest)[0]
         nearest = min(V.mesh.comm.allgather(gaps.min(initial=np.inf)))
         is_on = gaps < nearest + _TOUCHING * sizes
         touching = np.concatenate(V.mesh.comm.allgather(x[:owned][is_on]))

@@ -259,8 +259,8 @@ class Runs:
         material = body.onsets.material._replace(
             coefficient=1.0, modulus=moduli.bonds, volumetric=moduli.volumetric, is_linear=True
         )
-        if np.ndim(stretch := body.law.onset(material, 0.0)) == 0:
-            numbers["critical stretch"] = min(stretch, 1e300)
+        if np.ndim(stretch := body.onsets.of(material)) == 0:
+            numbers["critical stretch"] = min(float(stretch), 1e300)
         numbers |= {name: self._comm.allreduce(value) for name, value in own.items()}
         return {name: float(value) for name, value in numbers.items()}
 
