@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 RUN := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= PATH="$(BIN):$$PATH"
 READY := .venv/installed
 
-.PHONY: .venv demo test validate sweep test-mpi test-oldest docs gallery lint reproduce benchmark
+.PHONY: .venv demo test test-ci validate sweep test-mpi test-oldest docs gallery lint reproduce benchmark
 
 demo: $(READY)
 	$(RUN) python demos/demo_poisson.py
@@ -15,24 +15,25 @@ $(READY): pyproject.toml constraints.txt
 	PYTHON="$(PYTHON)" sh .ci/setup-venv
 	touch $@
 
-# Every case of a test runs in serial, and some of them run again under MPI.
+# pyproject.toml explains the markers.
 IN_SERIAL := $(RUN) python -m pytest -q -n 2 --dist worksteal
 UNDER_MPI := $(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
-FRACTURE := tests/fracture tests/mechanics
+QUICK := not validation and not other_cells
 
 test: $(READY)
-	$(IN_SERIAL) -m 'not validation'
-	$(UNDER_MPI) -m 'not validation' --cases 1 $(addprefix --ignore=,$(FRACTURE))
+	$(IN_SERIAL) -m '$(QUICK)'
+	$(UNDER_MPI) -m '$(QUICK) and not fracture' --cases 1
 
-# make validate EXCEPT=lengthy leaves out the tests with that marker.
-AND_NOT := $(if $(EXCEPT),and not $(EXCEPT))
+# What CI runs after 'make test'.
+test-ci: $(READY)
+	$(IN_SERIAL) -m '(validation or other_cells) and not lengthy' --validation-cases 1 --durations 10
+	$(UNDER_MPI) -m 'two_ranks or fracture and $(QUICK)' --cases 1
+
 validate: $(READY)
-	$(IN_SERIAL) -m 'validation and not ranks $(AND_NOT)'
-	$(UNDER_MPI) -m 'not validation' --cases 1 $(FRACTURE)
-	$(UNDER_MPI) -m validation --cases 1 tests/domain/test_gmsh.py tests/domain/test_geometries.py tests/mechanics/test_heat.py
+	$(IN_SERIAL) -m '(validation or other_cells) and not ranks'
+	$(UNDER_MPI) -m 'not lengthy' --cases 1
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
-	$(UNDER_MPI) tests/integrands/test_sums.py -k "brute_force or differences"
-	$(RUN) python -m pytest -q -m 'ranks $(AND_NOT)'
+	$(RUN) python -m pytest -q -m ranks
 
 # make sweep SEEDS='100 199' takes other seeds.
 SEEDS := 0 19
@@ -55,7 +56,7 @@ test-oldest: $(READY)
 	$(BIN)/python .ci/oldest-versions.py > .venv/oldest/constraints.txt
 	.venv/oldest/bin/pip install -q -c .venv/oldest/constraints.txt -e '.[binary,test]'
 	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=.venv/oldest/numba .venv/oldest/bin/pytest -q -n 2 \
-		-m "not serial and not validation" -W ignore::DeprecationWarning
+		-m 'not serial and $(QUICK)' -W ignore::DeprecationWarning
 
 lint: $(READY)
 	$(RUN) python -m ruff check

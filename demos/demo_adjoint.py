@@ -8,6 +8,7 @@
 # least. UFL gives the adjoint problem and the gradient, so each costs one more solve or sum.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,8 +23,9 @@ from ufl import dx, grad, jump
 
 import dolfinx_nonlocal as nl
 
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 comm, horizon = MPI.COMM_WORLD, 0.09
-domain = nl.create_box(comm, [(0, 0), (1, 1)], 24, horizon)
+domain = nl.create_box(comm, [(0, 0), (1, 1)], 12 if coarse else 24, horizon)
 V = fem.functionspace(domain.mesh, ("Lagrange", 1))
 u, m, adjoint, data, truth = (fem.Function(V) for _ in range(5))
 v = ufl.TestFunction(V)
@@ -65,7 +67,8 @@ def cost(values: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 start = np.zeros(V.dofmap.index_map.size_global)
-cost(minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 120, "maxcor": 60}).x)
+options = {"maxiter": 20 if coarse else 120, "maxcor": 60}
+cost(minimize(cost, start, jac=True, method="L-BFGS-B", options=options).x)
 error = nl.error_norm(m, truth, domain) / nl.error_norm(truth, 0.0, domain)
 if comm.rank == 0:
     print(f"The relative L2 error of m: {error:.3e}")

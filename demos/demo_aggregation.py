@@ -8,6 +8,7 @@
 # Diffusion is implicit. The drift is explicit, and is summed on the lattice without a matrix.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,6 +23,7 @@ from ufl import dot, dx, grad
 
 import dolfinx_nonlocal as nl
 
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 comm, horizon, D, dt, mean = MPI.COMM_WORLD, 0.08, 0.1, 1e-3, 0.4
 square = mesh.create_unit_square(comm, 64, 64, mesh.CellType.quadrilateral)
 V = fem.functionspace(square, ("Lagrange", 1))
@@ -55,7 +57,7 @@ if comm.rank == 0:
 rho.interpolate(lambda x: mean + 0.05 * np.sin(1e4 * x[0] * (1 + x[1]) + 1e3 * x[1] ** 2))
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
 time = 0.0
-for axis, steps in zip(axes, (100, 100, 300), strict=True):
+for axis, steps in zip(axes, (3, 3, 3) if coarse else (100, 100, 300), strict=True):
     for _ in range(steps):
         step.solve()
     time += steps * dt

@@ -8,6 +8,7 @@
 # The bonds are brittle, as in demo_branching.py, and the fragments push on each other.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,11 +21,13 @@ from dolfinx import fem, io
 
 import dolfinx_nonlocal as nl
 
-comm, horizon, thickness, output = MPI.COMM_WORLD, 1.2e-3, 1.5e-3, Path("output")
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
+comm, thickness, output = MPI.COMM_WORLD, 1.5e-3, Path("output")
+horizon, size = (2.4e-3, 1e-3) if coarse else (1.2e-3, 0.5e-3)
 gmsh.initialize(["gmsh", "-v", "1"])
 gmsh.model.occ.addCylinder(0, 0, -thickness, 0, 0, thickness, 0.012)
 gmsh.model.occ.synchronize()
-pane = nl.mesh_domain(comm, gmsh.model, None, 0.5e-3).mesh
+pane = nl.mesh_domain(comm, gmsh.model, None, size).mesh
 gmsh.finalize()
 
 V = fem.functionspace(pane, ("Lagrange", 1, (3,)))

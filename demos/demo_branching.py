@@ -9,6 +9,7 @@
 # the crack where to go. The parameters are those of CabanaPD's and PDMATLAB2D's examples.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,7 +22,8 @@ from dolfinx import fem, io, mesh
 
 import dolfinx_nonlocal as nl
 
-comm, horizon, output = MPI.COMM_WORLD, 1e-3, Path("output")
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
+comm, horizon, output = MPI.COMM_WORLD, 2.5e-3 if coarse else 1e-3, Path("output")
 domain = nl.mesh_domain(comm, Path(__file__).with_name("glass.geo"), None, horizon / 3)
 V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
 a = nl.peridynamics(V, nl.RationalKernel(horizon), 72e9, plane="stress", boundary="cut")

@@ -5,6 +5,7 @@
 # turns to lie across the pull.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,7 +19,8 @@ from dolfinx import fem, io, mesh
 
 import dolfinx_nonlocal as nl
 
-comm, horizon, half, output = MPI.COMM_WORLD, 2e-3, 0.012, Path("output")
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
+comm, horizon, half, output = MPI.COMM_WORLD, 4e-3 if coarse else 2e-3, 0.012, Path("output")
 gmsh.initialize(["gmsh", "-v", "1"])
 gmsh.model.occ.addBox(-half, -half, -half, 2 * half, 2 * half, 2 * half)
 gmsh.model.occ.synchronize()

@@ -21,10 +21,11 @@ import dolfinx_nonlocal as nl
 
 parser = argparse.ArgumentParser(description="Kalthoff and Winkler's impact test.")
 parser.add_argument("--turn", type=float, default=0, help="degrees, against the lattice")
+parser.add_argument("--coarse", action="store_true", help="for a quick, rough run")
 turn = np.radians(parser.parse_args().turn)
 axes = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
 
-comm, horizon, output = MPI.COMM_WORLD, 2e-3, Path("output")
+comm, horizon, output = MPI.COMM_WORLD, 5e-3 if parser.parse_args().coarse else 2e-3, Path("output")
 gmsh.initialize(["gmsh", "-v", "1"])
 plate = gmsh.model.occ.addRectangle(0, -0.1, 0, 0.1, 0.2)
 notches = [(2, gmsh.model.occ.addRectangle(0, y - 5e-5, 0, 0.05, 1e-4)) for y in (-0.025, 0.025)]

@@ -8,6 +8,7 @@
 # breaks the most stretched bonds, and repeats until none is beyond the critical stretch.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,7 +21,8 @@ from dolfinx import fem, io, mesh
 
 import dolfinx_nonlocal as nl
 
-comm, horizon, output = MPI.COMM_WORLD, 4e-3, Path("output")
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
+comm, horizon, output = MPI.COMM_WORLD, 7e-3 if coarse else 4e-3, Path("output")
 gmsh.initialize(["gmsh", "-v", "1"])
 gmsh.model.occ.addRectangle(0, -0.04, 0, 0.08, 0.08)
 gmsh.model.occ.synchronize()

@@ -9,6 +9,7 @@
 
 # +
 import math
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -21,8 +22,9 @@ from dolfinx import fem
 
 import dolfinx_nonlocal as nl
 
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 comm, horizon = MPI.COMM_WORLD, 0.11
-domain = nl.create_box(comm, [(-1, -1), (1, 1)], 40, horizon)
+domain = nl.create_box(comm, [(-1, -1), (1, 1)], 20 if coarse else 40, horizon)
 V = fem.functionspace(domain.mesh, ("Lagrange", 1))
 u = fem.Function(V)
 p, c = fem.Constant(domain.mesh, 2.0), fem.Constant(domain.mesh, 1.0)

@@ -10,6 +10,7 @@
 # is a picture and no test. A quarter of the plate is solved, in N, mm and s.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,6 +25,7 @@ from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_nonlocal as nl
 
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 comm, horizon, quench = MPI.COMM_WORLD, 0.36, 330.0
 gmsh.initialize(["gmsh", "-v", "1"])
 gmsh.model.occ.addRectangle(0, 0, 0, 25, 5)
@@ -62,7 +64,7 @@ mirrors = [
 problem = nl.DynamicProblem(
     alumina, density=3.98e-9, bcs=mirrors, damping=3e6, expansion=7.5e-6 * (T - quench)
 )
-for dt.value in np.diff(np.linspace(0, 0.15**0.5, 151) ** 2):
+for dt.value in np.diff(np.linspace(0, 0.15**0.5, 151) ** 2)[: 20 if coarse else None]:
     cooling.solve()
     problem.advance(problem.time + 12 * problem.dt)
 # -

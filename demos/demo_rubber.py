@@ -8,6 +8,7 @@
 # middle line lengthens a little, since rubber is stiffer in compression.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,9 +21,12 @@ from dolfinx import fem, mesh
 
 import dolfinx_nonlocal as nl
 
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 comm, length, depth, horizon = MPI.COMM_WORLD, 10.0, 0.8, 0.3
 corners = [(-length / 2, -depth / 2), (length / 2, depth / 2)]
-strip = mesh.create_rectangle(comm, corners, (100, 8), mesh.CellType.quadrilateral)
+strip = mesh.create_rectangle(
+    comm, corners, (50, 4) if coarse else (100, 8), mesh.CellType.quadrilateral
+)
 V = fem.functionspace(strip, ("Lagrange", 1, (2,)))
 u = fem.Function(V)
 

@@ -9,6 +9,7 @@
 # derivatives of the compliance and the volume from $\tilde\rho$ back to $\rho$.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,6 +25,7 @@ from scipy.optimize import brentq
 import dolfinx_nonlocal as nl
 
 comm, fraction = MPI.COMM_WORLD, 0.4
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
 beam = mesh.create_rectangle(comm, [(0, 0), (2, 1)], (100, 50), mesh.CellType.quadrilateral)
 V, Q = fem.functionspace(beam, ("Lagrange", 1, (2,))), fem.functionspace(beam, ("DG", 0))
 average = nl.Average(Q, nl.RadialKernel(0.05, lambda r: 1 - r))
@@ -64,7 +66,7 @@ def excess(logarithm: float, worth: np.ndarray) -> float:
     return comm.allreduce((cost * (updated(worth, np.exp(logarithm)) - fraction))[:owned].sum())
 
 
-for _ in range(50):
+for _ in range(5 if coarse else 50):
     density.x.array[:] = average(design).x.array
     elasticity.solve()
     history.append(comm.allreduce(fem.assemble_scalar(compliance)))

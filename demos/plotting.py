@@ -11,6 +11,8 @@ from dolfinx import fem
 from matplotlib.collections import PolyCollection
 from matplotlib.tri import Triangulation
 
+PIECES = 1e5  # About how many flat triangles a coloured picture has.
+
 plt.switch_backend("agg")
 plt.rcParams["axes.formatter.limits"] = -3, 4  # Longer tick labels would run into each other.
 
@@ -65,7 +67,7 @@ def colour(axis: plt.Axes, corners: np.ndarray, values: np.ndarray, **options) -
     """Colours 2D cells by values at their corners."""
     grid, values = triangles(corners, values)
     # Flat pieces, since Matplotlib's smooth shading mixes colours that are not on the colour bar.
-    n = int(np.clip(np.sqrt(1e5 / max(len(grid.triangles), 1)), 1, 24))
+    n = int(np.clip(np.sqrt(PIECES / max(len(grid.triangles), 1)), 1, 24))
     up = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i)]
     down = [[(i + 1, j + 1), (i + 1, j), (i, j + 1)] for i in range(n) for j in range(n - i - 1)]
     steps = np.array(up + down) / n

@@ -33,7 +33,7 @@ USER researcher
 
 # Fills Numba's and FFCx's caches. They stay writable for `docker run --user`.
 RUN pytest -q -p no:cacheprovider --basetemp=/tmp/pytest \
-        tests/assembly/test_assembly.py tests/bonds/test_exact.py tests/validation/test_examples.py -m "not ranks" \
+        tests/assembly/test_assembly.py tests/bonds/test_exact.py tests/validation/test_demos.py -m "not lengthy" \
     && rm -r /tmp/pytest \
     && chmod -R a+rwX /app/output /var/cache/nonlocal
 

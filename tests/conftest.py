@@ -1,22 +1,29 @@
 """Lets the same tests run in serial and under mpirun, and sorts them into quick and long ones."""
 
+import gc
 import itertools
 import os
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
 
 COMM = MPI.COMM_WORLD
+TESTS = Path(__file__).parent
 # Each cell type compiles its own loops, which takes longer than most tests do.
-SLOW_CELLS = "interval", "quadrilateral", "tetrahedron", "hexahedron", "3D"
+OTHER_CELLS = {"interval", "quadrilateral", "tetrahedron", "hexahedron"}
+# FFCx builds hundreds of small forms, in this process and in those that it starts.
+os.environ["XDG_CONFIG_HOME"] = str(TESTS / "config")
+gc.set_threshold(50_000)  # Compiling makes many objects, which would be searched again and again.
 
 
 def pytest_addoption(parser):
-    parser.addoption("--cases", type=int, help="the most cases of each test, evenly spread")
+    parser.addoption("--cases", type=int, help="the most cases of each test")
+    parser.addoption("--validation-cases", type=int, help="the same for validation tests alone")
     parser.addoption("--seeds", type=int, nargs=2, default=[0, 0], help="a sweep's first and last")
 
 
@@ -42,20 +49,35 @@ def pytest_report_teststatus(report):
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if any(map(_has_other_cells, parameters)):
+            item.add_marker("other_cells")
+        if {"fracture", "mechanics"} & set(item.path.relative_to(TESTS).parts):
+            item.add_marker("fracture")
         if item.get_closest_marker("ranks"):
             item.add_marker("serial")
-        if item.get_closest_marker("ranks") or any(cell in item.name for cell in SLOW_CELLS):
+        if item.get_closest_marker("ranks") or item.get_closest_marker("lengthy"):
             item.add_marker("validation")
     if COMM.size > 1:
         items[:] = [item for item in items if item.get_closest_marker("serial") is None]
     yield  # Selects by markers.
-    if most := config.getoption("cases"):
-        tests = (list(cases) for _, cases in itertools.groupby(items, lambda item: item.function))
-        items[:] = [case for cases in tests for case in _spread(cases, most)]
+    tests = (list(cases) for _, cases in itertools.groupby(items, lambda item: item.function))
+    items[:] = [case for cases in tests for case in _chosen(config, cases)]
 
 
-def _spread(cases, most):
-    count = min(most, len(cases))
+def _has_other_cells(value):
+    if isinstance(value, tuple | list):
+        return any(map(_has_other_cells, value))
+    return isinstance(value, str) and value in OTHER_CELLS
+
+
+def _chosen(config, cases):
+    """As many of a test's cases as the options allow, evenly spread."""
+    most = config.getoption("cases")
+    is_long = all(case.get_closest_marker("validation") for case in cases)
+    if is_long and not cases[0].get_closest_marker("every_case"):
+        most = config.getoption("validation_cases") or most
+    count = min(most or len(cases), len(cases))
     return [cases[(2 * i + 1) * len(cases) // (2 * count)] for i in range(count)]
 
 

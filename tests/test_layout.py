@@ -35,6 +35,7 @@ def imports_by_part():
     return imports
 
 
+@pytest.mark.validation
 @pytest.mark.serial
 def test_the_method_imports_no_mechanics():
     imports = imports_by_part()

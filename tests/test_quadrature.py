@@ -49,6 +49,7 @@ def test_normalisation_is_the_papers(kernel, dim, zeta):
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("weights", ["volume", "minimum-norm"])
 @pytest.mark.parametrize("norm", [1, 2, math.inf])
 @pytest.mark.parametrize("dim", [1, 2, 3])

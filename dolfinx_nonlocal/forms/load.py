@@ -44,8 +44,8 @@ class Load:
 
     def current(self, fixed: np.ndarray) -> np.ndarray:
         """The owned entries, assembled again only if an input has changed. Read only."""
-        parts = [*self._bonds, *([] if self._local is None else [self._local])]
-        inputs = [values for part in parts for values in part.inputs()]
+        inputs = [values for integral in self._bonds for values in integral.inputs()]
+        inputs += [] if self._local is None else self._local.inputs()
         if self._made_from.differs(inputs):
             self._values = self.assemble(fixed)
             self._made_from.note(inputs)

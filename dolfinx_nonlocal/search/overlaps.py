@@ -74,5 +74,5 @@ def _first_covered(frames: Frames, raster: Raster, middles: np.ndarray) -> tuple
             other = raster.cell[entry]
             entry = raster.next[entry]
             if other != cell and all_above(facet_coordinates(frames, other, x), -frames.tolerance):
-                return cell, np.int64(other)
+                return cell, int(np.int64(other))
     return -1, -1

@@ -103,6 +103,7 @@ class NonlinearProblem:
         with options.lent(symmetric=True):
             database = PETSc.Options(options.prefix or None)
             self._sets_atol = not database.hasName("snes_atol")
+            self._lag = database.getInt("snes_lag_preconditioner", 1)
             is_semismooth = database.getString("snes_type", "") == "vinewtonssls"
 
         self.solver = PETSc.SNES().create(petsc_comm(self._comm))
@@ -146,8 +147,6 @@ class NonlinearProblem:
         # PETSc would keep bound methods, and with them the whole problem, alive for ever.
         problem = weakref.proxy(self)
         self.solver.setFunction(lambda _, x, r: problem._residual(x, r), residual)
-        # Only by now has SNES said whether the last step's factors are to be kept.
-        self._solver.ksp.setPreSolve(lambda *_: problem._factorise())
 
     def solve(self) -> fem.Function:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
@@ -229,8 +228,8 @@ class NonlinearProblem:
         largest, last = (
             self._comm.allreduce(np.abs(own).max(initial=0), MPI.MAX) for own in (values, step)
         )
-        if largest <= _NEAR_ZERO:
-            step = values
+        if largest <= _NEAR_ZERO:  # Then it is the residual at zero that has to vanish.
+            values, step = 0 * values, 3.4 * values
         elif not last <= _SETTLED * largest:
             return False
         residuals = [self._all_forces(values + k / 4 * step) for k in range(-2, 3)]
@@ -270,10 +269,10 @@ class NonlinearProblem:
             self._write_iterate(x.array_r)
             self._solver.update(self.bcs)
             self._require_regular()
-
-    def _factorise(self) -> None:
-        with self._callback():
-            self._solver.factorise()
+            # SNES says only after this callback whether the last step's factors are kept.
+            if self._lag > 0 and self.solver.getIterationNumber() % self._lag == 0:
+                self._solver.ksp.getPC().setReusePreconditioner(False)
+                self._solver.factorise()
 
     def _require_regular(self) -> None:
         try:

@@ -192,6 +192,7 @@ def test_each_kind_of_coefficient(cell, vector):
         assert relative(dense(A), expected) < 1e-11
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("extension", [0, 0.3, 0.7])
 @pytest.mark.parametrize(
     ("cell", "norm"),

@@ -202,6 +202,7 @@ def test_a_run_resumes_on_any_number_of_ranks(tmp_path):
     assert_same(compute, 1e-11)
 
 
+@pytest.mark.lengthy
 @pytest.mark.ranks
 def test_on_up_to_four_ranks(tmp_path):
     options = "-qx", "-p", "no:cacheprovider", "--cases=2"

@@ -46,6 +46,7 @@ def small_mesh(cell):
     return mesh_from(cell, np.sign(points) * np.abs(points) ** 1.3 @ shear, cells)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", CELLS)
 def test_equals_qhull_intersections(cell):
     assert_matches(space(small_mesh(cell)), 0.3, 1 if DIMENSION[cell] == 3 else 3)
@@ -66,6 +67,7 @@ def test_parallelograms_whose_edges_are_not_parallel(cell):
     assert_matches(space(mesh_from(cell, points, cells)), 0.35, 1)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", CELLS)
 def test_shifted_edges_that_coincide_with_edges(cell):
     n = 1 if cell == "tetrahedron" else 2

@@ -193,6 +193,7 @@ def test_units(tmp_path, suffix, written, metres):
         nl.mesh_domain(COMM, "part.geo", None, 1, unit="m")
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     "field",
     [
@@ -216,5 +217,5 @@ def test_a_warning_asks_only_for_what_fits(meshed, monkeypatch):
     with pytest.warns(UserWarning, match=r"Raise Quadrature.inner to 3\d"):
         nl.diffusion(V, kernel, quadrature=nl.Quadrature(inner=3))
     monkeypatch.setattr("dolfinx_nonlocal.assembly.sizing.memory_limits", lambda: {"job": 1.5e7})
-    with pytest.warns(UserWarning, match="would not fit in memory"):
+    with pytest.warns(UserWarning, match="would cost too much"):
         nl.diffusion(V, kernel, quadrature=nl.Quadrature(inner=3))

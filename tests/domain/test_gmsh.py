@@ -73,6 +73,7 @@ def expected(tmp_path_factory):
 @pytest.mark.parametrize(
     "form", ["text", "binary", "crlf", "bom", "reversed", "unnamed", "overlap"]
 )
+@pytest.mark.two_ranks
 def test_every_form_gives_the_same_solution(tmp_path, expected, version, form):
     groups = {
         "unnamed": [(4, "", [1]), (9, "", [2])],
@@ -302,6 +303,7 @@ def test_bad_geometry(tmp_path, name, text, message):
         nl.mesh_domain(COMM, tmp_path / name, 0.2, 0.2)
 
 
+@pytest.mark.lengthy
 def test_second_order_on_unstructured_triangles(tmp_path):
     path = tmp_path / "square.geo"
     path.write_text('SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n')

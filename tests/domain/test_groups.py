@@ -51,6 +51,7 @@ def sizes(domain, name):
     return [int(word) for word in line.split()[-3:]]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("seed", "suffix"), list(enumerate(SUFFIXES)))
 @pytest.mark.parametrize("cell", KINDS)
 def test_random_groups_that_overlap(tmp_path, cell, seed, suffix):
@@ -67,6 +68,7 @@ def test_random_groups_that_overlap(tmp_path, cell, seed, suffix):
         assert (domain.cell_tags.values == 1 + (x[:, 0] > 1)).all()
 
 
+@pytest.mark.validation
 def test_measures_cover_whole_groups_once(tmp_path):
     box = Grouped("quadrilateral", 1)
     box.write(tmp_path / "box.msh")
@@ -296,6 +298,7 @@ def garbled(content, random):
     return content[:digit] + b"?" + content[digit + 1 :], True
 
 
+@pytest.mark.validation
 @pytest.mark.serial
 @pytest.mark.parametrize("suffix", [".inp", ".unv", ".bdf", ".k", ".cdb"])
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])

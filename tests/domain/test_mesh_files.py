@@ -32,7 +32,9 @@ def figures(domain, numbers):
     return [integral(1 * measure) for measure in measures], integral(uh**2 * domain.dx)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", KINDS)
+@pytest.mark.two_ranks
 def test_every_format_gives_the_same_groups_and_solution(tmp_path, cell):
     bar, totals = Bar(cell), []
     others = [(".xdmf", {"encoding": "ASCII"}), (".exo", {"format": "NETCDF3_CLASSIC"})]
@@ -47,6 +49,7 @@ def test_every_format_gives_the_same_groups_and_solution(tmp_path, cell):
     assert totals == pytest.approx([totals[0]] * len(totals), rel=1e-10)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_empty_cut_off_and_mislabelled_files(tmp_path, suffix):
     bar = Bar("triangle")
@@ -100,6 +103,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
         nl.read_domain(COMM, path)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_what_dolfinx_and_meshio_write_by_themselves(tmp_path, cell):
     bar = Bar(cell)
@@ -122,6 +126,7 @@ def test_what_dolfinx_and_meshio_write_by_themselves(tmp_path, cell):
         assert integral(1 * domain.dx) == pytest.approx(2 if interior else 3)
 
 
+@pytest.mark.validation
 @pytest.mark.serial
 def test_a_compressed_xdmf_file_from_meshio(tmp_path):
     # HDF5 leaves tiny arrays as they are, so this mesh is larger.
@@ -214,6 +219,7 @@ def test_abaqus_instances_and_groups_that_overlap(tmp_path):
         domain.groups["top"]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_collar_is_grown_on_request(tmp_path, cell):
     domain = nl.read_domain(COMM, Bar(cell).write(tmp_path / "bar.exo"), horizon=0.4)

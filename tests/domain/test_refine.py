@@ -49,8 +49,10 @@ def cell_counts(domain):
     return COMM.allgather(domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("cell", ELEMENTS)
+@pytest.mark.two_ranks
 def test_groups_keep_their_measures_and_points(cell, seed):
     first = domain = random_block(cell, seed)
     rng = np.random.default_rng(seed)

@@ -38,8 +38,10 @@ def noise(V, seed=0):
     return f
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("elements", PAIRS)
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.two_ranks
 def test_keeps_constants_and_has_its_adjoint(cell, elements):
     msh, shape = irregular_mesh(cell), (2,) if cell == "quadrilateral" else ()
     V, W = (fem.functionspace(msh, (*element, shape)) for element in elements)

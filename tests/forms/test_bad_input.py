@@ -241,7 +241,7 @@ def test_matrix_or_rule_too_large_for_memory(s):
         nl.diffusion(space(unit_mesh("triangle", 500)), nl.ConstantKernel(0.7))
     with pytest.raises(MemoryError, match="smaller horizon"):
         nl.diffusion(s.V, nl.ConstantKernel(1e6))
-    with pytest.raises(MemoryError, match="too many for memory"):
+    with pytest.raises(MemoryError, match="box and its collar would take"):
         box("triangle", 64, 1e4)
 
 

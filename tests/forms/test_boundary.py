@@ -40,6 +40,7 @@ def matrix(a):
     return dense(nl.assemble_matrix(a))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
 @pytest.mark.parametrize("cell", CELLS[1:])
 def test_a_closed_slit_cuts_as_brute_force_does(cell, family):

@@ -30,6 +30,8 @@ def uses_of(V, kernel):
     ]
 
 
+@pytest.mark.validation
+@pytest.mark.two_ranks
 def test_a_change_to_a_profile_is_noticed():
     V, rate = space(unit_mesh("triangle", 8)), np.zeros(1)
     kernel = nl.RadialKernel(0.3, lambda r: np.exp(-rate[0] * r**2))

@@ -94,6 +94,7 @@ def test_energy_of_a_uniform_strain(cell, plane, weights):
     assert np.polyfit(lengths, energies, dim)[0] == pytest.approx(density, rel=1e-10)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "exact"])
 def test_manufactured_solution_beside_nlfem(outer):
     errors = []
@@ -141,7 +142,7 @@ def test_constraints_on_single_components(family):
     assert (diagonal[:, 0] == -1).any() and (diagonal[:, 1] > 0).all()
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.parametrize("vector", [False, True])
 def test_iterations_hardly_grow(vector):
     iterations = []

@@ -48,6 +48,7 @@ def test_a_zero_boundary_converges_for_any_horizon(horizon):
     assert runs[1][1] <= runs[0][1] + 3 < 40
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", DIMENSION)
 @pytest.mark.parametrize("norm", [1, 2, math.inf])
 def test_a_ball_that_covers_the_body_gives_a_constant(cell, norm):
@@ -128,6 +129,7 @@ def test_a_free_boundary_agrees_with_a_fine_gauss_rule(operator, family):
     assert actual == pytest.approx(expected, rel=3e-3)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", range(8))
 def test_properties_on_stretched_and_graded_cells(seed):
     rng = np.random.default_rng(seed)
@@ -186,6 +188,7 @@ def test_the_fractional_laplacian_in_other_units_on_one_rank_and_by_lu():
         assert relative(canonical_values(u) / length**1.2, expected) < 1e-9
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.75])
 @pytest.mark.parametrize(("cell", "n"), [("interval", 200), ("quadrilateral", 72)])
 def test_a_graded_mesh_gains_accuracy(cell, n, s):

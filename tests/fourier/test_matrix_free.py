@@ -52,6 +52,7 @@ def with_mass(a):
     return a + ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron"])
 @pytest.mark.parametrize("operator", ["diffusion", "zero", "convolution", "bonds", "states"])
 def test_the_product_is_that_of_the_matrix(cell, operator):
@@ -72,6 +73,7 @@ def test_the_product_is_that_of_the_matrix(cell, operator):
     assert_same_product(with_mass(a))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", DIMENSION)
 @pytest.mark.parametrize("operator", ["free", "zero", "convolution"])
 def test_the_fft_rules_product_is_that_of_its_matrix(cell, operator):
@@ -243,6 +245,7 @@ def test_a_lattice_refuses_a_graded_mesh():
         nl.diffusion(space(graded), KERNEL, boundary="zero", quadrature=LATTICE)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("kernel", "rule"), [(INFINITE, None), (KERNEL, FFT), (KERNEL, LATTICE)])
 def test_a_huge_box_is_refused(kernel, rule):
     slender = block((3e4, 0.2), (150_000, 1))

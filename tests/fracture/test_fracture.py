@@ -116,7 +116,9 @@ def test_sums_densities_and_a_moved_mesh_are_refused():
         problem.advance(1)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("family", "ratio"), [("Lagrange", None), ("DG", 0.2)])
+@pytest.mark.two_ranks
 def test_quasi_static_pull_from_elastic_to_pieces(family, ratio):
     V = space(slit_mesh("triangle", 12, amplitude=0.15), family, vector=True)
     a = solid(V, 0.17, ratio, boundary="cut", quadrature=nl.Quadrature("lattice"))
@@ -207,7 +209,7 @@ def test_a_notch_is_as_soft_as_a_slit_wherever_it_lies(cell, family, boundary):
         assert notched == pytest.approx(slit, rel=0.03)
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 def test_a_notch_in_3d_is_as_soft_as_a_slit():
     slit = stiffness(slit_mesh("tetrahedron", 16), horizon=3 / 16)
     for y in (0.5, 0.52):
@@ -216,6 +218,7 @@ def test_a_notch_in_3d_is_as_soft_as_a_slit():
         assert notched == pytest.approx(slit, rel=0.03)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
 @pytest.mark.parametrize(
     ("cell", "crack"),

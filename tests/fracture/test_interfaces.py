@@ -21,6 +21,7 @@ from pulled_bodies import concrete, curve, held, on_cells, pulled, rectangle, ro
 import dolfinx_nonlocal as nl
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("axis", [0, 1], ids=["along", "across"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_a_thin_bar_has_its_classical_stiffness(cell, axis):

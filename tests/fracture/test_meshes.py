@@ -26,6 +26,7 @@ import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.fracture import validity
 
 
+@pytest.mark.validation
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("cell", "seed"),
@@ -64,6 +65,7 @@ def test_no_notch_or_crack_makes_the_stiffness_indefinite(cell, seed):
     assert values[0] > -1e-12 * values[-1]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "counts", "horizon", "tip"),
     [
@@ -83,7 +85,7 @@ def test_neither_the_cells_nor_a_small_move_of_a_tip_change_the_load(cell, count
     assert peak == pytest.approx(2.3, rel=0.05)
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.parametrize("horizon", [7.26, pytest.param(9.0, marks=pytest.mark.lengthy)])
 def test_a_narrow_notch_in_a_refined_mesh(horizon):
     script = """Rectangle(1) = {-125, 0, 0, 250, 80}; Rectangle(2) = {-50.5, 60, 0, 1, 21};
@@ -128,6 +130,7 @@ def test_a_running_crack_costs_its_energy_however_short_the_materials_length(len
     assert 30e3 / (1 - 0.2**2) * w**2 / 20 == pytest.approx(energy, rel=0.1)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ratio", [0.2, 0.35, 0.45])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_a_body_that_is_held_all_round_and_cooled_bears_its_strength(cell, ratio):

@@ -27,6 +27,7 @@ from pulled_bodies import ENERGY, STRENGTH, curve, on_cells, pulled, rollers, sl
 import dolfinx_nonlocal as nl
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "ratio"),
     [
@@ -69,6 +70,7 @@ def test_the_stiffness_is_symmetric_and_positive_except_for_rigid_motions(ratio)
     assert relative(K, K.T) < 1e-12 and np.abs(values[:3]).max() < 1e-12 and values[3] > 1e-3
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("stress", [[[1, 0], [0, 0]], [[1, 0], [0, 1]], [[0, 1], [1, 0]]])
 @pytest.mark.parametrize("ratio", [0.0, 0.21, 0.4])
 def test_the_strength_in_tension_biaxial_tension_and_shear(stress, ratio):
@@ -97,6 +99,7 @@ def test_the_strength_in_3d(stress):
     assert max(problem.trace(factor, until=0.99)) == pytest.approx(STRENGTH, rel=0.05)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("softening", ["exponential", "linear", lambda x: np.exp(-((x / 7) ** 2))])
 def test_a_long_bar_snaps_back_along_its_cohesive_law(softening):
     V = space(mesh.create_interval(COMM, 400, (0, 20)))

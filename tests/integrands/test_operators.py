@@ -84,6 +84,7 @@ def means_in_cells(expressions, measure, end):
     return sums[:, 1:] / sums[:, :1]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "rule", [nl.Quadrature(2), nl.Quadrature("lattice")], ids=["gauss", "lattice"]
 )

@@ -63,6 +63,7 @@ def test_karhunen_and_loeves_eigenvalues(name):
     assert scipy.linalg.eigvalsh(C, M)[:-3:-1] == pytest.approx([1.149310, 0.390941], rel=1e-3)
 
 
+@pytest.mark.validation
 def test_avitabiles_neural_field():
     V = space_of(mesh.create_interval(COMM, 64, (-1, 1)), "P2")
     u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -89,6 +90,7 @@ def test_avitabiles_neural_field():
     assert integral((firing(u) / rate - 1) ** 2 * dx) < 1e-4**2
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize(
     "kernel", [nl.ConstantKernel(0.3), nl.RationalKernel(0.3)], ids=["constant", "rational"]
@@ -128,6 +130,7 @@ def convection(u, v, x, dB):
     return jump(u) * (jump(v) + dot(b, jump(x)) * v("-")) * dB + (div(g) - dot(b, g)) * v * dx
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("rule", [None, LATTICE], ids=["Gauss", "lattice"])
 @pytest.mark.parametrize("residual", [four_laplacian, convection])
 def test_second_order_and_newtons_quadratic_convergence(residual, rule):
@@ -179,6 +182,7 @@ def test_a_nonlocal_gradient_as_a_field_of_a_mixed_space():
         assert value_at(part.collapse(), (0.5, 0.5)) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.validation
 def test_sums_with_our_own_forms_assemble_only_what_has_changed():
     domain = box("triangle", 8, 0.25)
     V, kernel = space(domain.mesh), nl.ConstantKernel(0.25)
@@ -228,6 +232,7 @@ def test_lifting_as_in_dolfinx_also_between_two_spaces():
     assert y.norm() == 0 < A.norm()
 
 
+@pytest.mark.validation
 def test_bounds_and_a_thin_collar():
     domain = box("triangle", 12, 0.2)
     V = space(domain.mesh)
@@ -264,6 +269,7 @@ def test_a_floating_body_and_one_that_nothing_holds():
 MODELS = re.findall(r"\| `(.* \* d[BC])` \|", (ROOT / "docs/integrands.md").read_text())
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("line", MODELS)
 def test_the_published_models_of_the_manual(line):
     msh = unit_mesh("triangle", 6)

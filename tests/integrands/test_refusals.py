@@ -97,6 +97,7 @@ def test_forms(V):
             call()
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "lattice"])
 def test_nan_on_one_rank_and_then_good_data(V, outer):
     dB = nl.BondMeasure(V.mesh, KERNEL, quadrature=nl.Quadrature(outer))

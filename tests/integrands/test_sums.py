@@ -50,6 +50,7 @@ def with_weights_of(a, msh, **options):
     return dB
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize("outer", [4, "lattice", "exact"])
 @pytest.mark.parametrize("kind", ["diffusion", "convolution", "peridynamics"])
@@ -77,6 +78,7 @@ def test_the_built_in_operators_written_out(kind, outer, cell):
     assert energy == pytest.approx(a(f, f), rel=1e-12)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [5, "lattice", "exact"])
 @pytest.mark.parametrize("kind", ["cut", "cells", "DG"])
 def test_the_papers_weights_are_diffusions_with_any_keywords(kind, outer):
@@ -122,6 +124,7 @@ SPACES = [
 ]
 
 
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore:The ball's grid")
 @pytest.mark.parametrize("names", SPACES, ids="-".join)
 def test_random_integrands_against_brute_force(names):
@@ -143,6 +146,7 @@ def test_random_integrands_against_brute_force(names):
     assert nl.assemble_scalar(ufl.replace(a, {u: f, v: g})) == expected
 
 
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore:The ball's grid", "ignore:The lattice has fewer")
 @pytest.mark.parametrize(
     ("cell", "name", "outer"),
@@ -156,6 +160,7 @@ def test_random_integrands_against_brute_force(names):
         ("hexahedron", "P1", 2),
     ],
 )
+@pytest.mark.two_ranks
 def test_derivatives_against_differences(cell, name, outer):
     msh = irregular_mesh(cell)
     w, step, other = (wavy(space_of(msh, name), seed) for seed in range(3))
@@ -179,8 +184,10 @@ def test_derivatives_against_differences(cell, name, outer):
     assert product(nl.assemble_matrix(ufl.adjoint(J)), other, direction) == expected
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "lattice", "exact"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.two_ranks
 def test_properties_in_any_units_and_on_any_ranks(seed, outer):
     rng = np.random.default_rng(seed)
     n, horizon, unit = rng.integers(5, 9), rng.uniform(0.2, 0.5), 10 ** rng.uniform(-6, 4)
@@ -205,6 +212,7 @@ def test_properties_in_any_units_and_on_any_ranks(seed, outer):
     assert abs(A.sum(axis=1)).max() < 1e-12 * A.max() < np.linalg.eigvalsh(A)[1]
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "lattice"])
 def test_data_and_a_mesh_that_change_between_calls(outer):
     V = space(unit_mesh("triangle", 7))
@@ -261,6 +269,7 @@ def test_ordinary_forms_and_zero_integrands():
     assert nl.assemble_matrix(ufl.derivative(ufl.derivative(energy, u), other)).norm() == 0
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "lattice"])
 def test_derivatives_by_a_real_parameter(outer):
     V = space(unit_mesh("triangle", 7))

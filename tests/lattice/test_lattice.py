@@ -65,6 +65,7 @@ def test_other_kernels(kernel):
     assert_matches(space(irregular_mesh("quadrilateral")), kernel)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_coefficients_and_cuts_in_many_tiles(cell, monkeypatch):
     monkeypatch.setitem(tiles.POINTS, DIMENSION[cell], 64)
@@ -75,6 +76,7 @@ def test_coefficients_and_cuts_in_many_tiles(cell, monkeypatch):
         assert_matches(V, kernel, misses_slit, "cut", coefficient=k)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("cell", CELLS)
 def test_patch_test_on_irregular_meshes(cell):
     dim = DIMENSION[cell]
@@ -90,6 +92,7 @@ def test_patch_test_on_irregular_meshes(cell):
         assert patch_error(domain, 1.6 / n, V, quadrature=LATTICE) < 1e-11
 
 
+@pytest.mark.validation
 def test_sine_problem_is_close_to_the_exact_rule():
     domain, kernel = (
         drawn("Rectangle(1) = {0, 0, 0, 1, 1};", 1 / 64, 1 / 32),

@@ -62,6 +62,7 @@ def pulled(domain, V, stress):
     return {"L": L, "bcs": held(domain, V)}
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "loading", "cracks"),
     [
@@ -84,6 +85,8 @@ def test_a_beam_on_points_or_rollers_peaks_as_a_cohesive_crack(cell, loading, cr
     assert max(zones) < 1.1 * min(zones)
 
 
+@pytest.mark.validation
+@pytest.mark.two_ranks
 def test_the_result_goes_on_and_is_the_same_on_one_rank():
     failure = nl.failure_load(beam(), pushed, cracks=NOTCH, until=0.6, **CONCRETE)
     assert failure.curve[-1] <= 0.6 * failure.load
@@ -98,6 +101,7 @@ def test_the_result_goes_on_and_is_the_same_on_one_rank():
         assert abs(alone.load - failure.load) < failure.error
 
 
+@pytest.mark.validation
 def test_the_weakest_group_that_can_break_decides():
     domain = bar(
         weak=lambda x: x[0] < 20, fair=lambda x: abs(x[0] - 30) < 10, strong=lambda x: x[0] > 40
@@ -121,7 +125,7 @@ def test_the_error_counts_a_dead_load_too():
     assert abs(3 + failure.load - 3.9) < 2 * failure.error
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 def test_a_held_bar_cracks_as_it_cools():
     def cooled(domain, V, strain):
         bcs = [*held(domain, V), domain.dirichletbc(0, "right", V.sub(0))]
@@ -131,7 +135,7 @@ def test_a_held_bar_cracks_as_it_cools():
     assert failure.load == pytest.approx(3.9 / 37e3, rel=0.04)
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.parametrize("length", [pytest.param(1e-3, marks=pytest.mark.lengthy), 1e-2, 50])
 def test_a_strip_whose_material_is_very_brittle_or_very_tough(length):
     domain = block("triangle", [(-1, 0), (1, 1)], (10, 5), {"pin": at(-1, 1), "roller": at(1, 1)})
@@ -148,6 +152,7 @@ def test_a_strip_whose_material_is_very_brittle_or_very_tough(length):
     )
 
 
+@pytest.mark.validation
 def test_a_limit_on_the_work_warns_and_reports_what_there_is():
     with pytest.warns(UserWarning, match="not settled.*max_cells = 2000"):
         failure = nl.failure_load(beam(), pushed, cracks=NOTCH, max_cells=2000, **CONCRETE)

@@ -22,7 +22,6 @@ from pairs import Choices, refusals
 
 import dolfinx_nonlocal as nl
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(facets|collar|zone|jumps)")
 STRAIN = 1e-4  # At which it starts to break.
 PRESSED = STRAIN / 20
 LATTICE = {"quadrature": nl.Quadrature("lattice")}
@@ -213,8 +212,17 @@ def broken(case):
     return problem, max(forces) / (case.strength * case.area)
 
 
+def expecting(names):
+    """A case, with the warnings that its keywords are meant to give."""
+    # Without the local limit, grips on facets are ill-posed and have no collar.
+    causes = {"facets|collar": {"DG", "cut", "open"}, "zone": {"zone"}}
+    marks = [f"ignore:.*({text})" for text, own in causes.items() if own & set(names)]
+    marks += ["ignore:.*jumps"] * CHOICES.merged(names).get("is_dynamic", False)
+    return pytest.param(names, marks=[pytest.mark.filterwarnings(own) for own in marks])
+
+
 @pytest.mark.validation
-@pytest.mark.parametrize("names", list(CHOICES.covering(seed=1)), ids="-".join)
+@pytest.mark.parametrize("names", list(map(expecting, CHOICES.covering(seed=1))), ids="-".join)
 def test_keywords_together(names, tmp_path):
     case = Case(names)
     assert pressed(case) == pytest.approx(1, abs=0.05)

@@ -130,9 +130,11 @@ def test_a_loading_that_leaves_other_ranks_stuck_ends_the_run():
     assert result.returncode and "ZeroDivisionError" in result.stderr
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("boundary", ["cut", "local"])
 @pytest.mark.parametrize("kind", ["dynamic", "static"])
 @pytest.mark.parametrize("material", ["elastic", "brittle", "softening", "contact"])
+@pytest.mark.two_ranks
 def test_a_rank_without_any_of_the_body(material, kind, boundary):
     def pulled(length):
         V = space(block((length, 1), (3 * length, 3)), vector=True)

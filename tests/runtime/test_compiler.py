@@ -26,6 +26,7 @@ for module in "search.overlaps", "search.boxes":
 """
 
 
+@pytest.mark.validation
 def test_a_change_to_a_callee_renews_its_callers_and_a_comment_nothing(tmp_path):
     package = tmp_path / "dolfinx_nonlocal"
     shutil.copytree(Path(nl.__file__).parent, package, ignore=shutil.ignore_patterns("*.nb?"))
@@ -38,6 +39,7 @@ def test_a_change_to_a_callee_renews_its_callers_and_a_comment_nothing(tmp_path)
     assert caller != before[0] and unrelated == before[1]
 
 
+@pytest.mark.validation
 def test_loops_run_without_a_cache_if_numba_changes_its_own(tmp_path):
     gone = "from numba.core import caching; del caching.IndexDataCacheFile.load"
     for _ in range(2):

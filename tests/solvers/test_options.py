@@ -160,6 +160,7 @@ def test_ctrl_c_stops_newton_within_a_linear_solve(poisson, ctrl_c):
     assert problem.solver.getKSP().getIterationNumber() <= 3
 
 
+@pytest.mark.validation
 def test_a_small_load_solves_as_a_large_one():
     domain = box("triangle", 8, 0.25)
     V = space(domain.mesh, vector=True)

@@ -215,7 +215,7 @@ def test_options_override_the_default_and_leave_nothing_behind(poisson):
     nested = poisson(petsc_options={"mg_levels_ksp_type": "richardson"}, petsc_options_prefix="p_")
     nested.solve()
     assert nested.solver.getPC().getMGSmoother(1).getType() == "richardson"
-    with pytest.raises(PETSc.Error):
+    with pytest.raises(ValueError):
         poisson(petsc_options={"ksp_type": "no such type"}, petsc_options_prefix="p_")
     assert options.getAll() == before
 

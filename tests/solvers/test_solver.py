@@ -142,6 +142,7 @@ def test_a_couple_or_advection_does_not_float():
         nl.LinearProblem(free(V) + u[0].dx(0) * v[0] * ufl.dx, v[0] * ufl.dx, floating=True)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("options", [None, DIRECT])
 @pytest.mark.parametrize(
     ("cell", "n", "vector"),
@@ -174,6 +175,7 @@ def test_units_change_nothing_but_the_scale(cell, n, vector, options):
         assert same_method == method and abs(count - iterations) <= 2
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize("scale", [1.0, 1e-15])
 def test_the_default_follows_the_symmetry_of_the_form(vector, scale):

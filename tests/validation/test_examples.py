@@ -1,4 +1,4 @@
-"""The demos, the code in the documentation, and what shows only in a process of its own."""
+"""The code in the documentation, and what shows only in a process of its own."""
 
 import os
 import pty
@@ -16,7 +16,7 @@ from helpers import ROOT, launcher, run
 import dolfinx_nonlocal as nl
 
 pytestmark = pytest.mark.serial
-RANKS = [1, pytest.param(2, marks=pytest.mark.ranks)]
+RANKS = [1, pytest.param(2, marks=[pytest.mark.ranks, pytest.mark.lengthy])]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -30,107 +30,34 @@ def code_of(page):
     return "\n".join(blocks_of(page))
 
 
-def needs_gmsh():
-    if run("-c", "import gmsh", check=False).returncode:
-        pytest.skip("Gmsh cannot be loaded")
-
-
-def run_demo(name, *options, cwd):
-    """What a demo prints on two ranks. It may warn only if its own text says so."""
-    demo = ROOT / f"demos/demo_{name}.py"
-    result = run(demo, *options, ranks=2, cwd=cwd)
-    assert "Warning" not in result.stderr or "warns" in demo.read_text(), result.stderr
-    return result.stdout
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize(
-    ("name", "lower", "upper", "files"),
-    [
-        ("poisson", 1.6e-3, 1.8e-3, ["poisson.xdmf"]),
-        # A normalised kernel's solution lies within O(δ) above the local one.
-        ("kernels", 1, 1.1, []),
-        ("gmsh", 0.022, 0.024, ["gmsh.xdmf"]),
-        ("heat", -1e-9, 1e-9, ["heat.xdmf"]),
-        # The grips part by 2e-3, and the notch takes up most of that.
-        ("peridynamics", 1.7e-3, 2e-3, ["peridynamics.pvd"]),
-        ("own_solver", 0, 1e-3, []),
-    ],
-)
-def test_demo_on_two_ranks(tmp_path, name, lower, upper, files):
-    if name == "gmsh":
-        needs_gmsh()
-    printed = run_demo(name, cwd=tmp_path)
-    values = re.findall(r": (\S+e[-+]\d+)", printed)[: None if name == "kernels" else 1]
-    assert values and all(lower < float(value) < upper for value in values)
-    assert all((tmp_path / "output" / file).stat().st_size for file in [*files, f"{name}.png"])
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize(
-    ("command", "ranges"),
-    [
-        ("part", [(0.99, 1.01)]),
-        # The lower the power, the flatter the solution.
-        ("fractional", [(0.7, 0.9), (0.55, 0.7), (0.45, 0.55), (0.3, 0.45)]),
-        # From the local solution, for each power.
-        ("p_laplacian", [(0, 1e-3)] * 4),
-        ("aggregation", [(0.95, 1.05)]),  # A wave's growth, over that of the linear theory.
-        ("rubber", [(0, 0.04)]),  # From a circle.
-        ("adjoint", [(0, 0.08)]),
-        ("coupling", [(0.58, 0.59)]),
-        ("phase_field", [(-1, 0)]),
-        ("topology", [(0, 0.2)]),
-        # Where and when it branches, and the balance of energy.
-        ("branching", [(63, 73), (20, 30), (0.95, 1.05)]),
-        ("kalthoff_winkler", [(62, 72), (62, 72)]),
-        pytest.param("kalthoff_winkler --turn 30", [(62, 74), (62, 74)], marks=pytest.mark.lengthy),
-        # Two opposite notches break at 2.6e5 by linear fracture mechanics. A step is 9% of that.
-        ("load_curve", [(2.2e5, 2.8e5)]),
-        ("beam", [(933, 1114)]),  # As measured.
-        ("specimens beam", [(0.92 * 4496, 1.08 * 4496)]),
-        ("specimens panel", [(0.95 * 7219, 1.05 * 7219), (15, 35)]),
-        # Only its path was measured. The load is 2R √(EG/πa)/Y, with Y from 1.5 to 2.5.
-        pytest.param("specimens disc", [(197, 328), (0, 3), (38, 50)], marks=pytest.mark.lengthy),
-        ("deck", [(933, 1114)]),
-        # The ball is slowed, cracks run out from it, and the energies balance.
-        ("ball", [(1, 1.95), (30, 200), (0.99, 1.01)]),
-        ("quench", [(7, 14), (2, 7)]),  # Some cracks are long, and the others short.
-        # It has grown, but has not yet cut the block's section of 576 mm².
-        ("crack_3d", [(20, 576)]),
-    ],
-)
-def test_long_demo_on_two_ranks(tmp_path, command, ranges):
-    needs_gmsh()
-    name, *options = command.split()
-    printed = run_demo(name, *options, cwd=tmp_path)
-    for value, (lower, upper) in zip(re.findall(r": (\S+e[-+]\d+)", printed), ranges, strict=True):
-        assert lower <= float(value) <= upper
-    (picture,) = (tmp_path / "output").glob(f"{name}*.png")
-    assert picture.stat().st_size
-
-
 def runs_of(page):
     """The tutorials are meant for mpirun. The README's scripts run both ways."""
-    if page.name == "README.md":
-        yield pytest.param(page, 1, id="README.md-1")
+    is_long = page.name == "tutorial_fracture.md"
+    yield pytest.param(page, 1, marks=[pytest.mark.lengthy] * is_long, id=page.name)
     if page.name.startswith(("README", "tutorial")):
-        yield pytest.param(page, 2, marks=pytest.mark.ranks, id=page.name)
-    else:
-        yield pytest.param(page, 1, marks=pytest.mark.validation, id=page.name)
+        marks = pytest.mark.ranks, pytest.mark.lengthy
+        yield pytest.param(page, 2, marks=marks, id=f"{page.name} on two ranks")
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("page", "ranks"), [case for page in PAGES if code_of(page) for case in runs_of(page)]
 )
-def test_code_in_the_documentation(tmp_path, page, ranks):
+@pytest.mark.every_case
+def test_code_in_the_documentation(tmp_path, monkeypatch, capfd, page, ranks):
     if "mesh_domain" in code_of(page):
-        needs_gmsh()
+        pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
     (tmp_path / "demos").symlink_to(ROOT / "demos")
-    result = run("-W", "error::UserWarning", "-c", code_of(page), ranks=ranks, cwd=tmp_path)
-    assert "Assembling" not in result.stderr
+    if ranks == 1:
+        monkeypatch.chdir(tmp_path)
+        exec(code_of(page), {})
+        printed, errors = capfd.readouterr()
+    else:
+        result = run("-W", "error::UserWarning", "-c", code_of(page), ranks=ranks, cwd=tmp_path)
+        printed, errors = result.stdout, result.stderr
+    assert "Assembling" not in errors
     if page.name == "README.md":
-        assert 933 < float(re.search(r"breaks at (\d+)", result.stdout)[1]) < 1114  # As measured.
+        assert 933 < float(re.search(r"breaks at (\d+)", printed)[1]) < 1114  # As measured.
 
 
 def test_documentation_links_and_names():
@@ -151,6 +78,7 @@ def test_import_without_dolfinx_says_how_to_get_it():
     assert "ImportError" in result.stderr and "'binary' extra" in result.stderr
 
 
+@pytest.mark.lengthy
 @pytest.mark.ranks
 def test_cold_cache_on_two_ranks_with_nowhere_to_write(tmp_path):
     # Files in place of the cache folders stop even root from writing there.
@@ -200,6 +128,7 @@ def in_terminal(script, ranks):
     return shown
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ranks", RANKS)
 def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
     assert run("-c", LONG_ASSEMBLY.format(n=8), ranks=ranks).stderr == ""
@@ -208,6 +137,7 @@ def test_progress_bar_in_a_terminal_and_ctrl_c(ranks):
     assert ranks > 1 or b"KeyboardInterrupt" in shown
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ranks", RANKS)
 def test_only_a_first_run_says_that_it_compiles(tmp_path, monkeypatch, ranks):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))

@@ -36,6 +36,7 @@ def test_beam_to_the_end_of_its_curve(softening, notch, depth, expected):
     assert peak(beam, until=0.05) == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("change", [{"horizon": 1.5}, {"cells": 3.2}, {"turn": 20}], ids=str)
 def test_the_peak_depends_on_neither_horizon_nor_mesh(change):
     beam = {"depth": 50, "notch": 0.5, "horizon": 3, "energy": ENERGY}
@@ -53,6 +54,7 @@ def test_a_large_beam_with_linear_softening():
     assert peak(beam) == pytest.approx(beam_peak(400, 0.2, "linear", ENERGY), rel=0.05)
 
 
+@pytest.mark.lengthy
 def test_a_beam_of_tetrahedra():
     beam = specimens.beam(50, 0.5, 4, ENERGY, slice_width=6)
     assert peak(beam, until=0.97) == pytest.approx(1239, rel=0.07)

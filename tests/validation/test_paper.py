@@ -35,9 +35,9 @@ def test_errors_match_a_separate_implementation(cell, kernel, m, extension):
         assert nl.error_norm(*case.solve(n)) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.ranks
-def test_coarse_version_of_every_study_on_two_ranks(tmp_path):
-    run(demo_paper.__file__, "--coarse", "--output", tmp_path, ranks=2)
+@pytest.mark.serial
+def test_coarse_version_of_every_study(tmp_path):
+    run(demo_paper.__file__, "--coarse", "--output", tmp_path)
     with open(tmp_path / "claims.csv") as file:
         claims = list(csv.DictReader(file))
     assert {claim["study"] for claim in claims} == {"1d-pointwise", *demo_paper.STUDIES}

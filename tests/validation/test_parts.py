@@ -84,6 +84,7 @@ def test_cantilever_four_horizons_deep():
     assert problem.reaction(wall) == pytest.approx([0, -2e-4], abs=1e-11)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("layers", "horizon", "expected"), [(2, 1.5, (1.19, 0.94, 0.66)), (4, 0.5, (1.12, 0.97, 0.85))]
 )
@@ -130,6 +131,7 @@ def test_diffusion_on_a_disc_converges_at_second_order(is_neumann):
     assert np.log2(errors[0] / errors[2]) / 2 > 1.85
 
 
+@pytest.mark.lengthy
 def test_stress_concentration_at_a_hole_tends_to_three():
     msh = drawn(
         """Rectangle(1) = {-40, -40, 0, 80, 80}; Disk(2) = {0, 0, 0, 1};

@@ -38,6 +38,7 @@ def test_agrees_with_other_codes(cell, n, kernel, centre, total, outer):
     assert integral(uh * domain.dx) == pytest.approx(total, rel=1.5e-3)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("outer", [None, "exact"])
 def test_discontinuous_elements_capture_the_jump_at_the_boundary(outer):
     domain = box("triangle", 40, 0.1)

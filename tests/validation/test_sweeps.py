@@ -124,6 +124,7 @@ def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, s
     assert fracture.dissipated / area == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.lengthy
 def test_the_failure_load_of_a_coarse_strip_is_within_its_error(seed):
     rng = np.random.default_rng([seed, 31])
     material = Material(rng)

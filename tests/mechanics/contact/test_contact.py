@@ -29,6 +29,7 @@ def two_bodies(cell, counts, offset):
     return mesh_from(cell, np.vstack([x, y + offset]), np.vstack([cells, others + len(x)]))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("cell", "family", "counts", "gap"),
     [
@@ -104,7 +105,9 @@ def pushed_shut(msh, cracks, horizon):
     return problem.reaction(ends[0])[0] / 1e-4
 
 
-@pytest.mark.parametrize("kind", ["slit", "crack", "crack in 3D"])
+@pytest.mark.parametrize(
+    "kind", ["slit", "crack", pytest.param("crack in 3D", marks=pytest.mark.other_cells)]
+)
 def test_a_plate_that_was_cut_in_two_and_is_pushed_shut_carries_the_force(kind):
     if kind == "slit":
         force = pushed_shut(two_bodies("triangle", (8, 11), (1, 0)), [], 0.3)

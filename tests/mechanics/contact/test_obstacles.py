@@ -40,6 +40,7 @@ def graded(shape, size, radius):
     return drawn(f"{script} Mesh.MeshSizeExtendFromBoundary = 0;", 3).mesh
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("size", "counts"), [((1,), (40,)), ((1, 0.1), (40, 4))])
 def test_a_bar_leaves_a_wall_after_two_transits(size, counts):
     V = space(block(size, counts), vector=True)
@@ -158,7 +159,7 @@ def test_a_cylinder_on_a_flat_has_hertzs_width():
     assert largest(problem.solve().x.array) < 1e-8
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.serial
 def test_a_spheres_impact_lasts_hertzs_time():
     msh = graded("Box(1) = {-8, -8, -8, 16, 16, 8};", 0.3, 1.3)
@@ -187,7 +188,7 @@ def beam(cells, comm=COMM, **law):
     return V, nl.Fracture(a, cracks=[[(2.05, 0), (2.05, 0.5)]], **law), fem.Constant(V.mesh, 0.0)
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.parametrize("law", [{"energy": 2e-6, "strength": 1e-3}, {"energy": 1e-7}])
 def test_a_beam_on_rollers_peaks_as_on_point_supports(law):
     peaks = []
@@ -227,7 +228,7 @@ def test_a_beam_on_rollers_peaks_as_on_point_supports(law):
     assert peaks[2] == pytest.approx(peaks[0], rel=0.06)  # A rigid punch bears on its edges.
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 @pytest.mark.serial
 def test_the_concrete_beam_on_rollers():
     pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
@@ -301,6 +302,8 @@ def test_refusals_and_a_distance_that_fails_in_the_middle_of_a_run():
         problem.reaction(nl.Obstacle(distance))
 
 
+@pytest.mark.validation
+@pytest.mark.two_ranks
 def test_a_sliding_bar_is_slowed_by_its_coefficient_of_friction():
     V = space(block((1, 0.2), (10, 2)), vector=True)
     time = fem.Constant(V.mesh, 0.0)
@@ -312,6 +315,7 @@ def test_a_sliding_bar_is_slowed_by_its_coefficient_of_friction():
     assert (first - last) / 12 == pytest.approx(0.3 * 1e-4, rel=0.05)
 
 
+@pytest.mark.validation
 def test_a_light_obstacle_shortens_the_step_and_bounces_back():
     V = space(block((1, 0.2), (10, 2)), vector=True)
     plate = nl.Obstacle(lambda x: x[0] + 1e-4, mass=1e-4, velocity=(1e-3, 0))
@@ -327,7 +331,7 @@ def sharp_body(dim):
     return solid(V, 6, 0.2, 30e3, boundary="local"), [clamp(V, lambda x: x[1] < 0.1)]
 
 
-@pytest.mark.parametrize("dim", [2, 3], ids=["2D", "3D"])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.other_cells)])
 @pytest.mark.parametrize("place", [10.3, 11.0])
 def test_a_wedge_between_nodes_pushes_the_surface_down_to_its_tip(place, dim):
     a, bcs = sharp_body(dim)
@@ -343,7 +347,10 @@ def test_a_wedge_between_nodes_pushes_the_surface_down_to_its_tip(place, dim):
         assert problem.reaction(wedge) == pytest.approx(-problem.reaction(bcs[0]), abs=0.1)
 
 
-@pytest.mark.parametrize(("radius", "dim"), [(0.1, 2), (0.8, 2), pytest.param(0.8, 3, id="3D")])
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    ("radius", "dim"), [(0.1, 2), (0.8, 2), pytest.param(0.8, 3, marks=pytest.mark.lengthy)]
+)
 def test_a_small_ball_bounces_off_between_nodes_as_on_one(radius, dim):
     a, bcs = sharp_body(dim)
     speeds = []

@@ -63,7 +63,9 @@ def test_small_loads_give_the_lattice_matrix_and_a_rotation_gives_nothing(cell, 
         assert largest(accelerations(a, turned)[0]) < 1e-13
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("ratio", [None, 0.1])
+@pytest.mark.two_ranks
 def test_momentum_and_energy_are_conserved(ratio):
     V = space(jiggle(unit_mesh("triangle", 24), 0.007), vector=True)
     density = interpolated(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + x[0])
@@ -205,6 +207,7 @@ def test_units_change_nothing_but_the_scale():
     assert largest(results[0]) > 0.3 and largest(results[0] - results[1]) < 1e-12
 
 
+@pytest.mark.lengthy
 def test_a_grip_that_drags_a_body_through_damping_bears_all_of_it():
     V = space(unit_mesh("triangle", 6), vector=True)
     time = fem.Constant(V.mesh, 0.0)

@@ -36,6 +36,7 @@ def collar(V):
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "options", [{}, {"cracks": []}, {"energy": 1}, {"energy": 3e-6, "strength": 1e-3}]
 )
@@ -56,6 +57,7 @@ def test_output_times_never_change_a_run(options, seed):
     assert (fracture.dissipated > 0) == (options != {"energy": 1})
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("change", [None, "load", "velocity"])
 @pytest.mark.parametrize("intervals", [(1.0, 1.1), (3.0, 0.4), (2.5, 2.5)])
 def test_uneven_calls_keep_the_energy_even_if_each_changes_something(intervals, change):

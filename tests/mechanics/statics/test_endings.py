@@ -32,6 +32,7 @@ def notched_bar(comm=COMM, **options):
     return V, factor, concrete(V, cracks=[[(13, 0), (13, 4)]], **options)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("options", [{}, {"strength": None, "energy": 0.001}])
 def test_free_heating_changes_neither_the_peak_nor_the_end(options):
     curves = []
@@ -106,6 +107,7 @@ def test_a_crack_that_runs_out_of_zone_ends_the_trace():
     assert 0 < np.count_nonzero(counts) < 10 and float(stress) < 3
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("options", [{}, BRITTLE])
 def test_unbreakable_cells_that_bear_any_load_end_the_trace(options):
     V, factor = rectangle((0, 0), (24, 12), (12, 6))
@@ -130,6 +132,7 @@ def test_a_part_that_comes_loose_ends_the_trace(options):
     assert problem.reason == "the body has come apart" and min(factors) > 0.99
 
 
+@pytest.mark.validation
 def test_only_a_load_beyond_the_peak_has_no_equilibrium():
     V, factor, fracture = notched_bar()
     L, bcs = tension(V, 24)
@@ -173,6 +176,7 @@ def test_a_factorisation_that_runs_out_of_memory_is_no_collapse():
     assert problem.reason is None and float(force) == 0
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("fault", ["NaN", "iterations"])
 def test_a_solver_that_gives_up_says_so_and_leaves_the_last_equilibrium(fault, monkeypatch):
     peak = max(started()[0])
@@ -193,6 +197,7 @@ def test_a_solver_that_gives_up_says_so_and_leaves_the_last_equilibrium(fault, m
     assert max(problem.trace(factor, until=0.7)) == pytest.approx(peak, rel=0.01)
 
 
+@pytest.mark.validation
 def test_the_peak_is_the_same_with_any_preconditioner_that_does_not_raise():
     peak = max(started()[0])
     database = PETSc.Options()
@@ -200,7 +205,7 @@ def test_the_peak_is_the_same_with_any_preconditioner_that_does_not_raise():
     try:
         assert max(started(petsc_options_prefix="bar_")[0]) == pytest.approx(peak, rel=0.01)
         database["bar_pc_type"] = "none-such"
-        with pytest.raises(PETSc.Error):
+        with pytest.raises(ValueError):
             started(petsc_options_prefix="bar_")
     finally:
         del database["bar_pc_type"]

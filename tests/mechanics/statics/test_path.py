@@ -62,6 +62,7 @@ def test_the_curve_is_the_same_in_any_units_and_on_one_rank():
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("options", [{}, {"strength": None, "energy": 2e-7}])
 def test_ctrl_c_and_a_file_leave_the_last_equilibrium_to_go_on_from(tmp_path, options):
     whole, expected, pull, top = slit_plate(**options)
@@ -198,7 +199,7 @@ def open_cracks(fracture, where, gap):
     return x[np.diff(x, prepend=-np.inf) > gap]
 
 
-@pytest.mark.validation
+@pytest.mark.lengthy
 def test_a_reinforced_beam_opens_several_cracks_and_goes_on_until_it_fails():
     V, force = rectangle((-600, 0), (600, 200), (96, 16))
     k = on_cells(V.mesh, lambda x: np.where(x[1] < 12.5, 0.746, 1.0))
