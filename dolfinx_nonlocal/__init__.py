@@ -7,11 +7,12 @@ from .domain.core import Domain, error_norm
 from .domain.meshing import mesh_domain
 from .domain.reading import read_domain
 from .forms.average import Average
+from .forms.collar import CollarWarning
 from .forms.functionals import assemble_scalar, assemble_vector
 from .forms.measure import BondMeasure
 from .forms.operators import convolution, diffusion, peridynamics
 from .forms.sums import Form
-from .forms.system import CollarWarning, apply_lifting, assemble_matrix
+from .forms.system import apply_lifting, assemble_matrix
 from .fracture.fracture import Fracture
 from .fracture.laws.law import Law
 from .kernels import (

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -32,6 +32,8 @@ class Quadrature:
             its points within t_e of the mesh.
         samples: The lattice's points to an inner spacing, an even number. By default it is chosen
             from the mesh and the space. For "fft" it is the grid's points across a typical cell.
+        widening: For the lattice with boundary="local": the horizon that it integrates, over the
+            true one. The classical form makes up for the difference.
     """
 
     outer: int | Literal["exact", "lattice", "fft"] | None = None
@@ -39,6 +41,8 @@ class Quadrature:
     weights: Weights = "volume"
     extension: float = 1.0
     samples: int | None = None
+    _: KW_ONLY
+    widening: float = 1.0
 
     def __post_init__(self) -> None:
         if not (self.outer in (None, "exact", "lattice", "fft") or is_integer(self.outer, 0)):
@@ -66,6 +70,10 @@ class Quadrature:
             raise ValueError(
                 "samples belongs to outer='lattice' or 'fft'. Set that, or leave samples out."
             )
+        if not (is_number(self.widening) and 1 <= self.widening < math.inf):
+            raise ValueError(f"widening must be a finite number from 1 up, not {self.widening!r}.")
+        if self.widening > 1 and self.outer != "lattice":
+            raise ValueError("widening belongs to outer='lattice'. Leave it out.")
         if self.outer == "fft" and self.weights != "volume":
             raise ValueError("outer='fft' fits no weights to a ball. Leave weights out.")
 

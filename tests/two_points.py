@@ -11,7 +11,7 @@ import dolfinx_nonlocal as nl
 
 
 def ball_of(dB):
-    return dB.subdomain_data().plan.model().ball
+    return dB.subdomain_data().usual.rule.ball
 
 
 def wavy(V, seed):

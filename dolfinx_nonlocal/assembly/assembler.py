@@ -1,8 +1,19 @@
-"""Drives the stages from a function space to a PETSc matrix."""
+"""From the paper's double sum to a PETSc matrix.
+
+    D(u, v) = Σ_q w_q Σ_p ω_p γ(z_p) [u(x_q + z_p) - u(x_q)] [v(x_q + z_p) - v(x_q)]
+
+`double_sum` runs over it. A rule's lister gives the points x_q, finds the cell of each x_q + z_p
+and weighs the bond. `integrate.py` multiplies the two differences, `rows.py` adds the products up
+to rows, and `assemble` hands those to PETSc through `insertion.py`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..bonds.batch import BondLister, Bonds
 from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.gauss import favour_finer_end
 from ..bonds.model import Model
@@ -10,58 +21,127 @@ from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, model_tiling
 from ..runtime.indices import petsc_indices
-from ..runtime.memory import petsc_comm, release_freed_memory
+from ..runtime.memory import collect_petsc_garbage, petsc_comm, release_freed_memory
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
 from ..search.halo import Patch
+from ..search.neighbourhood import Neighbourhood
 from .insertion import block_rows, create_matrix, owned_rows, transposed
 from .integrate import Integrator
 from .rows import RowBuilder, Rows
 from .sizing import estimate_entries
 from .stencil import StencilRows
-from .sweep import neighbourhoods, outer_rule
+from .sweep import neighbourhoods
 
 
-def assemble(model: Model) -> tuple[PETSc.Mat, np.ndarray]:
-    """Assembles one nonlocal form, without constraints.
+class Sums(NamedTuple):
+    """A rank's share of a matrix, on its patch."""
 
-    Returns:
-        The matrix, and for each owned cell whether a ball around it leaves the body.
-    """
-    V = model.V
-    comm = model.V.mesh.comm
-    product = model.ball.product
-    petsc_comm(comm)  # Makes room.
+    cross: Rows  # The terms that join a dof at x to one at y.
+    blocks: np.ndarray | None  # Those within each cell, as `Integrator.blocks` holds them.
+    excess: np.ndarray  # For each cell: positive, summed over the ranks, if its balls leak.
+    mirror: float | None  # The factor on the transpose of `cross`. None if that has whole rows.
+
+
+def double_sum(model: Model, patch: Patch, lister: BondLister, phases: Phases) -> Sums:
+    """Sums the bonds that start in the rank's own cells."""
+    total = _Total(model, patch, lister, phases)
+    with progress_bar(model.V.mesh.comm.rank, len(patch.codes)) as advance:
+        for near in neighbourhoods(model, patch, lister):  # Some thousand cells at a time.
+            total.begin(near)
+            for bonds in lister.bonds(near):  # Their x_q + z_p, with the weights w_q ω_p γ(z_p).
+                total.add(near, bonds)
+                advance(len(bonds.starts) - 1 - bonds.unfinished)
+            total.finish(near)
+    return total.sums()
+
+
+class _Total:
+    """The running sums of `double_sum`."""
+
+    def __init__(self, model: Model, patch: Patch, lister: BondLister, phases: Phases):
+        self._model = model
+        self._lister = lister
+        self._phases = phases
+        cell, dofs = model.geometry.cell, len(patch.global_dofs)
+        components = lister.tensors.shape[1]
+        self._integrator = Integrator(cell.widths, lister.tensors, dofs, model.ball.product)
+        owned = patch.dofs[: len(patch.codes)]
+        self._builder = RowBuilder(owned, dofs, components, _expected_entries(model))
+        self._blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
+        self._uncovered = np.zeros((2, len(patch.dofs)))
+        self._densities: np.ndarray | None = None  # Unless the neighbourhood's are all alike.
+        phases.switch("search")
+
+    def begin(self, near: Neighbourhood) -> None:
+        self._integrator.begin(near)
+        densities = None if self._model.ball.product else self._lister.densities(near)
+        self._densities = densities if densities is not None and densities.max() > 1 else None
+
+    def add(self, near: Neighbourhood, bonds: Bonds) -> None:
+        self._phases.switch("integration")
+        if self._densities is not None:
+            favour_finer_end(self._densities, bonds)
+        if near.values is not None:
+            apply_harmonic_mean(near.values, bonds, 1.0)
+        strips = self._integrator.add(bonds)
+        self._phases.switch("insertion")
+        self._builder.add(near.cells[0] + bonds.first, bonds.unfinished, strips)
+        self._phases.switch("search")
+
+    def finish(self, near: Neighbourhood) -> None:
+        self._phases.switch("integration")
+        blocks = self._integrator.blocks
+        for cells, local in self._lister.local_limits(near) if self._model.has_local_limit else ():
+            blocks[cells] += local
+        self._blocks[near.cells] = self._blocks.take(near.cells, axis=0) + blocks[:-1]
+        self._uncovered[0, near.cells] += near.uncovered
+        self._uncovered[1, near.cells[: near.sources]] = near.jacobians[: near.sources]
+        self._phases.switch("search")
+
+    def sums(self) -> Sums:
+        model = self._model
+        round_off = min(100 * len(model.ball.offsets) * model.geometry.tolerance, 0.01)
+        excess = self._uncovered[0] - round_off * self._uncovered[1]
+        if model.ball.product:
+            return Sums(self._builder.rows, None, excess, mirror=0.0)
+        return Sums(self._builder.rows, self._blocks, excess, mirror=1.0)
+
+
+def assemble(
+    model: Model, sums_of: Callable[[Model, Patch, Phases], Sums]
+) -> tuple[PETSc.Mat, np.ndarray]:
+    """The matrix of a rule's sums, and for each owned cell whether its balls leave the body."""
+    V, comm = model.V, model.V.mesh.comm
+    collect_petsc_garbage(comm)
     with Phases() as phases:
         patch = model.patch()
-        with collective(comm):
-            sweep = _sweep_lattice if model.quadrature.outer == "lattice" else _sweep
-            cross, blocks, excess = sweep(model, patch, phases)
+        cross, blocks, excess, mirror = sums_of(model, patch, phases)
+        phases.switch("insertion")
         leaks = _leaking_cells(model, patch, excess)
 
         # Each of these is about as large as the matrix, so none outlives its use.
         with collective(comm):
-            parts = [] if blocks is None or product else [block_rows(patch, blocks)]
+            parts = [] if blocks is None else [block_rows(patch, blocks)]
             global_dofs = patch.global_dofs
             del patch, blocks, excess
-            if sweep is _sweep:
+            if mirror is not None:
                 # Transposing sorts the columns, so doing it twice gives both halves sorted.
                 mirrored = transposed(cross)
                 del cross
                 cross = transposed(mirrored)
-                parts += [] if product else [mirrored]
+                parts += [mirrored] if mirror else []
                 del mirrored
             parts.append(cross)
             del cross
-        # Two peaks come next, in arrays too large to reuse what was freed. After a sweep over
+        # Two peaks come next, in arrays too large to reuse what was freed. After a sum over
         # listed bonds the peak is past.
-        is_tight = sweep is _sweep_lattice and len(parts[-1].columns) > 2**21
+        is_tight = mirror is None and len(parts[-1].columns) > 2**21
         if is_tight:
             release_freed_memory()
-        csr = owned_rows(
-            V, global_dofs, parts, product or (model.is_zero and sweep is _sweep_lattice)
-        )
+        has_diagonal = model.ball.product or (model.is_zero and mirror is None)
+        csr = owned_rows(V, global_dofs, parts, has_diagonal)
         del parts
         if is_tight:
             release_freed_memory()
@@ -73,9 +153,7 @@ def _expected_entries(model: Model) -> int:
     return int(min(1.5 * estimate_entries(model.V, model.ball.kernel, model.geometry), 2**28))
 
 
-def _sweep_lattice(
-    model: Model, patch: Patch, phases: Phases
-) -> tuple[Rows, np.ndarray | None, np.ndarray]:
+def stencil_sum(model: Model, patch: Patch, phases: Phases) -> Sums:
     """Sums the lattice's bonds: whole rows for the cross terms, and blocks for a local limit."""
     phases.switch("search")
     tiling, steps = model_tiling(model, patch)
@@ -105,58 +183,7 @@ def _sweep_lattice(
                 blocks[run.start + exposed] = lost_blocks(model, tile, steps, exposed)
             advance(len(run))
             phases.switch("search")
-    phases.switch("insertion")
-    return builder.rows, blocks, uncovered
-
-
-def _sweep(
-    model: Model, patch: Patch, phases: Phases
-) -> tuple[Rows, np.ndarray | None, np.ndarray]:
-    """Integrates over the owned cells.
-
-    Returns:
-        The cross terms, each cell's own block, and for each cell of the patch a number that is
-        positive, summed over the ranks, if its balls leave the body.
-    """
-    phases.switch("search")
-    rule = outer_rule(model)
-    cell = model.geometry.cell
-    owned = len(patch.codes)
-    product = model.ball.product
-    integrator = Integrator(cell.widths, rule.tensors, len(patch.global_dofs), product)
-    components = rule.tensors.shape[1]
-    builder = RowBuilder(
-        patch.dofs[:owned], len(patch.global_dofs), components, _expected_entries(model)
-    )
-    blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
-    uncovered = np.zeros((2, len(patch.dofs)))
-
-    with progress_bar(model.V.mesh.comm.rank, owned) as advance:
-        for near in neighbourhoods(model, patch, rule):
-            integrator.begin(near)
-            densities = rule.densities(near)
-            is_graded = densities is not None and densities.max() > 1 and not product
-            for bonds in rule.bonds(near):
-                phases.switch("integration")
-                if is_graded:
-                    favour_finer_end(densities, bonds)
-                if near.values is not None:
-                    apply_harmonic_mean(near.values, bonds, 1.0)
-                strips = integrator.add(bonds)
-                phases.switch("insertion")
-                builder.add(near.cells[0] + bonds.first, bonds.unfinished, strips)
-                advance(len(bonds.starts) - 1 - bonds.unfinished)
-                phases.switch("search")
-            phases.switch("integration")
-            for cells, local in rule.local_limits(near) if model.has_local_limit else ():
-                integrator.blocks[cells] += local
-            blocks[near.cells] = blocks.take(near.cells, axis=0) + integrator.blocks[:-1]
-            uncovered[0, near.cells] += near.uncovered
-            uncovered[1, near.cells[: near.sources]] = near.jacobians[: near.sources]
-            phases.switch("search")
-    phases.switch("insertion")
-    round_off = min(100 * len(model.ball.offsets) * model.geometry.tolerance, 0.01)
-    return builder.rows, blocks, uncovered[0] - round_off * uncovered[1]
+    return Sums(builder.rows, blocks, uncovered, mirror=None)
 
 
 def _leaking_cells(model: Model, patch: Patch, excess: np.ndarray) -> np.ndarray:

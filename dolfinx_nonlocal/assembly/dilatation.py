@@ -4,14 +4,14 @@ B has a row for each cell: θ's mean over it, times the root of its volume, so t
 of ∫ θ(u) θ(v).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..bonds.batch import Bonds
+from ..bonds.batch import BondLister, Bonds
 from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.model import Model
 from ..lattice.tiles import POINTS, listed_bonds, model_tiling
@@ -24,7 +24,7 @@ from ..search.cells import Widths, cell_volumes
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
 from .insertion import cell_rows
-from .sweep import neighbourhoods, outer_rule
+from .sweep import neighbourhoods
 
 
 class _Entries(NamedTuple):
@@ -42,7 +42,13 @@ class _Visits(NamedTuple):
     visited: np.ndarray  # For each cell, the first of the entries that the source gives its row.
 
 
-def assemble_dilatation(model: Model) -> PETSc.Mat:
+# Yields each run's share of ∫ θ over the cells, and fills in the cells' volumes.
+type Dilatations = Callable[
+    [Model, Patch, np.ndarray], Iterator[tuple[Neighbourhood, list[_Entries]]]
+]
+
+
+def assemble_dilatation(model: Model, dilatations: Dilatations) -> PETSc.Mat:
     """B, with rows as DOLFINx numbers the cells."""
     comm = model.V.mesh.comm
     geometry = model.geometry
@@ -51,9 +57,8 @@ def assemble_dilatation(model: Model) -> PETSc.Mat:
         own = []
         others = []
         volumes = np.zeros(len(patch.codes))
-        is_lattice = model.quadrature.outer == "lattice"
         with progress_bar(comm.rank, len(patch.codes)) as advance:
-            for near, entries in (_on_lattice if is_lattice else _on_cells)(model, patch, volumes):
+            for near, entries in dilatations(model, patch, volumes):
                 rows = _summed(patch, near, entries)
                 own.append(rows[: near.sources])
                 others.append((near.cells[near.sources :], rows[near.sources :]))
@@ -104,11 +109,11 @@ def _create(
     return cell_rows(V.mesh, cells, B, (V.dofmap.index_map.size_local * dim, size))
 
 
-def _on_cells(
-    model: Model, patch: Patch, volumes: np.ndarray
+def listed_dilatations(
+    lister: Callable[[Model], BondLister], model: Model, patch: Patch, volumes: np.ndarray
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
     """Each run's share of ∫ θ by the Gauss or the exact rule. Fills in the cells' volumes."""
-    rule = outer_rule(model)
+    rule = lister(model)
     for near in neighbourhoods(model, patch, rule):
         densities = rule.densities(near)
         parts = []
@@ -122,7 +127,7 @@ def _on_cells(
         yield near, parts
 
 
-def _on_lattice(
+def lattice_dilatations(
     model: Model, patch: Patch, volumes: np.ndarray
 ) -> Iterator[tuple[Neighbourhood, list[_Entries]]]:
     """The dilatation's matrix on the lattice, where a cell's volume is that of its points."""

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..bonds.batch import Bonds
-from ..bonds.gauss import GaussRule
+from ..bonds.gauss import GaussBonds
 from ..bonds.model import Model
 from ..runtime.checks import warn
 from ..runtime.parallel import collective
@@ -38,7 +38,7 @@ def assemble_exterior(model: Model) -> PETSc.Mat:
     (sources,) = np.nonzero(is_near[owned])
     blocks = [np.empty((0, geometry.cell.size**2))]
     with collective(mesh.comm):
-        rule = GaussRule(dataclasses.replace(model, function=None), degree)
+        rule = GaussBonds(dataclasses.replace(model, function=None), degree)
         for run in np.split(sources, compact_runs(patch.codes[sources], 1024))[1:]:
             near = Neighbourhood(patch, geometry, run, model.reach, rule.resolution)
             blocks += [_blocks(model, near, bonds) for bonds in rule.bonds(near)]

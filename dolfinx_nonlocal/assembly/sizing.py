@@ -5,7 +5,6 @@ import math
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -17,10 +16,8 @@ from ..search.cells import Geometry
 
 _LONGEST = 4 * 3600.0  # The seconds that one rank may spend on one assembly.
 _LONGEST_IF_WIDE = 5.0  # The same if the horizon is wider than the body, as in a wrong unit.
-# Rough seconds for each bond, and for each cell and offset of the exact rule by its vertices.
-_PER_GAUSS_BOND = 5e-9
-_PER_LATTICE_BOND = 1e-9
-_PER_EXACT_OFFSET = {2: 3e-8, 3: 2e-7, 4: 1e-6, 8: 1e-6}
+FEW_ENTRIES = 2e6  # A matrix with fewer entries is cheap anyway.
+PER_LATTICE_BOND = 1e-9  # Rough seconds.
 _PER_LOST_BOND = 3e-7  # On the lattice, to find what a boundary takes of it.
 
 
@@ -56,36 +53,26 @@ def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
 
 
 def check_memory(
-    V: fem.FunctionSpace,
-    kernel: Kernel,
-    quadrature: Quadrature,
-    geometry: Geometry,
-    with_matrix: bool = True,
+    V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry, workspace: float, with_matrix: bool
 ) -> None:
-    """Raises on every rank if the assembly, or its rule alone, would outgrow some memory."""
+    """Raises on every rank if a rule's workspace, in bytes, and its matrix outgrow some memory."""
     comm = V.mesh.comm
-    cell = geometry.cell
-    assert quadrature.inner is not None
-    # Bytes for each of the grid's points: its moments, and one cell's bonds or overlaps.
-    outer = 100 * (with_matrix or quadrature.outer != "lattice")
-    if not isinstance(quadrature.outer, str):
-        outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
-    rule = (2.0 * quadrature.inner) ** cell.dim * (2000 + 100 * outer)
+    # An entry is a double and a 32-bit column.
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
     total = comm.allreduce(matrix)
 
     def excess(scale: float) -> tuple[float, float]:
         # The rows, their transpose and their sum exist side by side.
-        return _tightest(comm, 3 * scale * matrix * with_matrix + rule)
+        return _tightest(comm, 3 * scale * matrix * with_matrix + workspace)
 
     needed, limit = excess(1)
     if needed > limit:
         sampled = 12 * V.dofmap.index_map_bs**2 * _sampled_entries(V, kernel, geometry)
         needed, limit = excess(min(1, sampled / total))
         if needed > limit:
-            ratio = _ratio(comm, kernel, geometry)
+            ratio = horizon_ratio(comm, kernel, geometry)
             raise MemoryError(
-                f"With δ/h up to {ratio:.3g} and inner={quadrature.inner}, the matrix would take "
+                f"With δ/h up to {ratio:.3g}, the matrix would take "
                 f"about {min(total, sampled) / 1e9:.3g} GB, and assembling it {needed / 1e9:.3g} "
                 f"GB of memory where the limit is {limit / 1e9:.3g} GB. Use a smaller horizon "
                 "or inner, a coarser mesh, or more machines. With Quadrature(outer='fft') or "
@@ -112,17 +99,18 @@ def require_time(comm: MPI.Comm, seconds: float, name: str, ratio: float, is_wid
         )
 
 
-def _ball_points(kernel: Kernel, quadrature: Quadrature, dim: int) -> float:
+def ball_points(kernel: Kernel, quadrature: Quadrature, dim: int) -> float:
+    """About how many points the ball's grid has."""
     assert quadrature.inner is not None
     return _ball_volume(kernel, dim) * float(quadrature.inner) ** dim
 
 
-def _lattice_bonds(kernel: Kernel, quadrature: Quadrature, geometry: Geometry) -> float:
-    """About how many start in this rank's cells."""
+def lattice_bonds(kernel: Kernel, quadrature: Quadrature, geometry: Geometry) -> float:
+    """About how many of the lattice's bonds start in this rank's cells."""
     assert quadrature.inner is not None
     dim = geometry.cell.dim
     spacing = kernel.horizon / quadrature.inner / (quadrature.samples or 2)
-    return geometry.volumes.sum() / spacing**dim * _ball_points(kernel, quadrature, dim)
+    return geometry.volumes.sum() / spacing**dim * ball_points(kernel, quadrature, dim)
 
 
 def _exposed_share(kernel: Kernel, geometry: Geometry) -> float:
@@ -130,7 +118,7 @@ def _exposed_share(kernel: Kernel, geometry: Geometry) -> float:
     return 1 - np.maximum(1 - 2 * kernel.horizon / geometry.extents, 0).prod()
 
 
-def _ratio(comm: MPI.Comm, kernel: Kernel, geometry: Geometry) -> float:
+def horizon_ratio(comm: MPI.Comm, kernel: Kernel, geometry: Geometry) -> float:
     """δ/h for the smallest cell."""
     return kernel.horizon / comm.allreduce(geometry.sizes.min(initial=math.inf), MPI.MIN)
 
@@ -140,43 +128,20 @@ def is_wider_than_body(kernel: Kernel, geometry: Geometry) -> bool:
     return bool(kernel.horizon > np.linalg.norm(geometry.extents, kernel.norm))
 
 
-def check_time(
-    comm: MPI.Comm, kernel: Kernel, quadrature: Quadrature, geometry: Geometry, is_trimmed: bool
-) -> None:
-    """Raises on every rank if the sum over all bonds would take too long.
-
-    Args:
-        is_trimmed: Whether the ball is cut down to what can reach the body, as a convolution's is.
-    """
-    cell = geometry.cell
-    offsets = len(geometry.cells) * _ball_points(kernel, quadrature, cell.dim)
-    if quadrature.outer == "lattice":
-        seconds = _PER_LATTICE_BOND * _lattice_bonds(kernel, quadrature, geometry)
-    elif quadrature.outer == "exact":
-        seconds = _PER_EXACT_OFFSET[cell.size] * offsets
-    else:
-        outer = len(basix.make_quadrature(cell.type, quadrature.outer)[1])
-        seconds = _PER_GAUSS_BOND * outer * offsets
-    if is_trimmed:
-        seconds *= np.minimum(geometry.extents / kernel.horizon, 1).prod()
-    is_wide = is_wider_than_body(kernel, geometry) and not is_trimmed
-    require_time(comm, seconds, "the assembly", _ratio(comm, kernel, geometry), is_wide)
-
-
 def check_body(
     comm: MPI.Comm, kernel: Kernel, quadrature: Quadrature, geometry: Geometry, has_stubs: bool
 ) -> None:
     """Raises on every rank if laying out the bonds of a solid would take too much."""
     cell = geometry.cell
-    ratio = _ratio(comm, kernel, geometry)
-    bonds = _lattice_bonds(kernel, quadrature, geometry)
+    ratio = horizon_ratio(comm, kernel, geometry)
+    bonds = lattice_bonds(kernel, quadrature, geometry)
     exposed = _exposed_share(kernel, geometry) * has_stubs
     sites = len(geometry.cells) * (1 if cell.is_simplex else cell.size)
     # Two bits for each bond, and a few numbers for each stub while they are found.
-    size = bonds / 4 + 28 * exposed * sites * _ball_points(kernel, quadrature, cell.dim)
+    size = bonds / 4 + 28 * exposed * sites * ball_points(kernel, quadrature, cell.dim)
     require_room(comm, size, f"With δ/h = {ratio:.3g}, the body's bonds")
     # Finding the stable step takes some forty sums over all bonds.
-    seconds = bonds * (40 * _PER_LATTICE_BOND + exposed * _PER_LOST_BOND)
+    seconds = bonds * (40 * PER_LATTICE_BOND + exposed * _PER_LOST_BOND)
     is_wide = is_wider_than_body(kernel, geometry)
     require_time(comm, seconds, "laying out the body's bonds", ratio, is_wide)
 

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..bonds.batch import Bonds
-from ..bonds.gauss import GaussRule, favour_finer_end
+from ..bonds.gauss import GaussBonds, favour_finer_end
 from ..bonds.local_limit import COARSE_DEGREES
 from ..bonds.model import Model
 from ..quadrature import Ball, gmls_weights
@@ -40,7 +40,7 @@ def assemble_smoothed_divergence(model: Model) -> PETSc.Mat:
         plain = dataclasses.replace(
             model, ball=_averaging(model.ball), function=None, boundary="cut"
         )
-        rule = GaussRule(plain, COARSE_DEGREES[cell.type.name])
+        rule = GaussBonds(plain, COARSE_DEGREES[cell.type.name])
         rows = []
         moduli = np.ones(cell_map.size_local)
         reached = np.zeros(cell_map.size_local)
@@ -128,7 +128,7 @@ def _balance(S: PETSc.Mat, sums: np.ndarray) -> None:
 
 
 def _pairs(
-    model: Model, near: Neighbourhood, rule: GaussRule
+    model: Model, near: Neighbourhood, rule: GaussBonds
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """∫∫ ρ between each source and each cell, and the whole body; and each one's factor on θ²."""
     densities = rule.densities(near)
@@ -153,7 +153,7 @@ def _pairs(
 
 
 def _mean_coefficient(
-    model: Model, near: Neighbourhood, rule: GaussRule, bonds: Bonds
+    model: Model, near: Neighbourhood, rule: GaussBonds, bonds: Bonds
 ) -> np.ndarray:
     """k's harmonic mean over each source's bonds. With a stiffer k, ν < 1/4 may be unstable."""
     count = len(bonds.starts) - 1

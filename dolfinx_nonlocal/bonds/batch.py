@@ -1,4 +1,4 @@
-"""What an outer rule is, and what it yields."""
+"""A batch of bonds, and what lists them for a rule."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
@@ -22,12 +22,13 @@ class Bonds(NamedTuple):
     psi: np.ndarray
 
 
-class OuterRule(Protocol):
+class BondLister(Protocol):
     """Lists the bonds of a neighbourhood's source cells."""
 
     resolution: float | None  # Of the neighbourhood's raster, if it needs one.
     offsets: np.ndarray  # What a bond's `offset` indexes.
     tensors: np.ndarray  # The factor of each.
+    per_point: int  # How many bonds in a row start at one point.
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches, with a two-point coefficient raised to this power."""

@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
     meets: np.ndarray  # For each offset, whether the shifted source may meet the current cell.
 
 
-class ExactRule:
+class ExactBonds:
     """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells.
 
     Args:
@@ -47,6 +47,7 @@ class ExactRule:
     """
 
     resolution: float | None = 1.0
+    per_point = 1
 
     def __init__(self, model: Model, is_pointwise: bool = False):
         self._model = model

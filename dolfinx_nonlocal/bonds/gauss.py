@@ -20,7 +20,7 @@ from .model import Model
 _BATCH = 2**16
 
 
-class GaussRule:
+class GaussBonds:
     """Yields the bonds of a neighbourhood's source cells.
 
     Args:
@@ -40,6 +40,7 @@ class GaussRule:
         self._local_limits: list[tuple[np.ndarray, np.ndarray]] = []
         self.tensors = ball.tensors
         self.offsets = ball.offsets
+        self.per_point = len(ball.offsets)
         self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
         self._offsets = padded(ball.offsets).T.copy()
         # The cross term of a difference is negative, and that of a product is not.

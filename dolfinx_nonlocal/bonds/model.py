@@ -30,6 +30,8 @@ class Settings(NamedTuple):
     is_coarse: bool = False  # Whether a lattice is to be as coarse as the mesh allows, for speed.
     is_zero: bool = False  # Whether u is 0 outside the body. There is then no other `boundary`.
     is_general: bool = False  # Whether the ball's weights are to suit any integrand.
+    degree: int = 1  # The highest of the integrand's elements.
+    components: int = 1  # Of the functions that a built-in operator acts on.
 
     @property
     def has_function(self) -> bool:
@@ -48,7 +50,6 @@ class Model:
     boundary: Boundary
     cell_values: np.ndarray | None  # A coefficient for each of the geometry's cells.
     function: BondFunction | None
-    is_paired: bool = False  # Whether Gauss points stand in for the ball's grid.
     is_zero: bool = False
 
     @property

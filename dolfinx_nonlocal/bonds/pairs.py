@@ -22,14 +22,15 @@ def degree_for(cell: ReferenceCell) -> int:
     return 2 if cell.is_simplex else 3
 
 
-class PairRule:
+class PairBonds:
     """Yields a bond from each point of a source cell to each point of every cell.
 
     Args:
-        degree: That of the elements.
+        degree: The degree of the elements.
     """
 
     resolution: float | None = None  # No point has to be located.
+    per_point = 1
 
     def __init__(self, model: Model, degree: int = 1):
         assert not isinstance(model.quadrature.outer, str | None)

@@ -32,7 +32,7 @@ from ..search.cells import Geometry, cell_volumes, survey
 from ..search.halo import Halo, Patch, dof_halo
 from ..search.overlaps import checked_patch
 from ..search.walls import outer_sides
-from .nonlocal_terms import kernel_and_nodes
+from .plan import kernel_and_nodes
 from .sight import rows_in_sight
 from .sums import owned_values
 from .terms import LocalTerm

@@ -2,80 +2,108 @@
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
 
 from ..assembly.sizing import estimate_entries, require_room
+from ..bonds.model import Settings
 from ..integrands.factors import Integrand
-from ..integrands.layout import Layout
+from ..integrands.layout import MeasureLayout
 from ..integrands.lowering import Expr, expanded
 from ..integrands.matrices import integrate_matrix
+from ..integrands.parts import parts_of
 from ..integrands.probes import Probe
 from ..integrands.vectors import integrate_scalar, integrate_vector
-from ..runtime.checks import warn
-from ..runtime.parallel import anywhere, collective
+from ..kernels import Kernel
+from ..rules.rule import Coefficient, Rule
+from ..runtime.parallel import collective
 from ..search.boundary import near_boundary
 from .local_form import require_real_terminals
-from .nonlocal_terms import NonlocalTerm
+from .plan import Plan
 
 BOND = "bond"  # The type of such an integral. DOLFINx refuses it, as it would not that of dS.
 _BYTES = 48  # For each entry, while a matrix is assembled.
 
 
-class BondRule:
+class MeasureRules:
     """What a `BondMeasure` hands on to its integrals, through all of UFL's operations.
 
+    It has a plan for each degree of the integrands' elements. All methods are collective.
+
     Args:
-        plan: A term of degree 1, which chooses the rule.
+        V: The mesh's continuous space of degree 1.
         expects_collar: Whether a ball that leaves the body is a fault, if there are constraints.
     """
 
-    def __init__(self, plan: NonlocalTerm, expects_collar: bool):
-        self.plan = plan
+    def __init__(
+        self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings, expects_collar: bool
+    ):
         self.expects_collar = expects_collar
-        self._layout: Layout | None = None
+        self.usual = Plan(V, kernel, settings)
+        self._plans = {1: self.usual}
+        self._layouts: dict[Plan, tuple[Rule, MeasureLayout]] = {}
 
-    def layout(self) -> Layout:
-        """The layout, rebuilt if the mesh has moved or the kernel has changed. Collective."""
-        model = self.plan.model()
-        if self._layout is None or self._layout.model.geometry is not model.geometry:
-            self._layout = Layout(model, is_open=self.plan.settings.quadrature.outer is None)
-        return self._layout
+    def plan(self, degree: int) -> Plan:
+        """The plan for elements of up to this degree."""
+        if degree not in self._plans:
+            usual = self.usual
+            self._plans[degree] = Plan(
+                usual.V, usual.kernel, usual.settings._replace(degree=degree)
+            )
+        return self._plans[degree]
+
+    def layout(self, plan: Plan) -> MeasureLayout:
+        """A plan's layout, rebuilt if the mesh has moved or the kernel has changed."""
+        rule = plan.update()
+        if plan not in self._layouts or self._layouts[plan][0] is not rule:
+            layout = MeasureLayout(rule.model(Coefficient()), rule.direction, rule.batches)
+            self._layouts[plan] = rule, layout
+        return self._layouts[plan][1]
+
+    def forget(self) -> None:
+        """Makes the next use of the measure start afresh."""
+        for plan in self._plans.values():
+            plan.forget()
+
+
+class BondIntegral:
+    """A form's integrals with one measure and one plan. All methods are collective."""
+
+    def __init__(
+        self, rules: MeasureRules, plan: Plan, expression: Expr, arguments: tuple[ufl.Argument, ...]
+    ):
+        self.rules = rules
+        self.plan = plan
+        self.comm = plan.V.mesh.comm
+        self._written = expression, arguments
+        self.integrand = Integrand(*self._written, rules.layout(plan))
+        self._is_probed = False
+        self._calls = 0
+
+    def _layout(self) -> MeasureLayout:
+        """The plan's layout, once the integrand has been tried with data that show anything."""
+        layout = self.rules.layout(self.plan)
+        if layout.direction != self.integrand.direction:  # A mesh that moves may get another rule.
+            self.integrand = Integrand(*self._written, layout)
+        if not self._is_probed and (self._calls + 1).bit_count() == 1:  # Ever more rarely.
+            probe = Probe(self.integrand, layout)
+            is_integrable = probe.require_integrable()
+            is_resolved = not self.plan.rule.has_ball or probe.warn_if_unresolved()
+            self._is_probed = is_integrable and is_resolved
+        self._calls += 1
+        return layout
 
     def leaking_cells(self) -> np.ndarray:
-        """The owned cells whose balls leave the body. Collective."""
-        model = self.layout().model
+        """The owned cells whose balls leave the body."""
+        model = self.rules.layout(self.plan).model
         norm = model.ball.kernel.norm
         reach = np.linalg.norm(model.ball.offsets, norm, axis=1).max() * (1 - 1e-6)
         return model.geometry.cells[near_boundary(model.V.mesh, model.geometry, reach, norm)]
 
-
-class BondIntegral:
-    """All of a form's integrals with one measure. All methods are collective."""
-
-    def __init__(self, rule: BondRule, expression: Expr, arguments: tuple[ufl.Argument, ...]):
-        self.rule = rule
-        self.comm = rule.plan.comm
-        self.integrand = Integrand(expression, arguments, rule.layout())
-        self._is_probed = False
-        self._calls = 0
-        if self.integrand.direction == "mean" and self.integrand.degree > 1:
-            raise ValueError(
-                "outer='exact' has too few points for elements above degree 1. Use a Gauss degree."
-            )
-
-    def _layout(self) -> Layout:
-        """The measure's, once the integrand has been tried with data that show anything."""
-        layout = self.rule.layout()
-        if not self._is_probed and (self._calls + 1).bit_count() == 1:  # Ever more rarely.
-            probe = Probe(self.integrand, layout)
-            self._is_probed = probe.require_integrable() & probe.warn_if_unresolved()
-        self._calls += 1
-        return layout
-
     def inputs(self) -> list[np.ndarray]:
         """All that its value depends on."""
-        return self.rule.plan.rule_inputs() + self.integrand.data()
+        return self.plan.inputs() + self.integrand.data()
 
     def scalar(self) -> float:
         """A functional's value."""
@@ -95,15 +123,14 @@ class BondIntegral:
         entries *= test * trial / nodes**2
         cure = "Use a smaller horizon, a coarser mesh or more machines."
         require_room(self.comm, _BYTES * entries, "The matrix of a bond integral", cure)
-        if model.quadrature.outer == "lattice":
-            self._check_lattice(layout)
+        self.plan.rule.require_fit_for(self._shapes_per_cell())
         A = integrate_matrix(self.integrand, layout, entries)
         if not np.isfinite(A.norm(PETSc.NormType.FROBENIUS)):
             raise not_finite()
         return A
 
     def _cell_count(self) -> int:
-        mesh = self.rule.plan.V.mesh
+        mesh = self.plan.V.mesh
         return mesh.topology.index_map(mesh.topology.dim).size_global
 
     def _dofs_per_cell(self, number: int) -> float:
@@ -112,25 +139,15 @@ class BondIntegral:
         share = sum(len(part.dofs) for part in self.integrand.parts(number)) / V.ufl_element().dim
         return share * V.dofmap.index_map.size_global * V.dofmap.index_map_bs / self._cell_count()
 
-    def _check_lattice(self, layout: Layout) -> None:
-        """Warns if the lattice, which suits continuous elements of degree 1, is too coarse."""
-        model = layout.model
-        cell = model.geometry.cell
-        assert model.quadrature.samples is not None
+    def _shapes_per_cell(self) -> float:
+        """How many trial functions a cell adds beyond those of the continuous space of degree 1."""
+        cell = self.plan.body.cell
         bases = [part.basis for part in self.integrand.parts(1)]
         # A continuous element has about one dof for each of its small cubes.
-        dofs = max(
+        return max(
             (b.degree > 1) * b.degree**cell.dim * cell.volume if b.is_continuous else b.size
             for b in bases
         )
-        points = (
-            model.geometry.volumes * (model.quadrature.samples / model.ball.spacing) ** cell.dim
-        )
-        if anywhere(self.comm, (points < 2 * dofs).any()):
-            warn(
-                "The lattice has fewer than two points for each dof of some cells, so the matrix "
-                f"may be singular. Raise Quadrature.samples above {model.quadrature.samples}."
-            )
 
 
 def not_finite() -> ValueError:
@@ -147,15 +164,21 @@ def has_bonds(form: object) -> bool:
     return isinstance(form, ufl.Form) and bool(form.integrals_by_type(BOND))
 
 
+def _degree(integrand: Expr) -> int:
+    """The highest degree of an integrand's elements, and at least 1."""
+    functions = extract_type(integrand, ufl.classes.FormArgument)
+    return max([1, *(part.basis.degree for f in functions for part in parts_of(f.ufl_element()))])
+
+
 def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
     """A form's integrals over bonds, by measure, and the rest. What is zero is left out."""
     if not has_bonds(form):
         return [], form
-    integrands: dict[BondRule, Expr] = {}
+    integrands: dict[tuple[MeasureRules, Plan], Expr] = {}
     for integral in form.integrals_by_type(BOND):
-        rule = integral.subdomain_data()
+        rules = integral.subdomain_data()
         if (
-            not isinstance(rule, BondRule)
+            not isinstance(rules, MeasureRules)
             or integral.metadata()
             or integral.subdomain_id() != "everywhere"
         ):
@@ -163,12 +186,13 @@ def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
                 "An integral over bonds takes no subdomain or metadata. Give its BondMeasure "
                 "cells= or quadrature= instead."
             )
-        with collective(rule.plan.comm):
+        with collective(rules.usual.V.mesh.comm):
             require_real_terminals(integral.integrand(), "A value in a bond's integrand")
-            integrands[rule] = integrands.get(rule, 0) + expanded(
-                integral.integrand(), form.arguments()
-            )
-    bonds = [BondIntegral(rule, own, form.arguments()) for rule, own in integrands.items()]
+            own = expanded(integral.integrand(), form.arguments())
+            degree = _degree(integral.integrand())
+        key = rules, rules.plan(degree)
+        integrands[key] = integrands.get(key, 0) + own
+    bonds = [BondIntegral(*key, own, form.arguments()) for key, own in integrands.items()]
     rest = ufl.Form([integral for integral in form.integrals() if integral.integral_type() != BOND])
     rest = rest if rest.empty() else expand_derivatives(rest)
     return [own for own in bonds if own.integrand.lowered.terms], None if rest.empty() else rest

@@ -16,12 +16,12 @@ class BondTerm(Term):
     def __init__(self, V: fem.FunctionSpace, integral: BondIntegral):
         super().__init__(V)
         self.integral = integral
-        self.rule = integral.rule
+        self.plan = integral.plan
 
     def forget(self) -> None:
         """Makes the next use start afresh, from the ball's weights."""
         super().forget()
-        self.rule.plan.forget()
+        self.integral.rules.forget()
 
     def _inputs(self) -> list[np.ndarray]:
         return self.integral.inputs()
@@ -29,22 +29,22 @@ class BondTerm(Term):
     def _assemble(self) -> PETSc.Mat:
         return self.integral.matrix()
 
-    def has_thin_collar(self, fixed: np.ndarray) -> bool:
-        """Whether balls leave the body from free dofs of a part with constraints. Collective."""
-        if not self.rule.expects_collar:
-            return False
+    def missing_collar(self, fixed: np.ndarray) -> str:
+        """The width that is missing if balls leak from free dofs of a part with constraints."""
+        if not self.integral.rules.expects_collar:
+            return ""
         dofmap = self.V.dofmap
         dofs = dofmap.list[..., None] * dofmap.bs + np.arange(dofmap.bs)
         dofs = dofs.reshape(len(dofs), dofs.shape[1] * dofmap.bs)
         marks = la.vector(dofmap.index_map, dofmap.index_map_bs)
         marks.array[: len(fixed)] = fixed
         marks.scatter_forward()
-        leaking, comm = self.rule.leaking_cells(), self.V.mesh.comm
+        leaking, comm = self.integral.leaking_cells(), self.V.mesh.comm
         is_thin = False
         for part in self.integral.integrand.parts(1):
             is_fixed = marks.array[dofs[:, list(part.dofs)]] > 0
             is_thin |= anywhere(comm, is_fixed.any()) & anywhere(comm, not is_fixed[leaking].all())
-        return is_thin
+        return f"the horizon δ = {self.integral.plan.kernel.horizon:g}" if is_thin else ""
 
 
 def terms_of(V: fem.FunctionSpace, form: ufl.Form) -> list[Term]:

@@ -8,16 +8,19 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..assembly.dilatation import assemble_dilatation
 from ..assembly.insertion import multiply
 from ..assembly.smoothing import add_plain_divergence, assemble_smoothed_divergence
 from ..fourier.operators import BallOperator, Convolved, Dilatation
+from ..runtime.parallel import anywhere
 from .nonlocal_terms import NonlocalTerm
 from .terms import Term
 
 
 class DilatationTerm(Term):
     """∫ θ(u) θ(v) for a term's bonds. It keeps B, since BᵀB reaches twice as far."""
+
+    bonds: NonlocalTerm
+    is_squared = True
 
     def __init__(self, bonds: NonlocalTerm):
         super().__init__(bonds.V)
@@ -32,7 +35,7 @@ class DilatationTerm(Term):
 
     def convolve(self, values: np.ndarray) -> np.ndarray:
         """BᵀB times an array of the owned dofs, by FFT. Collective."""
-        B = self._by_fft(self.bonds._operator or self.bonds.operator())
+        B = self._by_fft(self.bonds.rule.operator)
         return B.transposed(B.apply(values))
 
     def apply(self, values: np.ndarray) -> np.ndarray:
@@ -43,7 +46,7 @@ class DilatationTerm(Term):
         return multiply(B, multiply(B, values), transpose=True)
 
     def diagonal(self) -> np.ndarray:
-        """That of BᵀB. Collective."""
+        """The diagonal of BᵀB. Collective."""
         transposed = self.matrix().transpose(PETSc.Mat())
         starts, _, values = transposed.getValuesCSR()
         transposed.destroy()
@@ -55,7 +58,15 @@ class DilatationTerm(Term):
         A.axpy(weight, product, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         product.destroy()
 
-    def leaking_dofs(self) -> np.ndarray:
+    def missing_collar(self, fixed: np.ndarray) -> str:
+        """Twice the horizon, if the collar is wide enough for the bonds alone. Collective."""
+        bonds = self.bonds
+        if not bonds.expects_collar(fixed) or bonds.missing_collar(fixed):
+            return ""
+        is_thin = anywhere(bonds.comm, (self._leaking_dofs() & ~fixed).any())
+        return f"twice the horizon δ = {bonds.kernel.horizon:g}" if is_thin else ""
+
+    def _leaking_dofs(self) -> np.ndarray:
         """Whether each owned dof enters θ in a cell whose balls leave the body. Collective."""
         if self.bonds.uses_fft():
             operator = self.bonds.operator()
@@ -74,7 +85,7 @@ class DilatationTerm(Term):
     def _assemble(self) -> PETSc.Mat:
         model = self.bonds.model()
         if model.boundary != "local":
-            return assemble_dilatation(model)
+            return self.bonds.rule.dilatation(model)
         B = assemble_smoothed_divergence(model)
         if self.bonds.settings.zone is not None:
             body = self.bonds.body

@@ -10,8 +10,6 @@ from ..bonds.model import Model
 from ..runtime.entities import Blur, cell_function, cell_means, set_cells
 from ..runtime.parallel import collective
 from ..search.cells import middle_gradients
-from .bond_terms import BondTerm
-from .dilatation_term import DilatationTerm
 from .joints import balanced, has_joints
 from .nonlocal_terms import NonlocalTerm
 from .terms import Term
@@ -20,16 +18,15 @@ from .terms import Term
 def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
     """The sum over the weighted terms, each in its own cells."""
     mesh = u.function_space.mesh
-    if any(isinstance(term, BondTerm) for _, term in summands):
+    if any(term.plan and not term.bonds for _, term in summands):
         raise ValueError(
             "An integrand of your own has no known local limit, and so no flux. Take the flux of "
             "the built-in terms alone."
         )
     materials: dict[NonlocalTerm, list[tuple[float, Term]]] = {}
     for weight, term in summands:
-        bonds = getattr(term, "bonds", term)
-        if isinstance(bonds, NonlocalTerm) and bonds.is_difference:
-            materials.setdefault(bonds, []).append((weight, term))
+        if term.bonds and term.bonds.is_difference:
+            materials.setdefault(term.bonds, []).append((weight, term))
     if len({tuple(bonds.V.component()) for bonds in materials}) != 1:
         raise ValueError(
             "The form has no diffusion or peridynamics, or has them on several parts of a mixed "
@@ -62,26 +59,25 @@ def _of_material(
     owned = u.x.array[: bonds.V.dofmap.index_map.size_local * bonds.V.dofmap.index_map_bs]
     values = np.zeros(gradients.shape)
     for weight, term in terms:
-        is_dilatation = isinstance(term, DilatationTerm)
-        strains = _isotropic_strains(term, owned) if isinstance(term, DilatationTerm) else gradients
+        strains = _isotropic_strains(term, bonds, owned) if term.is_squared else gradients
         with collective(model.V.mesh.comm):
-            values += weight * _in_cells(model, strains, is_dilatation)
+            values += weight * _in_cells(model, strains, term.is_squared)
     if not has_joints(bonds):
         return values
     forces = sum(weight * term.apply(owned) for weight, term in terms)
     return balanced(values, bonds, np.asarray(forces))
 
 
-def _isotropic_strains(term: DilatationTerm, u: np.ndarray) -> np.ndarray:
+def _isotropic_strains(term: Term, bonds: NonlocalTerm, u: np.ndarray) -> np.ndarray:
     """The isotropic gradient that has the bonds' θ. Near ν = 1/2 a cell's own div u is noise."""
-    body = term.bonds.body
+    body = bonds.body
     dim = body.cell.dim
     x = term.V.tabulate_dof_coordinates()[: len(u) // dim, body.axes] - body.origin[body.axes]
     actual, unit = (multiply(term.matrix(), field)[body.cells] for field in (u, x.ravel()))
     strains = cell_means(term.V.mesh, body.cells, actual, unit)
     # The pressure acts through an average, so it is free to flicker from cell to cell.
     smooth = Blur(term.V.mesh, body.cells, body.volumes)(strains, times=2)
-    is_averaged = (body.lengths < term.bonds.kernel.horizon) & ~term.bonds.is_classical
+    is_averaged = (body.lengths < bonds.kernel.horizon) & ~bonds.is_classical
     strains = np.where(is_averaged, smooth, strains)
     return strains[:, None, None] * np.eye(dim)
 

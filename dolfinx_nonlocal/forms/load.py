@@ -55,7 +55,7 @@ class Load:
         """Makes the next use start afresh, from compiling and from the balls' weights."""
         self._made_from.forget()
         for integral in self._bonds:
-            integral.rule.plan.forget()
+            integral.rules.forget()
         if self._local is not None:
             self._local.forget()
 

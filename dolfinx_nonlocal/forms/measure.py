@@ -12,8 +12,7 @@ from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.checks import is_integer
 from ..runtime.parallel import collective
-from .bond_integrals import BOND, BondRule
-from .nonlocal_terms import NonlocalTerm
+from .bond_integrals import BOND, MeasureRules
 from .operators import checked_settings
 
 ufl.measure.register_integral_type(BOND, "dB")
@@ -50,9 +49,9 @@ class BondMeasure(ufl.Measure):
         operator = "diffusion" if moment else "convolution"
         # No constraint is known here that could take care of dofs which a lattice misses.
         settings = checked_settings(V, operator, None, quadrature, True, boundary, cells)[1]
-        plan = NonlocalTerm(V, kernel, settings._replace(is_general=True))
-        rule = BondRule(plan, expects_collar=bool(moment) and not (free_boundary or boundary))
-        super().__init__(BOND, domain=mesh, subdomain_data=rule)
+        expects_collar = bool(moment) and not (free_boundary or boundary)
+        rules = MeasureRules(V, kernel, settings._replace(is_general=True), expects_collar)
+        super().__init__(BOND, domain=mesh, subdomain_data=rules)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Raises, since a measure's choices are made when it is created."""

@@ -1,6 +1,5 @@
 """The nonlocal operators: diffusion, peridynamics and convolution."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,18 +10,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..assembly.spacing import fft_pays
 from ..bonds.model import Boundary, Settings
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.aliases import BondCoefficient, Scalar
 from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
-from ..runtime.parallel import anywhere, collective, require_same
-from ..search.cells import survey
+from ..runtime.parallel import anywhere, collective
 from .dilatation_term import DilatationTerm
-from .nonlocal_terms import NonlocalTerm, kernel_and_nodes
-from .spread_term import SpreadTerm
+from .nonlocal_terms import NonlocalTerm
+from .plan import kernel_and_nodes
 from .sums import Factor, Form, is_scalar, scalar_value
 
 
@@ -195,25 +192,17 @@ def in_plane_expansion(a: Form) -> float:
 
 
 def _term(V: fem.FunctionSpace, kernel: Kernel, settings: Settings) -> NonlocalTerm:
-    """The bonds of a scalar operator, by the FFT rule if that is asked for or is the default."""
+    """The bonds of a scalar operator, if its keywords suit the kernel."""
     rule = settings.quadrature
-    is_uniform = settings.coefficient is None
     if kernel.horizon == math.inf:
-        if not (settings.is_zero and is_uniform) or rule.inner:
+        if not (settings.is_zero and settings.coefficient is None) or rule.inner:
             raise ValueError(
                 "An infinite horizon needs boundary='zero' and a uniform coefficient, and has no "
                 "inner grid. For anything else, give a finite horizon."
             )
         if rule.outer not in (None, "fft", "lattice"):
             raise ValueError("An infinite horizon needs the FFT rule. Leave out outer.")
-        rule = Quadrature("fft", samples=rule.samples)
-    elif settings.is_zero and rule.outer is None and is_uniform:
-        require_same(V.mesh.comm, kernel.horizon, "The horizon")
-        if fft_pays(V.mesh.comm, kernel, survey(V.mesh, settings.cells)):
-            rule = dataclasses.replace(rule, outer="fft" if rule.weights == "volume" else "lattice")
-    is_coarse = settings.is_zero and rule.outer == "lattice"
-    settings = settings._replace(quadrature=rule, is_coarse=is_coarse)
-    return (SpreadTerm if rule.outer == "fft" else NonlocalTerm)(V, kernel, settings)
+    return NonlocalTerm(V, kernel, settings)
 
 
 def _checked(form: Form) -> Form:
@@ -301,6 +290,8 @@ def checked_settings(
             )
         if quadrature.extension < 1:
             raise ValueError("boundary='zero' counts the whole of each ball. Leave out extension.")
+    if quadrature.widening > 1 and (boundary != "local" or operator == "convolution"):
+        raise ValueError("widening needs the local limit of boundary='local'. Leave it out.")
     if boundary == "local" and V.ufl_element().discontinuous:
         raise ValueError(
             "boundary='local' needs a continuous space, since its local term would not tie DG "

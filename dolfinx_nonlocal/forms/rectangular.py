@@ -12,7 +12,7 @@ from ..runtime.aliases import EntityMaps
 from ..runtime.parallel import collective
 from .bond_terms import terms_between
 from .constraints import constrained_dofs, constraint_list
-from .terms import LocalTerm, kept_with
+from .terms import kept_with
 
 
 def spaces_of(form: ufl.Form) -> list[fem.FunctionSpace]:
@@ -31,8 +31,7 @@ def rectangular_matrix(form: ufl.Form, bcs: Any, entity_maps: EntityMaps | None)
     W, V = spaces_of(form)
     A = matrix_between(W, V)
     for term in kept_with(form, lambda: terms_between(W, ufl.Form(form.integrals()))):
-        if isinstance(term, LocalTerm):
-            term.compiled.entity_maps = entity_maps
+        term.use_entity_maps(entity_maps)
         term.add_to(A, 1.0)
     with collective(W.mesh.comm):
         own: tuple[list, list] = [], []

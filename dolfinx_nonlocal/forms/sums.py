@@ -16,12 +16,11 @@ from ..runtime.aliases import Scalar
 from ..runtime.checks import is_number, require_real
 from ..runtime.parallel import collective, require_finite, require_same
 from ..search.cells import Geometry, survey
-from .bond_terms import BondTerm, terms_of
+from .bond_terms import terms_of
 from .embedding import same_dofs
 from .flux import flux
 from .local_form import require_real_terminals
-from .nonlocal_terms import NonlocalTerm
-from .terms import LocalTerm, Term, argument_space
+from .terms import Term, argument_space
 
 
 def is_scalar(value: object) -> bool:
@@ -102,27 +101,21 @@ class Form:
             )
         self.function_space = next((space for space in spaces if not space.component()), spaces[0])
         self.terms = [term for _, term in summands]
-        self.nonlocal_terms = [term for term in self.terms if isinstance(term, NonlocalTerm)]
-        self.local_terms = [term for term in self.terms if isinstance(term, LocalTerm)]
-        self.bond_terms = [term for term in self.terms if isinstance(term, BondTerm)]
+        self.nonlocal_terms = [term.bonds for term in self.terms if term.bonds is term]
 
     @property
     def is_bonds_alone(self) -> bool:
         """Whether it has differences alone, so that it is symmetric and takes constants to zero."""
-        terms = self.nonlocal_terms
-        return (
-            bool(terms)
-            and not (self.local_terms or self.bond_terms)
-            and all(t.is_difference and not t.settings.is_zero for t in terms)
-        )
+        bonds = [term.bonds for term in self.terms]
+        return bool(bonds) and all(t and t.is_difference and not t.settings.is_zero for t in bonds)
 
     def geometry(self) -> Geometry:
-        """That of its first nonlocal term's body, or else of the mesh. Collective."""
-        plans = self.nonlocal_terms + [term.rule.plan for term in self.bond_terms]
-        return plans[0].geometry if plans else survey(self.function_space.mesh)
+        """The nonlocal cells of its first double integral, or else the whole mesh. Collective."""
+        plans = [term.plan for term in self.terms if term.plan is not None]
+        return plans[0].rule.request.geometry if plans else survey(self.function_space.mesh)
 
     def on(self, V: Any) -> "Form":
-        """The same form, on the whole of the space that it is on a part of, if V is that."""
+        """The form on V, if V contains its subspace."""
         is_whole = (
             self.function_space.component()
             and isinstance(V, fem.FunctionSpace)

@@ -14,18 +14,14 @@ from ..assembly.insertion import empty_matrix, multiply
 from ..runtime.aliases import EntityMaps
 from ..runtime.checks import require_real, warn
 from ..runtime.indices import petsc_indices
-from ..runtime.memory import petsc_comm
+from ..runtime.memory import collect_petsc_garbage
 from ..runtime.parallel import anywhere, collective, require_finite
+from .collar import warn_of_thin_collar
 from .constraints import constrained_dofs, constraint_list, constraint_values
-from .dilatation_term import DilatationTerm
 from .nonlocal_terms import NonlocalTerm
 from .rectangular import is_rectangular, rectangular_matrix, spaces_of
 from .sums import Form
 from .terms import argument_space, kept_with
-
-
-class CollarWarning(UserWarning):
-    """There are constraints, yet a ball around a cell with a free dof leaves the mesh."""
 
 
 def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
@@ -51,8 +47,8 @@ def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
             "a must come from diffusion(), peridynamics() or convolution(), or be a bilinear UFL "
             f"form that is not yet compiled, but is a {type(a).__name__}."
         )
-    for term in a.local_terms if entity_maps is not None else ():
-        term.compiled.entity_maps = entity_maps
+    for term in a.terms if entity_maps is not None else ():
+        term.use_entity_maps(entity_maps)
     return a
 
 
@@ -96,7 +92,7 @@ def assemble_matrix(
     constrain(A, fixed, np.where(constrained_dofs(V, bcs), 1.0, largest) if diag is None else diag)
     if anywhere(V.mesh.comm, fixed.any()):
         require_seen(a.nonlocal_terms, fixed)
-    warn_of_thin_collar(a, fixed)
+    warn_of_thin_collar(a.terms, fixed)
     return A
 
 
@@ -114,13 +110,13 @@ def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
         return empty_matrix(a.function_space)
     (weight, first), *others = sorted(
         zip(a.weights(), a.terms, strict=True),
-        key=lambda pair: pair[1] not in a.nonlocal_terms + a.bond_terms,
+        key=lambda pair: pair[1].plan is None,
     )
-    petsc_comm(a.function_space.mesh.comm)
+    collect_petsc_garbage(a.function_space.mesh.comm)
     A = first.matrix().duplicate(copy=True)
     A.scale(weight)
     for weight, term in others:
-        if dilatation or not isinstance(term, DilatationTerm):
+        if dilatation or not term.is_squared:
             term.add_to(A, weight)
     return A
 
@@ -157,47 +153,6 @@ def require_seen(terms: Sequence[NonlocalTerm], fixed: np.ndarray) -> None:
             "The lattice is too coarse for some unconstrained dofs on the mesh's boundary. Pass "
             "free_boundary=True to the form, and samples is chosen to cover those too."
         )
-
-
-def warn_of_thin_collar(a: Form, fixed: np.ndarray) -> None:
-    """Warns if there are constraints, and yet the balls of free dofs leave the mesh."""
-    comm = a.function_space.mesh.comm
-    free = ~fixed
-    if not anywhere(comm, fixed.any()):
-        return
-    for own in a.bond_terms:
-        if own.has_thin_collar(fixed):
-            warn_of_leak("the horizon δ", own.rule.plan.kernel.horizon)
-    for term in a.terms:
-        bonds = term.bonds if isinstance(term, DilatationTerm) else term
-        if not isinstance(bonds, NonlocalTerm) or not anywhere(
-            comm, not bonds.settings.free_boundary
-        ):
-            continue
-        if bonds.V.component() and not anywhere(
-            comm, (bonds.dofs_of(bonds.geometry.cells) & fixed).any()
-        ):
-            continue  # The constraints are on other components.
-        leaks = bonds.leaking_dofs() & free
-        width = "the horizon δ"
-        if isinstance(term, DilatationTerm):
-            if anywhere(comm, leaks.any()):
-                continue  # The bonds have warned.
-            leaks = term.leaking_dofs() & free
-            width = "twice the horizon δ"
-        if anywhere(comm, leaks.any()):
-            warn_of_leak(width, bonds.kernel.horizon)
-
-
-def warn_of_leak(width: str, horizon: float) -> None:
-    """Warns that the collar is thinner than a width."""
-    warn(
-        f"The collar is thinner than {width} = {horizon:g}: balls that "
-        "unconstrained dofs depend on leave the body, so the solution is wrong near the "
-        "boundary. Widen the collar, or use boundary='local', which needs none, or pass "
-        "free_boundary=True if this is meant.",
-        CollarWarning,
-    )
 
 
 def apply_lifting(

@@ -2,20 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, extract_type
 
 from ..assembly.insertion import CSR, create_matrix, multiply
+from ..runtime.aliases import EntityMaps
 from ..runtime.failure import require_converged
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import require_finite
 from ..runtime.watch import Watch
 from .local_form import LocalForm
+from .plan import Plan
+
+if TYPE_CHECKING:
+    from .nonlocal_terms import NonlocalTerm
 
 
 class Term(ABC):
@@ -24,12 +30,18 @@ class Term(ABC):
     Attributes:
         assemblies: How often the matrix has been assembled.
         refreshes: How often it has been told to start afresh.
+        plan: Its body and its rule, if it is a double integral with a rule of its own.
+        bonds: The built-in operator's bonds that it is made of, if any.
     """
+
+    is_squared = False  # Whether `matrix` is a factor B, and the term the far denser BᵀB.
 
     def __init__(self, V: fem.FunctionSpace):
         self.V = V
         self.assemblies = 0
         self.refreshes = 0
+        self.plan: Plan | None = None
+        self.bonds: NonlocalTerm | None = None
         self._matrix: PETSc.Mat | None = None
         self._made_from = Watch(V.mesh.comm)
 
@@ -56,6 +68,26 @@ class Term(ABC):
     def apply(self, values: np.ndarray) -> np.ndarray:
         """The matrix times an array of the owned dofs. Collective."""
         return multiply(self.matrix(), values)
+
+    def convolve(self, values: np.ndarray) -> np.ndarray:
+        """The same product as `apply`, by FFT if the term has bonds. Collective."""
+        return self.apply(values)
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal on the owned dofs. Collective."""
+        return self.matrix().getDiagonal().array_r.copy()
+
+    def stiff_dofs(self) -> np.ndarray | bool:
+        """Whether a classical term in the gradient acts on each owned dof. Collective."""
+        return False
+
+    def missing_collar(self, fixed: np.ndarray) -> str:
+        """The width of the collar that it lacks beside these fixed dofs, if any. Collective."""
+        return ""
+
+    def use_entity_maps(self, entity_maps: EntityMaps | None) -> None:
+        """Takes in the maps for functions on other meshes, if it has any."""
+        return
 
     def add_to(self, A: PETSc.Mat, weight: float) -> None:
         """Adds a multiple of the matrix to another. Collective."""
@@ -87,6 +119,15 @@ class LocalTerm(Term):
         """Makes the next use start afresh, from compiling."""
         super().forget()
         self.compiled.forget()
+
+    def use_entity_maps(self, entity_maps: EntityMaps | None) -> None:
+        """Takes in the maps for functions on other meshes."""
+        self.compiled.entity_maps = entity_maps
+
+    def stiff_dofs(self) -> np.ndarray | bool:
+        """Whether a term in the gradient of its trial or test function acts on each owned dof."""
+        gradients = extract_type(expand_derivatives(self.form), ufl.classes.Grad)
+        return any(extract_type(own, ufl.Argument) for own in gradients) and self.diagonal() != 0
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse of a mass matrix times an array of the owned dofs. Collective."""

@@ -12,10 +12,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..assembly.grading import quantile
-from ..forms.dilatation_term import DilatationTerm
-from ..forms.nonlocal_terms import NonlocalTerm, kernel_and_nodes
+from ..forms.collar import warn_of_leak
+from ..forms.nonlocal_terms import NonlocalTerm
+from ..forms.plan import kernel_and_nodes
 from ..forms.sums import Form
-from ..forms.system import warn_of_leak
 from ..runtime.checks import warn
 from ..runtime.entities import cell_function, cell_values, node_sums, owned_cells, set_cells
 from ..runtime.parallel import anywhere, collective, require_same
@@ -231,7 +231,7 @@ class Solid:
         leaks = [tile.cells[tile.bonds < len(tile.stencil.jumps)] for tile in tiles]
         cells = np.concatenate([np.empty(0, int), *leaks])
         if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
-            warn_of_leak("the horizon δ", self.given.kernel.horizon)
+            warn_of_leak(f"the horizon δ = {self.given.kernel.horizon:g}")
 
     def warn_of_brittle_crack(self, u: np.ndarray) -> None:
         """Warns if brittle bonds first break away from any crack, or in odd cells. Collective."""
@@ -315,16 +315,20 @@ def _band(geometry: Geometry, V: fem.FunctionSpace) -> float:
 
 def given_term(a: Form) -> NonlocalTerm:
     """The form's bonds, if a lattice can honour it."""
-    term = a.terms[0] if isinstance(a, Form) else None
-    if not (isinstance(term, NonlocalTerm) and term.tensor):
+    term = a.terms[0].bonds if isinstance(a, Form) else None
+    if term is None or not term.tensor:
         raise TypeError("a must be a form from peridynamics(), or a multiple of one.")
-    if not all(isinstance(other, DilatationTerm) for other in a.terms[1:]):
+    if not all(other.is_squared for other in a.terms[1:]):
         raise ValueError(
             "Fracture and dynamics take one peridynamic form, and no sum. Give several materials "
             "as a ('DG', 0) coefficient, and the mass as density=."
         )
     quadrature = term.settings.quadrature
-    if quadrature.outer not in (None, "lattice") or quadrature.extension < 1:
+    if (
+        quadrature.outer not in (None, "lattice")
+        or quadrature.extension < 1
+        or quadrature.widening > 1
+    ):
         raise ValueError(
             f"Fracture and dynamics work on the lattice, but the form has {quadrature}. Leave out "
             "outer and extension, or use outer='lattice'."

@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..assembly.sweep import neighbourhoods
-from ..bonds.batch import Bonds
-from ..bonds.exact import ExactRule
-from ..bonds.gauss import GaussRule
+from ..bonds.batch import BondLister, Bonds
 from ..bonds.model import Model
-from ..bonds.pairs import PairRule
 from ..lattice.tiles import Tile, bond_factors, model_tiling
 from ..runtime.compiler import compiled
 from ..search.halo import Patch
@@ -60,38 +57,24 @@ def counting(size: int, each: int = 1) -> np.ndarray:
     return _count(2 ** size.bit_length(), max(each, 1))[:size]
 
 
-def batches(model: Model, patch: Patch, degree: int) -> Iterator[Batch]:
-    """The bonds from all owned cells, in the patch's order.
-
-    Args:
-        degree: The highest of the elements.
-    """
-    outer = model.quadrature.outer
-    if outer == "lattice":
-        tiling, steps = model_tiling(model, patch)
-        for tile in tiling.tiles(TILE):
-            yield from tile_batches(model, patch, tile, steps)
-        return
-    rule: ExactRule | GaussRule | PairRule
-    if model.is_paired:
-        rule = PairRule(model, degree)
-    else:
-        rule = (
-            ExactRule(model, is_pointwise=True)
-            if isinstance(outer, str | None)
-            else GaussRule(model, outer)
-        )
-    for near in neighbourhoods(model, patch, rule):
+def listed_batches(model: Model, patch: Patch, lister: BondLister) -> Iterator[Batch]:
+    """A lister's bonds from all owned cells, in the patch's order."""
+    for near in neighbourhoods(model, patch, lister):
         cells = Cells(model.geometry, patch, near.cells)
-        for bonds in rule.bonds(near):
-            yield _of_listed(model, rule, cells, bonds)
+        for bonds in lister.bonds(near):
+            yield _of_listed(model, lister, cells, bonds)
 
 
-def _of_listed(
-    model: Model, rule: ExactRule | GaussRule | PairRule, cells: Cells, bonds: Bonds
-) -> Batch:
+def lattice_batches(model: Model, patch: Patch) -> Iterator[Batch]:
+    """The lattice's bonds from all owned cells, in the patch's order."""
+    tiling, steps = model_tiling(model, patch)
+    for tile in tiling.tiles(TILE):
+        yield from tile_batches(model, patch, tile, steps)
+
+
+def _of_listed(model: Model, lister: BondLister, cells: Cells, bonds: Bonds) -> Batch:
     count = int(bonds.starts[-1])
-    each = len(rule.offsets) if isinstance(rule, GaussRule) else 1
+    each = lister.per_point
     sources = np.arange(bonds.first, bonds.first + len(bonds.starts) - 1, dtype=np.uint32)
     phi = bonds.phi.take(bonds.outer[:count:each], axis=0)
     x = Ends(cells, sources.repeat(np.diff(bonds.starts) // each), phi)
@@ -99,8 +82,8 @@ def _of_listed(
     weights = bonds.weight[:count]
     # The rules give a convolution's weights the sign of a difference's cross term.
     _signed(weights, -1.0 if model.ball.product else 1.0, y.index, len(cells.indices) - 1)
-    offsets, offset = rule.offsets, bonds.offset[:count]
-    if isinstance(rule, PairRule):
+    offsets, offset = lister.offsets, bonds.offset[:count]
+    if not offsets.any():  # Pairs of Gauss points have no offsets in common.
         offsets, offset = y.positions - x.positions, counting(count)
     return Batch(*bonds[:3], x, y, counting(count), offsets, offset, weights)
 

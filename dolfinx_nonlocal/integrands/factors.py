@@ -12,19 +12,17 @@ from .batches import Batch
 from .dense import DenseTile
 from .ends import Ends, PatchSpace
 from .jit import compiled_loop
-from .layout import Layout
+from .layout import MeasureLayout
 from .lowering import Expr, Input, Lowered, X, Y, Z, lower
 from .parts import Part, parts_of
 
 
 class Integrand:
-    """An integrand split into factors, whose loops are compiled when they are first needed.
+    """An integrand split into factors, whose loops are compiled when they are first needed."""
 
-    Attributes:
-        degree: The highest of its elements.
-    """
-
-    def __init__(self, expression: Expr, arguments: tuple[ufl.Argument, ...], layout: Layout):
+    def __init__(
+        self, expression: Expr, arguments: tuple[ufl.Argument, ...], layout: MeasureLayout
+    ):
         self.spaces = [argument.ufl_function_space() for argument in arguments]
         self.direction = layout.direction
         self._comm = layout.comm
@@ -37,16 +35,13 @@ class Integrand:
         functions = (source for source in sources if isinstance(source, fem.Function))
         self.functions = sorted(functions, key=fem.Function.count)
         self.constants = [source for source in sources if isinstance(source, fem.Constant)]
-        parts = [key.part for key in self.lowered.inputs if isinstance(key.part, Part)]
-        parts += [slot.part for slots, _ in self.lowered.terms for slot in slots]
-        self.degree = max((part.basis.degree for part in parts), default=0)
 
     def data(self) -> list[np.ndarray]:
         """The values of the functions and constants that it depends on."""
         return [f.x.array for f in self.functions] + [np.asarray(c.value) for c in self.constants]
 
     def parts(self, number: int) -> list[Part]:
-        """Those of the test or the trial space that it acts on, in the space's order."""
+        """The parts of the test or the trial space that it acts on, in the space's order."""
         used = {slots[number].part for slots, _ in self.lowered.terms}
         return [p for p in dict.fromkeys(parts_of(self.spaces[number].ufl_element())) if p in used]
 
@@ -60,7 +55,7 @@ class Integrand:
 class Factors:
     """Evaluates an integrand with its current data. It is made collectively."""
 
-    def __init__(self, integrand: Integrand, layout: Layout, with_dense: bool = False):
+    def __init__(self, integrand: Integrand, layout: MeasureLayout, with_dense: bool = False):
         self.terms = integrand.lowered.terms
         self._count = 1 + max(index for _, index in self.terms)
         self._geometry = layout.model.geometry

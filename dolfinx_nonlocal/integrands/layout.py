@@ -1,14 +1,14 @@
 """What all integrals with one measure share on a mesh: the rule, the halo and the spaces on it."""
 
-import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from dolfinx import fem
 
 from ..bonds.model import Model
 from ..runtime.progress import progress_bar
-from .batches import Batch, batches
+from ..search.halo import Patch
+from .batches import Batch
 from .dense import DenseTile, dense_tiles
 from .ends import PatchSpace
 from .lowering import Direction
@@ -16,25 +16,23 @@ from .lowering import Direction
 _SPACES = 8  # How many are kept.
 
 
-class Layout:
-    """It holds while the mesh stays where it is. All methods are collective.
+class MeasureLayout:
+    """A rule's model, halo and spaces. They hold while the rule does. All methods are collective.
 
     Args:
-        is_open: Whether the Gauss degree was left to the default.
+        direction: How an integrand is taken on the rule's bonds.
+        batches: Lists those bonds.
     """
 
-    def __init__(self, model: Model, is_open: bool):
+    def __init__(
+        self, model: Model, direction: Direction, batches: Callable[[Model, Patch], Iterator[Batch]]
+    ):
         self.model = model
+        self.direction = direction
         self.comm = model.V.mesh.comm
         self.patch = model.patch()
-        self._is_open = is_open
+        self._batches = batches
         self._spaces: list[tuple[fem.FunctionSpace, PatchSpace]] = []
-
-    @property
-    def direction(self) -> Direction:
-        """How an integrand suits the rule's bonds."""
-        outer = self.model.quadrature.outer
-        return "folded" if outer == "lattice" else "mean" if outer == "exact" else "forward"
 
     def space(self, V: fem.FunctionSpace) -> PatchSpace:
         """A space on the patch."""
@@ -46,19 +44,12 @@ class Layout:
 
     @functools.cached_property
     def tiles(self) -> list[DenseTile]:
-        """The lattice's, which are kept for explicit steps. This alone is not collective."""
+        """The lattice's tiles, which are kept for explicit steps. This alone is not collective."""
         return dense_tiles(self.model, self.patch)
 
-    def batches(self, degree: int) -> Iterator[Batch]:
-        """This rank's bonds, for elements up to this degree. It is not collective either."""
-        model, quadrature = self.model, self.model.quadrature
-        if self._is_open and isinstance(
-            quadrature.outer, int
-        ):  # It is to integrate a mass exactly.
-            quadrature = dataclasses.replace(quadrature, outer=max(quadrature.outer, 2 * degree))
+    def batches(self) -> Iterator[Batch]:
+        """This rank's bonds. It is not collective either."""
         with progress_bar(self.comm.rank, len(self.patch.codes)) as advance:
-            for batch in batches(
-                dataclasses.replace(model, quadrature=quadrature), self.patch, degree
-            ):
+            for batch in self._batches(self.model, self.patch):
                 yield batch
                 advance(len(batch.starts) - 1 - batch.unfinished)

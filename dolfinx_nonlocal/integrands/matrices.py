@@ -15,22 +15,22 @@ from ..assembly.insertion import matrix_between, transposed
 from ..assembly.integrate import Strips
 from ..assembly.rows import RowBuilder, Rows, rows_of
 from ..runtime.compiler import compiled
-from ..runtime.memory import petsc_comm
+from ..runtime.memory import collect_petsc_garbage
 from ..runtime.parallel import collective
 from ..runtime.simd import Width, add_to, aligned_zeros, load, width
 from .batches import Batch, counting
 from .ends import Cells, Ends, PatchSpace, interleaved
 from .factors import Factors, Integrand
-from .layout import Layout
+from .layout import MeasureLayout
 from .lowering import Slot, X, Y
 from .parts import Part
 
 type Terms = list[tuple[Slot, Slot, int]]  # The row's value, the column's, and which factor.
 
 
-def integrate_matrix(integrand: Integrand, layout: Layout, entries: float) -> PETSc.Mat:
+def integrate_matrix(integrand: Integrand, layout: MeasureLayout, entries: float) -> PETSc.Mat:
     """A new matrix, which is expected to have about so many entries on this rank. Collective."""
-    petsc_comm(layout.comm)  # Makes room.
+    collect_petsc_garbage(layout.comm)
     factors = Factors(integrand, layout)
     test, trial = (
         _Side(layout.space(V), integrand.parts(number), layout)
@@ -44,7 +44,7 @@ def integrate_matrix(integrand: Integrand, layout: Layout, entries: float) -> PE
         opposite = [(u, v, i) for v, u, i in terms if (v.end, u.end) == (Y, X)]
         backward = _SourceRows(opposite, trial, test, *shared)
         blocks = _TargetBlocks([t for t in terms if t[0].end == t[1].end == Y], test, trial, size)
-        for batch in layout.batches(integrand.degree):
+        for batch in layout.batches():
             values = factors.of_batch(batch)
             strips = forward.add(batch, values)
             backward.add(batch, values, strips if test.is_like(trial) else None)
@@ -78,7 +78,7 @@ class _Side:
         used: Where each of a cell's dofs is in a row of one such vector for each part.
     """
 
-    def __init__(self, space: PatchSpace, parts: list[Part], layout: Layout):
+    def __init__(self, space: PatchSpace, parts: list[Part], layout: MeasureLayout):
         self.space = space
         self.parts = parts
         self.dofs = space.dofs.take([dof for part in parts for dof in part.dofs], axis=1)

@@ -15,7 +15,7 @@ from ..runtime.parallel import collective
 from .batches import counting
 from .ends import Cells, Ends
 from .factors import Factors, Integrand
-from .layout import Layout
+from .layout import MeasureLayout
 from .lowering import VALUE, Slot, X, Y
 from .parts import Part
 
@@ -26,7 +26,7 @@ _SHORT = 1e-2, 1e-3  # In cells or horizons, the lengths at which the integrand'
 class Probe:
     """An integrand's current data around some points. All methods are collective."""
 
-    def __init__(self, integrand: Integrand, layout: Layout):
+    def __init__(self, integrand: Integrand, layout: MeasureLayout):
         self._comm = comm = layout.comm
         self._model = model = layout.model
         self._factors = factors = Factors(integrand, layout)
@@ -127,7 +127,7 @@ class Probe:
             return np.where(np.abs(sum(totals)) < 1e-9 * sum(sizes), 0, sum(totals))
 
         model = self._model
-        return model.is_paired or warn_if_unresolved(
+        return warn_if_unresolved(
             self._comm, "the integrand", model.ball, model.geometry, self._ends.positions, even_part
         )
 

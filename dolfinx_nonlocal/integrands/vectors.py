@@ -8,11 +8,11 @@ from ..runtime.parallel import collective
 from .batches import Batch
 from .ends import Ends
 from .factors import Factors, Integrand
-from .layout import Layout
+from .layout import MeasureLayout
 from .lowering import Slot, X
 
 
-def integrate_scalar(integrand: Integrand, layout: Layout) -> float:
+def integrate_scalar(integrand: Integrand, layout: MeasureLayout) -> float:
     """The integral, on every rank. Collective."""
     factors = Factors(integrand, layout, with_dense=layout.direction == "folded")
     with collective(layout.comm):
@@ -20,7 +20,7 @@ def integrate_scalar(integrand: Integrand, layout: Layout) -> float:
     return layout.comm.allreduce(float(total))
 
 
-def integrate_vector(integrand: Integrand, layout: Layout) -> np.ndarray:
+def integrate_vector(integrand: Integrand, layout: MeasureLayout) -> np.ndarray:
     """The owned entries, summed over the ranks. Collective."""
     factors = Factors(integrand, layout, with_dense=layout.direction == "folded")
     space = layout.space(integrand.spaces[0])
@@ -33,7 +33,7 @@ def integrate_vector(integrand: Integrand, layout: Layout) -> np.ndarray:
 
 
 def _sums(
-    integrand: Integrand, factors: Factors, layout: Layout
+    integrand: Integrand, factors: Factors, layout: MeasureLayout
 ) -> Iterator[tuple[tuple[Slot, ...], Ends, np.ndarray]]:
     """For each term and some points, its factor summed over the bonds whose test value is there."""
 
@@ -47,7 +47,7 @@ def _sums(
                     yield slots, batch.x, batch.at_starts(values[index])
 
     if layout.direction != "folded":
-        yield from of_listed(layout.batches(integrand.degree))
+        yield from of_listed(layout.batches())
         return
     for tile in layout.tiles:
         if tile.is_cut:

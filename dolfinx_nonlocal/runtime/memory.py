@@ -30,6 +30,11 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     return _LASTING[ranks]
 
 
+def collect_petsc_garbage(comm: MPI.Comm) -> None:
+    """Frees the PETSc objects that were dropped, to make room for a large one. Collective."""
+    petsc_comm(comm)
+
+
 def release_freed_memory() -> None:
     """Returns to the system what glibc has kept of freed arrays. Elsewhere it does nothing."""
     with contextlib.suppress(AttributeError, OSError, TypeError):

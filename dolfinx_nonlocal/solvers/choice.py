@@ -1,8 +1,6 @@
 """Chooses how a solver applies a form."""
 
-from ..forms.dilatation_term import DilatationTerm
 from ..forms.nonlocal_terms import NonlocalTerm
-from ..forms.spread_term import SpreadTerm
 from ..forms.sums import Form
 from .matrix_free import MatrixFree
 from .operators import Assembled, WithProducts
@@ -24,11 +22,11 @@ def choose_operator(
     terms = _fft_terms(a, matrix_free)
     if matrix_free is None and (is_factored or chosen_pc not in ("", "none")):
         # Only a factorisation is worth the FFT rule's matrix.
-        terms = [term for term in terms if isinstance(term, SpreadTerm) and not is_factored]
+        terms = [term for term in terms if term.rule.is_meant_for_fft and not is_factored]
     if terms:
         is_same = isinstance(last, MatrixFree) and last.terms == terms
         return last if is_same else MatrixFree(a, terms)
-    has_products = not is_direct and any(isinstance(term, DilatationTerm) for term in a.terms)
+    has_products = not is_direct and any(term.is_squared for term in a.terms)
     kind = WithProducts if has_products else Assembled
     return last if type(last) is kind else kind(a)
 
@@ -37,7 +35,9 @@ def _fft_terms(a: Form, matrix_free: bool | None) -> list[NonlocalTerm]:
     """The terms of a form that are to be applied by FFT."""
     if matrix_free not in (None, True, False):
         raise TypeError(f"matrix_free must be True, False or None, not {matrix_free!r}.")
-    terms = [term for term in a.nonlocal_terms if term.is_convolution]
+    for term in a.nonlocal_terms:
+        term.check()
+    terms = [term for term in a.nonlocal_terms if term.rule.supports_fft]
     if matrix_free and not terms:
         raise ValueError(
             "matrix_free=True needs a term that is a convolution: one with outer='fft' or "
@@ -49,6 +49,6 @@ def _fft_terms(a: Form, matrix_free: bool | None) -> list[NonlocalTerm]:
         return [
             t
             for t in terms
-            if t.prefers_fft and (is_plain or t.settings.is_zero or isinstance(t, SpreadTerm))
+            if t.rule.prefers_fft() and (is_plain or t.settings.is_zero or t.rule.is_meant_for_fft)
         ]
     return terms * matrix_free

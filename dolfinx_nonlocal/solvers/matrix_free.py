@@ -6,7 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..assembly.insertion import empty_matrix
-from ..forms.dilatation_term import DilatationTerm
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.terms import Term
@@ -34,13 +33,13 @@ class MatrixFree(Assembled):
         self._resolvents: Resolvents | None = None
 
     def _updated(self, term: Term) -> object:
-        if not self._is_applied(term):
+        if term.bonds is None or not self._is_applied(term):
             return super()._updated(term)
-        return (term.bonds if isinstance(term, DilatationTerm) else term).operator()  # type: ignore[attr-defined]
+        return term.bonds.operator()
 
     def _is_applied(self, term: Term) -> bool:
         """Whether a term of the form has no matrix here."""
-        return (term.bonds if isinstance(term, DilatationTerm) else term) in self.terms
+        return term.bonds in self.terms
 
     def sparse(self) -> PETSc.Mat:
         """Sums the other terms. Returns a new sparse matrix with the whole form's null space."""
@@ -52,7 +51,7 @@ class MatrixFree(Assembled):
         self._rough = np.abs(self._others.getDiagonal().array_r)
         for weight, term in self._bonds():
             self._rough += abs(weight) * term.rough_diagonal()
-        return self._with(NonlocalTerm.stand_in)
+        return self._with(NonlocalTerm.classical_matrix)
 
     def _bonds(self) -> list[tuple[float, NonlocalTerm]]:
         return [
@@ -101,7 +100,7 @@ class MatrixFree(Assembled):
         self._others.getDiagonal(diagonal)
         for weight, term in self._weighted:
             if self._is_applied(term):
-                diagonal.array += weight * term.diagonal()  # type: ignore[attr-defined]
+                diagonal.array += weight * term.diagonal()
         diagonal.array[self._held] = self._diagonal[self._held]
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -114,6 +113,6 @@ class MatrixFree(Assembled):
         others(free, y)
         for weight, term in self._weighted:
             if self._is_applied(term):
-                y.array += weight * term.convolve(free.array_r)  # type: ignore[attr-defined]
+                y.array += weight * term.convolve(free.array_r)
         y.array[self._held] = self._diagonal[self._held] * x.array_r[self._held]
         free.destroy()

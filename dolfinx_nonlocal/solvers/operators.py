@@ -3,7 +3,6 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..forms.dilatation_term import DilatationTerm
 from ..forms.sums import Form
 from ..forms.system import summed_matrix
 from ..forms.terms import Term
@@ -58,5 +57,5 @@ class WithProducts(Assembled):
     def matrix(self, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
         """A shell for the sum of P and the products."""
         terms = zip(self._a.weights(), self._a.terms, strict=True)
-        factors = [(w, term) for w, term in terms if isinstance(term, DilatationTerm)]
+        factors = [(w, term) for w, term in terms if term.is_squared]
         return shell_of(ShellMatrix(P, self._held, factors), P, shell)

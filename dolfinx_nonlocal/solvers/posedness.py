@@ -5,9 +5,7 @@ singular or a local term is at work there. The results then change with the mesh
 """
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
-from ufl.algorithms import expand_derivatives, extract_type
 
 from ..forms.sums import Form
 from ..runtime.checks import warn
@@ -24,10 +22,8 @@ def soft_dofs(a: Form) -> np.ndarray:
         has_trace = term.settings.boundary == "local" or not term.kernel.is_integrable(dim, power=1)
         if term.is_difference:
             (firm if has_trace else soft)[term.dofs_of(term.geometry.cells)] = True
-    for local in a.local_terms:
-        gradients = extract_type(expand_derivatives(local.form), ufl.classes.Grad)
-        if any(extract_type(gradient, ufl.Argument) for gradient in gradients):
-            firm |= local.matrix().getDiagonal().array_r != 0
+    for own in a.terms:
+        firm |= own.stiff_dofs()
     return soft & ~firm
 
 

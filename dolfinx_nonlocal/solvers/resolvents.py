@@ -18,7 +18,6 @@ from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
-from ..forms.dilatation_term import DilatationTerm
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
 from ..forms.system import constrain
@@ -107,16 +106,14 @@ class Resolvents:
         """
         term = self._term
         weights = dict(zip(a.terms, a.weights(), strict=True))
-        of_dilatation = sum(
-            w for own, w in weights.items() if isinstance(own, DilatationTerm) and own.bonds is term
-        )
+        of_dilatation = sum(w for own, w in weights.items() if own.is_squared and own.bonds is term)
         # Cells lock near ν = 1/2, where bonds do not.
         volumetric = min(of_dilatation / weights[term], 1.0) if weights[term] else 0.0
         made_for = held.tobytes(), volumetric, term.operator()
         if anywhere(self._comm, made_for != self._made_for):
             self._solvers = {}
             self._made_for = made_for
-            self._stiffness = term.stand_in(volumetric)
+            self._stiffness = term.classical_matrix(volumetric)
             self._is_out = held | (self._mass == 0) | term.held
 
         numbers = np.geomspace(self._longest, 2.5 / self._size, 40)

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..forms.dilatation_term import DilatationTerm
+from ..forms.terms import Term
 
 
 def shell_of(context: object, P: PETSc.Mat, shell: PETSc.Mat | None) -> PETSc.Mat:
@@ -23,7 +23,7 @@ class ShellMatrix:
         factors: Each product's weight, and its term.
     """
 
-    def __init__(self, P: PETSc.Mat, held: np.ndarray, factors: list[tuple[float, DilatationTerm]]):
+    def __init__(self, P: PETSc.Mat, held: np.ndarray, factors: list[tuple[float, Term]]):
         self._P = P
         self._free = ~held
         self._terms = factors

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms.dilatation_term import DilatationTerm
 from ..forms.system import constrain, fixed_dofs, summed_matrix
 from ..runtime.parallel import anywhere
 from .solver import Solver
@@ -21,8 +20,8 @@ class ShownMatrix:
 
     def _is_wanted(self) -> bool:
         solver = self._solver
-        has_products = any(isinstance(term, DilatationTerm) for term in solver.form.terms)
-        is_cheap = all(term.shows_matrix for term in solver.by_fft)
+        has_products = any(term.is_squared for term in solver.form.terms)
+        is_cheap = all(term.rule.shows_matrix() for term in solver.by_fft)
         return bool(solver.by_fft) and solver.matrix_free is None and is_cheap and not has_products
 
     def current(self, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:

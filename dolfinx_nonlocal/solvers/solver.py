@@ -12,10 +12,11 @@ from petsc4py import PETSc
 from ..assembly.insertion import multiply
 from ..assembly.rigid import near_null_space, node_coordinates
 from ..assembly.sizing import require_room_for_factors
+from ..forms.collar import warn_of_thin_collar
 from ..forms.constraints import constrained_dofs
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
-from ..forms.system import constrain, fixed_dofs, require_seen, warn_of_thin_collar
+from ..forms.system import constrain, fixed_dofs, require_seen
 from ..runtime.failure import SolverFailure, reason_name, set_up_preconditioner
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
@@ -84,7 +85,7 @@ class Solver:
         # Multigrid knows nothing of how the parts of a mixed space couple.
         self._is_mixed = a.function_space.ufl_element().is_mixed
         if self._is_mixed and can_factor(self._comm):
-            is_wide = matrix_free or any(term.is_wide for term in a.nonlocal_terms)
+            is_wide = matrix_free or any(term.rule.is_wide() for term in a.nonlocal_terms)
             self._method.effort = Effort.ROBUST if is_wide else Effort.DIRECT
 
     def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
@@ -129,7 +130,7 @@ class Solver:
         a = self.form
         P = self._operator.sparse()
         require_seen(a.nonlocal_terms, self.fixed)
-        warn_of_thin_collar(a, self.fixed)
+        warn_of_thin_collar(a.terms, self.fixed)
         sizes = self._operator.rough_diagonal(P)
         # Multigrid estimates eigenvalues badly if the constrained rows are out of scale.
         typical = self._comm.allreduce(sizes.sum()) / P.getSize()[0]

@@ -209,7 +209,7 @@ def test_sums_with_our_own_forms_assemble_only_what_has_changed():
     expected = nl.NonlinearProblem(built_in, (w**3 - 1) * v * dx, w, bcs=bcs).solve().copy()
     w.x.array[:] = 0
     assert largest(nonlinear.solve().x.array - expected.x.array) < 1e-8
-    assert nonlinear._solver.form.bond_terms[0].assemblies == 1
+    assert nonlinear._solver.form.terms[0].assemblies == 1
 
 
 def test_lifting_as_in_dolfinx_also_between_two_spaces():
