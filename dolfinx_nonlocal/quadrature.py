@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from .kernels import SHELL_RADII, Kernel, sum_shells
 from .runtime.checks import is_integer, is_number, real_array
 
-Weights = Literal["volume", "minimum-norm"]
+Weights = Literal["volume", "minimum-norm", "trapezoid"]
+type Constraint = tuple[np.ndarray, np.ndarray]  # Functions at the points, and their integrals.
+_TRAPEZOID_TOLERANCE = 5e-3  # On the moments of degree 0 and 2.
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,18 @@ class Quadrature:
     Attributes:
         outer: Degree of the Basix Gauss rule on each cell, "exact", "lattice" for one lattice
             of points over the whole mesh, or "fft" for Gauss points that are spread to a grid. By
-            default a Gauss degree is chosen for the cell type, or "fft" for a wide horizon with
-            boundary="zero".
+            default it is chosen to converge on the mesh and the space, as `Form.rules` shows.
         inner: Grid points per radius of the ball. By default it is chosen from δ/h.
         weights: "volume" stays close to the grid cells' volumes and matches second and fourth
-            moments. "minimum-norm" is the rule of Pasetto et al.
+            moments. "minimum-norm" is the rule of Pasetto et al. "trapezoid" is for a convolution:
+            its grid has a point at the centre, and all weights are equal.
         extension: t_e/δ. Below 1, a ball that leaves the mesh gets weights of its own, fitted on
             its points within t_e of the mesh.
         samples: The lattice's points to an inner spacing, an even number. By default it is chosen
             from the mesh and the space. For "fft" it is the grid's points across a typical cell.
+        corrected: Adds the local term with which a Gauss degree passes the patch test. It takes
+            more points than `outer` has if that term would be too large.
+        reason: Why the rule was chosen. It has no effect.
         widening: For the lattice with boundary="local": the horizon that it integrates, over the
             true one. The classical form makes up for the difference.
     """
@@ -41,7 +46,9 @@ class Quadrature:
     weights: Weights = "volume"
     extension: float = 1.0
     samples: int | None = None
+    corrected: bool = False
     _: KW_ONLY
+    reason: str = dataclasses.field(default="", compare=False)
     widening: float = 1.0
 
     def __post_init__(self) -> None:
@@ -52,8 +59,19 @@ class Quadrature:
             )
         if not (self.inner is None or is_integer(self.inner, 1)):
             raise ValueError(f"inner must be a positive integer or None, not {self.inner!r}.")
-        if self.weights not in ("volume", "minimum-norm"):
-            raise ValueError(f"weights must be 'volume' or 'minimum-norm', not {self.weights!r}.")
+        if self.weights not in ("volume", "minimum-norm", "trapezoid"):
+            raise ValueError(
+                f"weights must be 'volume' or 'minimum-norm', or 'trapezoid', not {self.weights!r}."
+            )
+        if self.weights == "trapezoid" and (self.outer == "lattice" or self.extension < 1):
+            raise ValueError("weights='trapezoid' takes no lattice and no extension. Leave it out.")
+        if not isinstance(self.corrected, bool | np.bool_):
+            raise ValueError(f"corrected must be True or False, not {self.corrected!r}.")
+        if self.corrected and isinstance(self.outer, str):
+            raise ValueError(
+                f"corrected=True belongs to a Gauss degree, and outer={self.outer!r} needs no "
+                "correction. Leave one of them out."
+            )
         if not (is_number(self.extension) and 0 <= self.extension <= 1):
             raise ValueError(f"extension must lie between 0 and 1, not {self.extension!r}.")
         if isinstance(self.outer, str) and self.extension < 1:
@@ -107,6 +125,10 @@ def gmls_weights(
     return start + inverse @ ((moments - values @ start) / norms)
 
 
+class NoPositiveWeights(ValueError):
+    """A ball's grid is too coarse for even the lowest moments of its kernel."""
+
+
 class Ball:
     """The grid points in a kernel's ball, and the moments that their weights must match.
 
@@ -114,12 +136,14 @@ class Ball:
         tensor: Is for peridynamics, where each bond acts along its own direction.
         product: Is for a convolution, whose moments start at degree 0.
         general: Is for any integrand. Its "volume" weights match the moments of all three kinds.
+        persistent: Looks further for positive weights, where the nearest ones are not positive.
 
     Attributes:
         offsets: The points z_p, sorted by their first coordinate. The last is opposite the first.
         gamma: The kernel at each point.
         weights: The weights ω_p of the full ball.
         tensors: For each point the upper triangle of ẑ⊗ẑ, or for diffusion a one.
+        matches_moments: Whether the weights match all of the moments, and not just the lowest.
         second_moment: ∫ γ z_0² dz, which is 1 for a normalised kernel.
     """
 
@@ -132,45 +156,78 @@ class Ball:
         tensor: bool = False,
         product: bool = False,
         general: bool = False,
+        persistent: bool = False,
     ):
         self.kernel = kernel
         self.inner = inner
         self.kind = weights
         self.tensor = tensor
         self.product = product
+        self._general = general
         self.spacing = kernel.horizon / inner
-        # In half spacings the points are odd integers, so the ball's edge is free of round-off.
-        odd = 2 * np.indices([2 * inner] * dim).reshape(dim, -1).T - (2 * inner - 1)
-        odd = odd[np.linalg.norm(odd, kernel.norm, axis=1) <= 2 * inner]
-        self.offsets = odd * (self.spacing / 2)
+        # In half spacings the points are integers, so the ball's edge is free of round-off.
+        across = 2 * inner + (weights == "trapezoid")
+        halves = 2 * np.indices([across] * dim).reshape(dim, -1).T - (across - 1)
+        halves = halves[np.linalg.norm(halves, kernel.norm, axis=1) <= 2 * inner]
+        self.offsets = halves * (self.spacing / 2)
         self._unit = kernel.moments([[0] * dim])[0] if product and kernel.scale is None else 1.0
         self.gamma = self.kernel_at(self.offsets)
 
-        self._constraints = [self._moments(4, power=-2) if tensor else self._moments(2)]
-        if product:
-            self._constraints = [_joined(self._moments(0), self._constraints[0]), self._moments(0)]
-        self._prior = np.zeros(len(odd))
-        if weights == "volume":
-            self._constraints.insert(0, _joined(self._constraints[0], self._moments(4)))
-            self._prior = self._volumes()
-        if weights == "volume" and general:
+        if weights == "trapezoid":
+            self.weights, self.matches_moments = self._trapezoids()
+        else:
+            self._constraints = self._nested_constraints(general)
+            self._prior = self._volumes() if weights == "volume" else np.zeros(len(halves))
+            self.weights, self.matches_moments = self._fitted(persistent)
+        z = self.offsets
+        self.tensors = np.ones((len(z), 1))
+        if tensor:
+            i, j = np.triu_indices(dim)
+            self.tensors = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
+        self.second_moment = float(self.weights * self.gamma @ z[:, 0] ** 2)
+
+    def _nested_constraints(self, general: bool) -> list[Constraint]:
+        """The sets of moments to match, from all of them down to the fewest that will do."""
+        constraints = [self._moments(4, power=-2) if self.tensor else self._moments(2)]
+        if self.product:
+            constraints = [_joined(self._moments(0), constraints[0]), self._moments(0)]
+        if self.kind == "volume":
+            constraints.insert(0, _joined(constraints[0], self._moments(4)))
+        if self.kind == "volume" and general:
             # Those of degree 4 over |z|² include the ones of degree 2.
             directed = _joined(self._moments(4, power=-2), self._moments(4))
-            self._constraints[:0] = [directed] * (not product)
-            if kernel.is_integrable(dim):
-                self._constraints.insert(0, _joined(self._moments(0), directed))
-        fitted = self.fit(np.ones(len(odd), dtype=bool))
-        if fitted is None:
-            raise ValueError(
-                f"With inner={inner}, no positive weights on the ball's {len(odd)} points match "
-                "the kernel's moments. Raise Quadrature.inner."
+            constraints[:0] = [directed] * (not self.product)
+            if self.kernel.is_integrable(self.offsets.shape[1]):
+                constraints.insert(0, _joined(self._moments(0), directed))
+        return constraints
+
+    def _fitted(self, persistent: bool) -> tuple[np.ndarray, bool]:
+        """The full ball's weights, and whether they match all of the moments."""
+        everywhere = np.ones(len(self.offsets), bool)
+        weights = self._fit(self._constraints[0], everywhere)
+        if weights is None and persistent and self.kind == "volume" and len(everywhere):
+            weights = _positive_weights(*self._constraints[0], self._prior)
+        if weights is not None:
+            return weights, True
+        if (weights := self.fit(everywhere)) is None:
+            raise NoPositiveWeights(
+                f"With inner={self.inner}, no positive weights on the ball's {len(everywhere)} "
+                "points match the kernel's moments. Raise Quadrature.inner."
             )
-        self.weights = fitted
-        z = self.offsets
-        i, j = np.triu_indices(dim)
-        directions = np.ascontiguousarray(z[:, i] * z[:, j] / (z**2).sum(axis=1)[:, None])
-        self.tensors = directions if tensor else np.ones((len(z), 1))
-        self.second_moment = float(fitted * self.gamma @ z[:, 0] ** 2)
+        return weights, False
+
+    def _trapezoids(self) -> tuple[np.ndarray, bool]:
+        """Equal weights with the kernel's integral, and whether the grid resolves the kernel."""
+        if not (self.product and np.isfinite(self.gamma).all()):
+            raise ValueError(
+                "weights='trapezoid' is for a convolution with a bounded kernel. Leave it out."
+            )
+        values, moments = _joined(self._moments(0), self._moments(2))
+        is_even = moments > 0
+        volume = self.spacing ** self.offsets.shape[1]
+        ratios = volume * values[is_even].sum(axis=1) / moments[is_even]
+        is_resolved = np.abs(ratios - 1).max() < _TRAPEZOID_TOLERANCE
+        return np.full(len(self.offsets), volume / ratios[0]), bool(is_resolved)
 
     def kernel_at(self, offsets: np.ndarray) -> np.ndarray:
         """γ, normalised as the operator asks."""
@@ -182,6 +239,11 @@ class Ball:
         self.offsets, self.gamma, self.weights, self.tensors = (
             a[kept] for a in (self.offsets, self.gamma, self.weights, self.tensors)
         )
+
+    def refined(self, inner: int) -> "Ball":
+        """The rule with the same moments on a finer grid."""
+        kinds = self.tensor, self.product, self._general
+        return Ball(self.kernel, self.offsets.shape[1], inner, self.kind, *kinds, persistent=True)
 
     def widened(self, factor: float) -> "Ball":
         """The same rule on a larger ball, with the second moment divided by the factor."""
@@ -195,19 +257,21 @@ class Ball:
 
     def fit(self, usable: np.ndarray) -> np.ndarray | None:
         """Positive weights on the usable points, or None if no set of moments allows them."""
+        fits = (self._fit(constraint, usable) for constraint in self._constraints)
+        return next((weights for weights in fits if weights is not None), None)
+
+    def _fit(self, constraint: Constraint, usable: np.ndarray) -> np.ndarray | None:
         if not usable.any():
             return None
-        for values, moments in self._constraints:
-            weights = np.zeros(len(usable))
-            weights[usable] = gmls_weights(values[:, usable], moments, self._prior[usable])
-            matched = np.allclose(values @ weights, moments, rtol=0, atol=1e-11 * moments.max())
-            # Minimum-norm weights vanish, to round-off, where the kernel does.
-            matters = usable & (self.gamma > 1e-12 * self.gamma.max())
-            if matched and (weights[matters] > 0).all():
-                return np.maximum(weights, 0)
-        return None
+        values, moments = constraint
+        weights = np.zeros(len(usable))
+        weights[usable] = gmls_weights(values[:, usable], moments, self._prior[usable])
+        # Minimum-norm weights vanish, to round-off, where the kernel does.
+        matters = usable & (self.gamma > 1e-12 * self.gamma.max())
+        is_fit = _matches(values, moments, weights) and (weights[matters] > 0).all()
+        return np.maximum(weights, 0) if is_fit else None
 
-    def _moments(self, degree: int, power: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, degree: int, power: int = 0) -> Constraint:
         """γ z^β |z|^power with |β| = degree, at the points and integrated, in units of δ."""
         dim = self.offsets.shape[1]
         candidates = itertools.product(range(degree + 1), repeat=dim)
@@ -252,7 +316,28 @@ class Ball:
         return np.divide(share, at_points, out=volumes, where=at_points > 0)
 
 
-def _joined(*constraints: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _matches(values: np.ndarray, moments: np.ndarray, weights: np.ndarray) -> bool:
+    return np.allclose(values @ weights, moments, rtol=0, atol=1e-11 * moments.max())
+
+
+def _positive_weights(
+    values: np.ndarray, moments: np.ndarray, prior: np.ndarray
+) -> np.ndarray | None:
+    """The weights with these moments that are nearest to a prior in relative entropy, if any.
+
+    Each Newton step is a GMLS fit of the weights' logarithms, so none can turn negative.
+    """
+    weights = prior
+    for _ in range(50):
+        if _matches(values, moments, weights):
+            return weights if (weights > 1e-3 * prior).all() else None
+        roots = np.sqrt(weights)
+        step = gmls_weights(values * roots, moments - values @ weights) / roots
+        weights = weights * np.exp(step / max(1, np.abs(step).max()))
+    return None
+
+
+def _joined(*constraints: Constraint) -> Constraint:
     values, moments = zip(*constraints, strict=True)
     return np.vstack(values), np.hstack(moments)
 

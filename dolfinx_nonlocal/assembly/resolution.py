@@ -52,7 +52,7 @@ def warn_if_unresolved(
     inner = min(7 * ball.inner + 1, int(_POINTS ** (1 / dim) / 2))
     if inner <= 1.5 * ball.inner:
         return True
-    fine = Ball(ball.kernel, dim, inner, ball.kind, ball.tensor, ball.product)
+    fine = ball.refined(inner)
     count = _BONDS * len(places) // comm.allreduce(len(places))
     with collective(comm), np.errstate(all="ignore"):
         sums = np.array([_sums(own, geometry, places, count, sample) for own in (ball, fine)])
