@@ -28,6 +28,7 @@ class BondLister(Protocol):
     resolution: float | None  # Of the neighbourhood's raster, if it needs one.
     offsets: np.ndarray  # What a bond's `offset` indexes.
     tensors: np.ndarray  # The factor of each.
+    is_mirrored: bool  # Whether each bond stands for its opposite too.
     per_point: int  # How many bonds in a row start at one point.
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:

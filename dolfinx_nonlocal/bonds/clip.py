@@ -1,7 +1,9 @@
-"""Gauss points on the overlap of two affine cells of any type.
+"""Gauss points on the overlap of two cells that are affine, or are quadrilaterals.
 
 A point is a pair of vectors here: its facet coordinates in the source cell, and those of the
 shifted point in the target. Both are affine, so cutting and averaging apply to them directly.
+Quadrilaterals that are not affine are cut as polygons: the first vector is then the point itself,
+and the second has its distances from the target's edges.
 """
 
 import itertools
@@ -12,18 +14,20 @@ import basix
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import add_to, aligned_zeros, load, store, zeros
+from ..runtime.simd import Vector, add_to, aligned_zeros, load, store, vector, zeros
 from ..search.cells import ReferenceCell, Widths
-from ..search.coordinates import POINT, Frames, affine, shifted, to_basis
+from ..search.coordinates import POINT, Frames, affine, facet_coordinates, shifted, to_basis
 from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
+
+_AROUND = 0, 1, 3, 2, 0, 1  # A quadrilateral's vertices.
 
 
 class Reference(NamedTuple):
     """The reference cell, as the clipper needs it."""
 
     volume: float
-    vertices: np.ndarray  # Their facet coordinates.
+    is_affine: bool
     simplices: np.ndarray  # The vertices of the simplices that it splits into.
     simplex_rule: np.ndarray  # As `_rule` gives it.
     box_rule: np.ndarray
@@ -45,7 +49,9 @@ class Stack(NamedTuple):
     # Row 2 (piece * (dim + 1) + vertex) is in the source, and the next in the target.
     pieces: np.ndarray
     shares: np.ndarray  # Each piece's share of the source's volume.
-    moved: np.ndarray  # The source's shifted vertices, in the target's facet coordinates.
+    own: np.ndarray  # The source's vertices, in its facet coordinates.
+    moved: np.ndarray  # The same when shifted, in those of the target.
+    parts: np.ndarray  # The share of each simplex that the source splits into.
 
 
 def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
@@ -58,30 +64,38 @@ def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
 
 def _rule(cell_type: basix.CellType, degree: int) -> np.ndarray:
     """Rows of a point's weights on the origin and the unit points, then its share of the volume."""
-    points, weights = basix.make_quadrature(cell_type, degree)
+    kind = basix.QuadratureType.default
+    if degree > 2 and cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron):
+        # Some default rules have negative weights, or points on the facets.
+        kind = (
+            basix.QuadratureType.xiao_gimbutas
+            if degree <= 15
+            else basix.QuadratureType.gauss_jacobi
+        )
+    points, weights = basix.make_quadrature(cell_type, degree, kind)
     return np.column_stack([1 - points.sum(axis=1), points, weights / weights.sum()])
 
 
 class Clipper:
-    """Turns overlaps into bonds."""
+    """Turns overlaps into bonds, which integrate the product of two elements of some degree."""
 
-    def __init__(self, cell: ReferenceCell):
+    def __init__(self, cell: ReferenceCell, degree: int, is_affine: bool):
         self._cell = cell
         dim = cell.dim
         simplex = ("interval", "triangle", "tetrahedron")[cell.dim - 1]
         # A cube splits into one simplex for each order of its axes.
         paths = [np.cumsum([0, *order]) for order in itertools.permutations(2 ** np.arange(dim))]
-        self._reference = Reference(
-            volume=cell.volume,
-            vertices=cell.facets[0] + cell.vertices @ cell.facets[1:],
-            simplices=np.array([range(dim + 1)] if cell.is_simplex else paths),
-            simplex_rule=_rule(basix.CellType[simplex], 2 if cell.is_simplex else 2 * dim),
-            box_rule=_rule(cell.type, 2),
-        )
+        simplices = np.array([range(dim + 1)] if cell.is_simplex else paths)
+        # A basis that is not affine is no polynomial in x, but is near one of a higher degree.
+        total = 2 * degree * (1 if cell.is_simplex else dim) + 2 * (not is_affine)
+        rules = _rule(basix.CellType[simplex], total), _rule(cell.type, 2 * degree)
+        self._reference = Reference(cell.volume, is_affine, simplices, *rules)
         self._bonds = self._allocate(2**15)
         # Each of up to six facets cuts a simplex at most four times before a piece is finished.
         pieces = np.empty((32 * (dim + 1) * 2, cell.lanes))
-        self._stack = Stack(pieces, np.empty(32), np.empty((cell.size, cell.lanes)))
+        own = cell.facets[0] + cell.vertices @ cell.facets[1:]
+        parts = np.full(len(simplices), 1 / len(simplices))
+        self._stack = Stack(pieces, np.empty(32), own, np.empty_like(own), parts)
 
     def _allocate(self, size: int) -> Bonds:
         return empty_bonds(self._cell, size, aligned_zeros(size, self._cell.lanes))
@@ -127,9 +141,8 @@ def _clip(
     corners = frames.corners
     tolerance = frames.tolerance
     _, starts, found, offsets, weights = overlaps
-    vertices = reference.vertices
     simplices = reference.simplices
-    pieces, shares, moved = stack
+    pieces, shares, vertices, moved, parts = stack
     dim = len(widths.axes)
     size = len(widths.vertices)
     lanes = widths.lanes
@@ -144,15 +157,17 @@ def _clip(
             for v in range(size):
                 values = affine(widths, planes, target, load(corners, source * size + v, POINT))
                 store(moved, v, shifted(widths, planes, target, values, load(offsets, p, POINT)))
+            _as_polygons(frames, frames.maps, source, target, load(offsets, p, POINT), stack)
 
-            is_box = size > dim + 1 and _box(widths, vertices, moved, tolerance, pieces, shares)
+            may_be_box = size > dim + 1 and reference.is_affine
+            is_box = may_be_box and _box(widths, vertices, moved, tolerance, pieces, shares)
             if is_box:
                 count = _emit(widths, reference.box_rule, pieces, 0, shares[0], bonds, count)
             for s in range(0 if is_box else len(simplices)):
                 for v in range(dim + 1):
                     store(pieces, 2 * v, load(vertices, simplices[s, v], lanes))
                     store(pieces, 2 * v + 1, load(moved, simplices[s, v], lanes))
-                shares[0] = 1 / len(simplices)
+                shares[0] = parts[s]
                 top = 0
                 while top >= 0:
                     step = _cut(widths, pieces, shares, top, tolerance)
@@ -170,10 +185,49 @@ def _clip(
                 bonds.weight[k] *= volume * weights[p]
                 bonds.target[k] = target
                 bonds.offset[k] = p
+                _into_cells(frames, frames.maps, source, load(offsets, p, POINT), bonds, k)
             uncovered[source] -= share * volume
             uncovered[target] -= share * volume
         bonds.starts[index + 1] = count
     return len(starts) - 1, starts[len(starts) - 1]
+
+
+@inlined
+def _area(p: Vector, q: Vector, r: Vector) -> float:
+    """Twice the signed area of a triangle in the plane."""
+    return (q[0] - p[0]) * (r[1] - p[1]) - (q[1] - p[1]) * (r[0] - p[0])
+
+
+@inlined
+def _as_polygons(
+    frames: Frames, maps: np.ndarray | None, source: int, target: int, z: Vector, stack: Stack
+) -> None:
+    """Sets the stack up for two quadrilaterals, if they are not affine."""
+    if maps is not None:
+        corners = frames.corners
+        for v in range(4):
+            x = load(corners, 4 * source + v, POINT)
+            stack.own[v, 0], stack.own[v, 1] = x[0], x[1]
+            for edge in range(4):
+                p = load(corners, 4 * target + _AROUND[edge], POINT)
+                q = load(corners, 4 * target + _AROUND[edge + 1], POINT)
+                r = load(corners, 4 * target + _AROUND[edge + 2], POINT)
+                stack.moved[v, edge] = _area(p, q, x + z) / _area(p, q, r)
+        first, last = load(corners, 4 * source, POINT), load(corners, 4 * source + 3, POINT)
+        for half in range(2):
+            area = _area(first, load(corners, 4 * source + 1 + half, POINT), last)
+            stack.parts[half] = abs(area) / (2 * frames.jacobians[source])
+
+
+@inlined
+def _into_cells(
+    frames: Frames, maps: np.ndarray | None, source: int, z: Vector, bonds: Bonds, k: int
+) -> None:
+    """Turns a point of two polygons into its facet coordinates in both cells."""
+    if maps is not None:
+        x = vector((bonds.phi[k, 0], bonds.phi[k, 1], 0.0))
+        store(bonds.phi, k, facet_coordinates(frames, source, x))
+        store(bonds.psi, k, facet_coordinates(frames, bonds.target[k], x + z))
 
 
 @inlined

@@ -1,7 +1,7 @@
 """The exact outer rule: for each offset z, a source cell is clipped against the shifted targets.
 
 On each such overlap the integrand is a polynomial. Opposite offsets give the same integral, so
-only those with z_0 > 0 are used, at twice the weight.
+only the second half of them is used, at twice the weight.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
 from .batch import Bonds
 from .clip import Clipper, Overlaps
 from .clip_triangles import TriangleClipper
+from .coefficients import BondFunction
 from .cutting import cut_each
 from .local_limit import DEGREES, Prober
 from .model import Model
@@ -24,11 +25,12 @@ _BATCH = 2**12
 
 
 class Grid(NamedTuple):
-    """The ball's offsets with z_0 > 0."""
+    """The second half of the ball's offsets, which have z_0 ≥ 0."""
 
     offsets: np.ndarray  # Of shape (points, 3), sorted by z_0.
     layers: np.ndarray  # The first offset at or beyond each plane z_0 = constant of the grid.
     spacing: float
+    nearest: float  # The first of those planes, in spacings.
 
 
 class Candidates(NamedTuple):
@@ -40,31 +42,36 @@ class Candidates(NamedTuple):
 
 
 class ExactBonds:
-    """Yields the bonds of a neighbourhood's source cells, on a mesh of affine cells.
+    """Yields the bonds of a neighbourhood's source cells, if those are convex polytopes.
 
     Args:
+        degree: The degree of the elements.
         is_pointwise: Whether the integrand may be no polynomial, so that points must lie in cells.
     """
 
     resolution: float | None = 1.0
+    is_mirrored = True
     per_point = 1
 
-    def __init__(self, model: Model, is_pointwise: bool = False):
+    def __init__(self, model: Model, degree: int = 1, is_pointwise: bool = False):
         self._model = model
         geometry = model.geometry
         ball = model.ball
         cell = geometry.cell
-        half = ball.offsets[:, 0] > 0
+        half = slice(len(ball.offsets) // 2, None)
+        has_centre = len(ball.offsets) % 2
         self._cell = cell
         self.offsets = ball.offsets[half]
         self.tensors = ball.tensors[half]
-        planes = np.arange(ball.inner + 1) * ball.spacing
+        nearest = 0.0 if has_centre else 0.5
+        planes = (np.arange(ball.inner + has_centre + 1) + nearest - 0.5) * ball.spacing
         layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
-        self._grid = Grid(padded(self.offsets), layers, ball.spacing)
+        self._grid = Grid(padded(self.offsets), layers, ball.spacing, nearest)
         self._weights = (-2 if ball.product else 2) * (ball.weights * ball.gamma)[half]
+        self._weights[:has_centre] /= 2  # The centre is its own opposite.
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
         is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
-        self._general = Clipper(cell)
+        self._general = Clipper(cell, degree, geometry.is_affine)
         self._fast: Clipper | TriangleClipper = self._general
         if is_short and not is_pointwise:
             self._fast = TriangleClipper(cell)
@@ -80,7 +87,7 @@ class ExactBonds:
             yield probes.cells, self._prober.blocks(probes, near.values)
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
-        """The bonds, in batches. There is no two-point coefficient to raise to the power."""
+        """The bonds, in batches. A two-point coefficient is raised to this power."""
         # Bonds are cut point by point, and the shortcut's points do not lie in their overlaps.
         cuts = len(near.shaded) > 0
         clipper = self._general if cuts else self._fast
@@ -105,8 +112,20 @@ class ExactBonds:
             for bonds in clipper.bonds(near, overlaps._replace(starts=starts[: count + 1])):
                 if cuts:
                     cut_each(near, self._grid.offsets, bonds)
+                if self._model.function is not None:
+                    self._weigh(near, bonds, self._model.function, power)
                 yield bonds
             first += count
+
+    def _weigh(self, near: Neighbourhood, bonds: Bonds, k: BondFunction, power: float) -> None:
+        cell = self._cell
+        sources = (bonds.first + np.arange(len(bonds.starts) - 1)).repeat(np.diff(bonds.starts))
+        (kept,) = np.nonzero(bonds.target[: len(sources)] != near.outside)
+        corners = near.corners[sources[kept], :, : cell.dim]
+        x = np.einsum("kv,kva->ka", bonds.phi[kept, : cell.size], corners)
+        y = x + self.offsets[bonds.offset[kept]]
+        middles = near.middles[bonds.target[kept], : cell.dim]
+        bonds.weight[kept] *= k.values(near.geometry, x, y, middles) ** power
 
 
 @compiled
@@ -129,18 +148,18 @@ def _find_overlaps(
     corners = frames.corners
     tolerance = frames.tolerance
     first, starts, found, _, _ = overlaps
-    offsets, layers, spacing = grid
+    offsets, layers, spacing, nearest = grid
     seen, candidates, meets = work
     size = len(widths.vertices)
-    inner = len(layers) - 1
+    last_layer = len(layers) - 1
     count = np.uint64(0)
-    reach = (inner - 0.5) * spacing
+    reach = (last_layer - 1 + nearest) * spacing
     for source in range(first, last):
         lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
         listed = np.uint64(0)
         for k in pixel_range(raster, 2, lower[2] - reach, upper[2] + reach):
             for j in pixel_range(raster, 1, lower[1] - reach, upper[1] + reach):
-                for i in pixel_range(raster, 0, lower[0] + spacing / 2, upper[0] + reach):
+                for i in pixel_range(raster, 0, lower[0] + nearest * spacing, upper[0] + reach):
                     entry = np.uint32((k * raster.shape[1] + j) * raster.shape[0] + i)
                     while raster.cell[entry] != len(boxes):
                         cell = raster.cell[entry]
@@ -155,8 +174,8 @@ def _find_overlaps(
             for a in range(1, len(widths.axes)):
                 gap = max(gap, boxes[target, 0, a] - upper[a], lower[a] - boxes[target, 1, a])
             shortest, longest = boxes[target, 0, 0] - upper[0], boxes[target, 1, 0] - lower[0]
-            begin = layers[int(min(max(shortest / spacing + 0.5, 0), inner))]
-            end = layers[int(min(max(longest / spacing + 0.5, 0), inner))]
+            begin = layers[int(min(max(shortest / spacing + 1 - nearest, 0), last_layer))]
+            end = layers[int(min(max(longest / spacing + 1 - nearest, 0), last_layer))]
             if gap >= reach or begin == end:
                 continue
             if np.int64(count) + end - begin >= found.shape[1]:

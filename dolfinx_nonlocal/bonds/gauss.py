@@ -17,7 +17,7 @@ from .local_limit import Prober
 from .model import Model
 
 # Large enough to hide Python's overhead, and small enough to stay in the cache.
-_BATCH = 2**16
+_BATCH = 2**14
 
 
 class GaussBonds:
@@ -27,6 +27,8 @@ class GaussBonds:
         model: What to integrate.
         degree: The degree of the Basix rule.
     """
+
+    is_mirrored = False
 
     def __init__(self, model: Model, degree: int):
         cell = model.geometry.cell
@@ -112,12 +114,9 @@ class GaussBonds:
             weights = bonds.weight[:count].reshape(len(centres), -1)
             targets = bonds.target[:count].reshape(weights.shape)
             _outer_product(volumes[first:last].ravel(), self._inner_weights, weights)
-            if lost:
-                leaking = targets.reshape(last - first, -1).max(axis=1) == near.outside
-                near.uncovered[first:last] = leaking * near.jacobians[first:last]
-                if self._refit is not None:
-                    outside = targets == near.outside
-                    self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
+            if lost and self._refit is not None:
+                outside = targets == near.outside
+                self._refit.apply(near, centres, volumes[first:last].ravel(), outside, weights)
             batch = bonds._replace(first=first, starts=bonds.starts[: last - first + 1])
             if len(exposed) and len(cells := exposed[(first <= exposed) & (exposed < last)]):
                 probes = self._prober.probe(near.walls, near.corners, cells)
@@ -126,6 +125,9 @@ class GaussBonds:
                 )
                 if model.has_local_limit:
                     self._local_limits.append((cells, self._prober.blocks(probes, near.values)))
+            if lost or len(exposed):
+                leaking = targets.reshape(last - first, -1).max(axis=1) == near.outside
+                near.uncovered[first:last] = leaking * near.jacobians[first:last]
             is_closed = None
             if model.ball.product and model.boundary == "local":
                 # A convolution's local limit is a bond that ends where it starts.

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ..quadrature import Ball, Quadrature
 from ..search.cells import Geometry
-from ..search.halo import Patch
+from ..search.halo import Patch, build_patch
 from ..search.overlaps import checked_patch
 from ..search.walls import outer_sides
 from .coefficients import BondFunction
@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     is_zero: bool = False  # Whether u is 0 outside the body. There is then no other `boundary`.
     is_general: bool = False  # Whether the ball's weights are to suit any integrand.
     degree: int = 1  # The highest of the integrand's elements.
+    is_rough: bool = False  # Whether it has a DG function of degree 1 or more, or a gradient.
     components: int = 1  # Of the functions that a built-in operator acts on.
 
     @property
@@ -51,6 +52,7 @@ class Model:
     cell_values: np.ndarray | None  # A coefficient for each of the geometry's cells.
     function: BondFunction | None
     is_zero: bool = False
+    has_raster: bool = False  # Whether its bonds are found by a raster, which shows overlaps too.
 
     @property
     def reach(self) -> float:
@@ -66,4 +68,5 @@ class Model:
     def patch(self) -> Patch:
         """The rank's cells and their halo. Collective."""
         sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None
-        return checked_patch(self.V, self.geometry, self.reach, self.cell_values, sides)
+        build = build_patch if self.has_raster else checked_patch
+        return build(self.V, self.geometry, self.reach, self.cell_values, sides)

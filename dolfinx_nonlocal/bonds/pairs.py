@@ -30,6 +30,7 @@ class PairBonds:
     """
 
     resolution: float | None = None  # No point has to be located.
+    is_mirrored = False
     per_point = 1
 
     def __init__(self, model: Model, degree: int = 1):

@@ -4,6 +4,7 @@ from ..assembly.sizing import ball_points
 from ..bonds.exact import ExactBonds
 from ..bonds.model import Model
 from ..quadrature import Quadrature
+from ..search.cells import Geometry
 from .rule import Request, Rule
 
 # For each cell and each point of the ball.
@@ -20,26 +21,35 @@ class ExactRule(Rule):
     """For each offset, integrates over the overlaps of the cells with the shifted cells."""
 
     direction = "mean"
+    has_raster = True
 
     def __init__(self, request: Request, quadrature: Quadrature):
         super().__init__(request, quadrature)
-        if not request.geometry.is_affine:
+        if not self.takes(request.geometry):
             raise ValueError(
-                "outer='exact' needs affine cells, but this mesh has quadrilaterals or hexahedra "
-                "that are not parallelograms or parallelepipeds. Use a Gauss degree, or mesh with "
-                "simplices."
+                "outer='exact' needs flat facets, but this mesh has hexahedra that are not affine. "
+                "Leave outer to the default, or mesh with tetrahedra."
             )
-        if request.settings.degree > 1:
+        settings = request.settings
+        if request.is_product and (settings.has_function or settings.boundary == "local"):
             raise ValueError(
-                "outer='exact' has too few points for elements above degree 1. Use a Gauss degree."
+                "outer='exact' takes each bond for both its directions, so a convolution with it "
+                "has no k(x, y) and no boundary='local'. Leave outer to the default."
             )
+
+    @staticmethod
+    def takes(geometry: Geometry) -> bool:
+        """Whether the cells are convex polytopes, which can be clipped."""
+        return geometry.is_affine or geometry.cell.dim == 2
 
     def lister(self, model: Model) -> ExactBonds:
         """A bond for each Gauss point of each overlap."""
-        return ExactBonds(model, is_pointwise=self.request.settings.is_general)
+        settings = self.request.settings
+        return ExactBonds(model, settings.degree, settings.is_general or settings.has_function)
 
     def seconds(self) -> float:
         """A rough estimate of this rank's time for one matrix."""
         geometry = self.request.geometry
         offsets = ball_points(self.request.kernel, self.quadrature, geometry.cell.dim)
-        return _SECONDS[geometry.cell.type.name] * len(geometry.cells) * offsets
+        points = self.request.settings.degree**geometry.cell.dim * (1 if geometry.is_affine else 10)
+        return _SECONDS[geometry.cell.type.name] * points * len(geometry.cells) * offsets

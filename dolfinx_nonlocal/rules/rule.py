@@ -23,7 +23,7 @@ from ..fourier.operators import Convolved
 from ..integrands.batches import Batch, listed_batches
 from ..integrands.lowering import Direction
 from ..kernels import Kernel
-from ..quadrature import Ball, Quadrature, Weights
+from ..quadrature import Ball, NoPositiveWeights, Quadrature, Weights
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases
 from ..search.cells import Geometry
@@ -90,6 +90,7 @@ class Rule(ABC):
 
     direction: Direction = "forward"  # How an integrand in UFL is taken on the rule's bonds.
     has_ball = True  # Whether its bonds end on the points of the ball's grid.
+    has_raster = False  # Whether it finds the cells of those points with a raster.
     supports_fft = False
     is_meant_for_fft = False  # Whether its matrix is always dearer than the FFT.
 
@@ -97,6 +98,11 @@ class Rule(ABC):
         self.request = request
         self.quadrature = quadrature
         self.unseen = np.zeros(0, bool)
+
+    @property
+    def refines_ball(self) -> bool:
+        """Whether its ball is to match all moments, at the price of a finer grid if need be."""
+        return True
 
     @property
     def may_need_no_matrix(self) -> bool:
@@ -114,14 +120,27 @@ class Rule(ABC):
 
     def _create_ball(self) -> Ball:
         assert self.quadrature.inner is not None
-        return ball_for(self.request, self.quadrature.inner, self.quadrature.weights)
+        return ball_for(
+            self.request, self.quadrature.inner, self.quadrature.weights, self.refines_ball
+        )
+
+    def matches_moments(self) -> bool:
+        """Whether the ball's weights exist, and match all of the kernel's moments."""
+        try:
+            return self.ball.matches_moments
+        except NoPositiveWeights:
+            return False
+
+    def fitted(self) -> "Rule":
+        """The rule with what it has besides the ball fitted to the mesh, and checked against it."""
+        return self
 
     def model(self, coefficient: Coefficient) -> Model:
         """All that the loops need to know."""
         request, settings = self.request, self.request.settings
         is_zero = settings.is_zero and not request.is_product
         given = request.V, request.geometry, self.ball, self.quadrature, settings.boundary
-        return Model(*given, *coefficient, is_zero)
+        return Model(*given, *coefficient, is_zero, self.has_raster)
 
     @abstractmethod
     def seconds(self) -> float:
@@ -199,8 +218,8 @@ class Rule(ABC):
         return not self.request.settings.is_zero
 
 
-def ball_for(request: Request, inner: int, weights: Weights) -> Ball:
+def ball_for(request: Request, inner: int, weights: Weights, persistent: bool = False) -> Ball:
     """The ball with the moments that a request's integrand needs."""
     settings = request.settings
     kinds = settings.operator == "peridynamics", request.is_product, settings.is_general
-    return Ball(request.kernel, request.geometry.cell.dim, inner, weights, *kinds)
+    return Ball(request.kernel, request.geometry.cell.dim, inner, weights, *kinds, persistent)

@@ -48,19 +48,24 @@ def require_no_overlap(geometry: Geometry, patch: Patch, name: Callable[[int], s
     starts = [*compact_runs(patch.codes, _RUN).tolist(), len(patch.codes)]
     for first, last in itertools.pairwise(starts):
         near = Neighbourhood(patch, geometry, np.arange(first, last), 0.0, 1.0)
-        middles = np.full(geometry.cell.size, 1 / geometry.cell.size) @ near.corners[: last - first]
-        cell, other = _first_covered(near.frames, near.raster, middles)
-        if cell >= 0:
-            one, another = map(name, sorted(patch.cells[near.cells[[cell, other]]]))
-            cells = (
-                f"The cells {one} and {another}" if one != another else f"Two cells numbered {one}"
-            )
-            place = geometry.in_space(middles[None, cell, : geometry.cell.dim])[0]
-            raise ValueError(
-                f"{cells} overlap near "
-                f"({', '.join(f'{x:.4g}' for x in place)}), but no point of a body can be in two "
-                "cells. Move or delete the part that lies on the other, or remesh it."
-            )
+        require_sources_apart(patch, near, name)
+
+
+def require_sources_apart(
+    patch: Patch, near: Neighbourhood, name: Callable[[int], str] = str
+) -> None:
+    """The same check for the sources of one neighbourhood that has a raster."""
+    geometry = near.geometry
+    middles = np.full(geometry.cell.size, 1 / geometry.cell.size) @ near.corners[: near.sources]
+    cell, other = _first_covered(near.frames, near.raster, middles)
+    if cell >= 0:
+        one, another = map(name, sorted(patch.cells[near.cells[[cell, other]]]))
+        cells = f"The cells {one} and {another}" if one != another else f"Two cells numbered {one}"
+        place = geometry.in_space(middles[None, cell, : geometry.cell.dim])[0]
+        raise ValueError(
+            f"{cells} overlap near ({', '.join(f'{x:.4g}' for x in place)}), but no point of a "
+            "body can be in two cells. Move or delete the part that lies on the other, or remesh."
+        )
 
 
 @compiled
