@@ -27,12 +27,13 @@ from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
 from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
-from .insertion import block_rows, create_matrix, owned_rows, transposed
+from .insertion import Ownership, create_matrix, owned_rows
 from .integrate import Integrator
-from .rows import RowBuilder, Rows
+from .rows import RowBuilder, Rows, empty_rows
 from .sizing import estimate_entries
 from .stencil import StencilRows
 from .sweep import neighbourhoods
+from .transposition import symmetric_rows, transposed
 
 
 class Sums(NamedTuple):
@@ -41,7 +42,7 @@ class Sums(NamedTuple):
     cross: Rows  # The terms that join a dof at x to one at y.
     blocks: np.ndarray | None  # Those within each cell, as `Integrator.blocks` holds them.
     excess: np.ndarray  # For each cell: positive, summed over the ranks, if its balls leak.
-    mirror: float | None  # The factor on the transpose of `cross`. None if that has whole rows.
+    mirror: bool | None  # Whether the transpose of `cross` is added. None if that has whole rows.
 
 
 def double_sum(model: Model, patch: Patch, lister: BondLister, phases: Phases) -> Sums:
@@ -104,9 +105,12 @@ class _Total:
         model = self._model
         round_off = min(100 * len(model.ball.offsets) * model.geometry.tolerance, 0.01)
         excess = self._uncovered[0] - round_off * self._uncovered[1]
-        if model.ball.product:
-            return Sums(self._builder.rows, None, excess, mirror=0.0)
-        return Sums(self._builder.rows, self._blocks, excess, mirror=1.0)
+        rows = self._builder.rows
+        if not model.ball.product:
+            return Sums(rows, self._blocks, excess, mirror=True)
+        if self._lister.is_mirrored:  # Each bond has the weight of both its directions.
+            rows.values[: rows.stops.max(initial=0)] /= 2
+        return Sums(rows, None, excess, self._lister.is_mirrored)
 
 
 def assemble(
@@ -117,35 +121,37 @@ def assemble(
     collect_petsc_garbage(comm)
     with Phases() as phases:
         patch = model.patch()
-        cross, blocks, excess, mirror = sums_of(model, patch, phases)
+        sums = sums_of(model, patch, phases)
         phases.switch("insertion")
-        leaks = _leaking_cells(model, patch, excess)
-
-        # Each of these is about as large as the matrix, so none outlives its use.
+        leaks = _leaking_cells(model, patch, sums.excess)
         with collective(comm):
-            parts = [] if blocks is None else [block_rows(patch, blocks)]
-            global_dofs = patch.global_dofs
-            del patch, blocks, excess
-            if mirror is not None:
-                # Transposing sorts the columns, so doing it twice gives both halves sorted.
-                mirrored = transposed(cross)
-                del cross
-                cross = transposed(mirrored)
-                parts += [mirrored] if mirror else []
-                del mirrored
-            parts.append(cross)
-            del cross
-        # Two peaks come next, in arrays too large to reuse what was freed. After a sum over
-        # listed bonds the peak is past.
-        is_tight = mirror is None and len(parts[-1].columns) > 2**21
+            parts = _sorted_parts(patch, sums)
+        # Each of these is about as large as the matrix, so none outlives its use.
+        global_dofs, mirror = patch.global_dofs, sums.mirror
+        del patch, sums
+        # Two peaks come next, in arrays too large to reuse what was freed.
+        is_tight = len(parts[-1].columns) > 2**23
         if is_tight:
             release_freed_memory()
         has_diagonal = model.ball.product or (model.is_zero and mirror is None)
-        csr = owned_rows(V, global_dofs, parts, has_diagonal)
+        csr = owned_rows(Ownership.of(V), global_dofs, parts, has_diagonal)
         del parts
         if is_tight:
             release_freed_memory()
         return create_matrix(V, csr), leaks
+
+
+def _sorted_parts(patch: Patch, sums: Sums) -> list[Rows]:
+    """Matrices with sorted columns that add up to the sums."""
+    cross, components = sums.cross, sums.cross.values.shape[1]
+    blocks = np.empty((0, 0, components)) if sums.blocks is None else sums.blocks
+    if sums.mirror:
+        return [symmetric_rows(cross, patch.dofs, blocks)]
+    if sums.mirror is not None:
+        return [transposed(transposed(cross))]
+    if sums.blocks is None:
+        return [cross]
+    return [symmetric_rows(empty_rows(len(cross.starts), 0, components), patch.dofs, blocks), cross]
 
 
 def _expected_entries(model: Model) -> int:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -13,8 +15,7 @@ from ..runtime.compiler import compiled, inlined
 from ..runtime.indices import petsc_indices, require_index
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import collective, exchange
-from ..runtime.simd import Vector, Width, load, pair_lanes, store, width, zeros
-from ..search.halo import Patch
+from ..runtime.simd import Vector, Width, load, store, width, zeros
 from .rows import Entries, Rows, empty_entries, empty_rows, rows_of
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
@@ -46,67 +47,35 @@ class _Summands(NamedTuple):
     received: Rows  # From other ranks, with global columns.
 
 
-def transposed(rows: Rows) -> Rows:
-    """The transpose of square rows, with sorted columns."""
-    size = len(rows.starts)
-    components = rows.values.shape[1]
-    result = empty_rows(size, int((rows.stops - rows.starts).sum()), components)
-    _transpose(width(components), rows, result)
-    return result
+class Ownership(NamedTuple):
+    """The nodes whose rows a rank owns, of all nodes, and how many rows a node has."""
 
+    comm: MPI.Comm
+    first: int
+    last: int
+    size: int
+    bs: int = 1
 
-@compiled
-def _transpose(components: Width, rows: Rows, result: Rows) -> None:
-    size = len(rows.starts)
-    total = 0
-    for row in range(size):
-        for k in range(np.uint64(rows.starts[row]), np.uint64(rows.stops[row])):
-            result.stops[rows.columns[k]] += 1
-    for row in range(size):
-        count = result.stops[row]
-        result.starts[row] = result.stops[row] = total
-        total += count
-    for row in range(size):
-        for k in range(np.uint64(rows.starts[row]), np.uint64(rows.stops[row])):
-            place = np.uint64(result.stops[rows.columns[k]])
-            result.stops[rows.columns[k]] += 1
-            result.columns[place] = row
-            store(result.values, place, load(rows.values, k, components))
-
-
-def block_rows(patch: Patch, blocks: np.ndarray) -> Rows:
-    """The cells' own blocks, as `Integrator` sums them, as sorted rows with no diagonal."""
-    size = patch.dofs.shape[1]
-    count = len(patch.global_dofs)
-    i, j = np.array(pair_lanes(size)[: size * (size - 1) // 2]).T
-    reached = blocks.reshape(len(blocks), -1 if len(blocks) else 0).any(axis=1)
-    dofs = patch.dofs[: len(blocks)].compress(reached, axis=0).view(np.int32)
-    left, right = dofs.take(i, axis=1).ravel(), dofs.take(j, axis=1).ravel()
-    values = blocks[:, : len(i)].compress(reached, axis=0).reshape(-1, blocks.shape[2])
-    pieces = [(left, right, values), (right, left, values)]
-    return _summed(_joined(pieces), (count, count))
+    @classmethod
+    def of(cls, V: fem.FunctionSpace, is_unrolled: bool = False) -> "Ownership":
+        """That of a space. If it is unrolled, each component counts as a node."""
+        index_map = V.dofmap.index_map
+        each, bs = (V.dofmap.index_map_bs, 1) if is_unrolled else (1, V.dofmap.index_map_bs)
+        first, last = index_map.local_range
+        return cls(V.mesh.comm, each * first, each * last, each * index_map.size_global, bs)
 
 
 def owned_rows(
-    V: fem.FunctionSpace,
-    global_dofs: np.ndarray,
-    parts: list[Rows],
-    product: bool,
-    is_unrolled: bool = False,
+    ownership: Ownership, global_dofs: np.ndarray, parts: list[Rows], product: bool
 ) -> CSR:
     """The CSR arrays of the owned rows of the sum of all ranks' parts.
 
     Args:
-        V: The space.
         global_dofs: The global number of each of the parts' rows and columns.
         parts: Matrices with sorted columns.
         product: Keeps the diagonal as it is, for a form that does not take constants to zero.
-        is_unrolled: Whether the parts have a row for each component, and not one for each node.
     """
-    comm = V.mesh.comm
-    index_map = V.dofmap.index_map
-    each, bs = (V.dofmap.index_map_bs, 1) if is_unrolled else (1, V.dofmap.index_map_bs)
-    first, last, size = (each * n for n in (*index_map.local_range, index_map.size_global))
+    comm, first, last, size, bs = ownership
     start, stop = np.searchsorted(global_dofs, [first, last]).tolist()
     with collective(comm):
         others = np.r_[:start, stop : len(global_dofs)]
@@ -167,7 +136,9 @@ def matrix_between(
         V: That of the columns.
     """
     if W == V:
-        return create_matrix(V, owned_rows(V, rows, list(parts), product=True, is_unrolled=True))
+        return create_matrix(
+            V, owned_rows(Ownership.of(V, is_unrolled=True), rows, list(parts), product=True)
+        )
     comm = W.mesh.comm
     first, last = np.multiply(W.dofmap.index_map.local_range, W.dofmap.index_map_bs)
     pieces = [_triplets(part, np.arange(len(rows))) for part in parts]

@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bonds.batch import Bonds
-from ..runtime.compiler import compiled
+from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import (
+    Vector,
     Width,
     add_to,
     aligned_zeros,
+    flag_bits,
     kron,
     load,
+    lowest_bit,
     pair_lanes,
     pairs,
     repeated,
@@ -37,13 +40,13 @@ class Strips(NamedTuple):
     values: np.ndarray  # Of shape (entries, lanes, components).
 
 
-class Visits(NamedTuple):
-    """Where cells and dofs are in the current strip. Strips are numbered from 1 as they begin."""
+class _Reach(NamedTuple):
+    """A neighbourhood's dofs, in the patch's order, and the current strip as a dense array."""
 
-    cell_strip: np.ndarray  # For each cell, the last strip that reached it.
-    cell_places: np.ndarray  # Of shape (cells, vertices): its dofs' entries in that strip.
-    dof_strip: np.ndarray  # The same two for each dof.
-    dof_place: np.ndarray
+    dofs: np.ndarray  # Their numbers in the patch.
+    of_cells: np.ndarray  # Of shape (cells, vertices): indices into those.
+    is_reached: np.ndarray  # These two have a row for each dof, and are 0 between two strips.
+    sums: np.ndarray
 
 
 class _Integrand(NamedTuple):
@@ -67,12 +70,11 @@ class Integrator:
         self._widths = widths
         self._components = width(tensors.shape[1])
         self._integrand = _Integrand(widths, self._components, tensors, product)
-        self._begun = 0  # Strips so far.
-        self._dof_strip, self._dof_place = np.zeros((2, dofs), np.uint32)
+        self._is_near = np.zeros(dofs, bool)
+        self._places = np.empty(dofs, np.uint32)
         self._strips = self._allocate(0)
         # These belong to a neighbourhood, and `begin` sets them.
-        self._dofs: np.ndarray
-        self._visits: Visits
+        self._reach: _Reach
         self.blocks: np.ndarray
 
     def _allocate(self, entries: int) -> Strips:
@@ -82,74 +84,52 @@ class Integrator:
     def begin(self, near: Neighbourhood) -> None:
         """Starts on a neighbourhood. `blocks` then holds its cells' entries (i, j) with i < j."""
         size = len(self._widths.vertices)
-        count = near.outside + 1
-        self._dofs = near.dofs
-        self.blocks = aligned_zeros(count, len(pair_lanes(size)), len(self._components))
-        cell_strip = np.zeros(count, np.uint32)
-        cell_places = np.empty((count, size), np.uint32)
-        self._visits = Visits(cell_strip, cell_places, self._dof_strip, self._dof_place)
+        self.blocks = aligned_zeros(near.outside + 1, len(pair_lanes(size)), len(self._components))
+        of_cells = near.dofs.astype(np.intp)
+        self._is_near[of_cells] = True
+        dofs = np.flatnonzero(self._is_near)
+        self._is_near[dofs] = False
+        self._places[dofs] = np.arange(len(dofs))
+        sums = aligned_zeros(len(dofs), len(self._widths.lanes), len(self._components))
+        self._reach = _Reach(
+            dofs, self._places.take(of_cells), np.zeros(len(dofs) + 64, bool), sums
+        )
 
     def add(self, bonds: Bonds) -> Strips:
         """Sums one batch."""
-        targets = min(bonds.starts[-1], (len(bonds.starts) - 1) * len(self._dofs))
-        if len(self._strips.columns) <= targets * self._dofs.shape[1]:
-            self._strips = self._allocate(2 * targets * self._dofs.shape[1] + 1)
+        size, sources = len(self._widths.vertices), len(bonds.starts) - 1
+        most = min(size * bonds.starts[-1], sources * len(self._reach.dofs))
+        if len(self._strips.columns) <= most:
+            self._strips = self._allocate(2 * most + 1)
         strips = Strips(np.empty_like(bonds.starts), self._strips.columns, self._strips.values)
-        _integrate(
-            self._integrand, self._dofs, bonds, self.blocks, strips, self._begun, self._visits
-        )
-        self._begun += len(bonds.starts) - 1
+        _integrate(self._integrand, self._reach, bonds, self.blocks, strips)
         return strips
 
 
 @compiled
 def _integrate(
-    integrand: _Integrand,
-    dofs: np.ndarray,
-    bonds: Bonds,
-    blocks: np.ndarray,
-    strips: Strips,
-    begun: int,
-    visits: Visits,
+    integrand: _Integrand, reach: _Reach, bonds: Bonds, blocks: np.ndarray, strips: Strips
 ) -> None:
     widths, components, tensors, product = integrand
-    cell_visit, places, dof_visit, place_of_dof = visits
-    size = len(widths.vertices)
-    lanes = widths.lanes
-    outside = len(dofs)
-    vertices = widths.vertices
+    lanes, vertices = widths.lanes, widths.vertices
+    outside = len(reach.of_cells)
     zero = zeros(components)
-    entries = np.uint64(0)
+    strips.starts[0] = 0
     for index in range(len(bonds.starts) - 1):
         source = bonds.first + index
-        visit = np.uint32(begun + index + 1)
-        strips.starts[index] = entries
         itself = np.uint32(outside if product else source)
+        lowest, highest = np.uint32(len(reach.dofs)), np.uint32(0)
         # Bonds from one point share φ φᵀ, so their weights are summed first.
         outer = np.uint32(0)
-        mass = zero
+        phi, mass = zeros(lanes), zero
         for k in range(np.uint64(bonds.starts[index]), np.uint64(bonds.starts[index + 1])):
             target = bonds.target[k]
-            if cell_visit[target] != visit:
-                if target == outside:
-                    continue
-                # The first bond into a cell gives its dofs their places in the strip.
-                cell_visit[target] = visit
-                for j in range(size):
-                    dof = dofs[target, j]
-                    if dof_visit[dof] != visit:
-                        dof_visit[dof] = visit
-                        place_of_dof[dof] = entries
-                        strips.columns[entries] = dof
-                        store(strips.values, entries, kron(zeros(lanes), zero))
-                        entries += np.uint64(1)
-                    places[target, j] = place_of_dof[dof]
-
+            if target == outside:
+                continue
             w = repeated(bonds.weight[k], components)
             if len(components) > 1:
                 w = kron((bonds.weight[k],), load(tensors, bonds.offset[k], components))
             if bonds.outer[k] != outer:
-                phi = load(bonds.phi, outer, lanes)
                 add_to(blocks, source, kron(pairs(phi, vertices), mass))
                 outer = bonds.outer[k]
                 mass = zero
@@ -161,7 +141,31 @@ def _integrate(
             mass += w
             add_to(blocks, target, kron(pairs(psi, vertices), w))
             weighted = kron(phi, w)
-            for j in range(size):
-                add_to(strips.values, places[target, j], -bonds.psi[k, j] * weighted)
-        add_to(blocks, source, kron(pairs(load(bonds.phi, outer, lanes), vertices), mass))
-    strips.starts[len(bonds.starts) - 1] = entries
+            for j in range(len(vertices)):
+                dof = reach.of_cells[target, j]
+                add_to(reach.sums, dof, -bonds.psi[k, j] * weighted)
+                reach.is_reached[dof] = True
+                lowest, highest = min(lowest, dof), max(highest, dof)
+        add_to(blocks, source, kron(pairs(phi, vertices), mass))
+        strips.starts[index + 1] = _move_to_strip(
+            reach, lowest, highest, kron(zeros(lanes), zero), strips, strips.starts[index]
+        )
+
+
+@inlined
+def _move_to_strip(
+    reach: _Reach, lowest: int, highest: int, zero: Vector, strips: Strips, start: int
+) -> int:
+    """Appends the sums of the reached dofs, which lie in this range, and returns their end."""
+    entry = np.uint64(start)
+    for word in range(np.int64(lowest) // 64, np.int64(highest) // 64 + 1):
+        bits = flag_bits(reach.is_reached, word)
+        while bits:
+            dof = np.uint64(64 * word + lowest_bit(bits))
+            bits &= bits - np.uint64(1)
+            strips.columns[entry] = reach.dofs[dof]
+            store(strips.values, entry, load(reach.sums, dof, zero))
+            store(reach.sums, dof, zero)
+            reach.is_reached[dof] = False
+            entry += np.uint64(1)
+    return int(np.int64(entry))

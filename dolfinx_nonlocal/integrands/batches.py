@@ -44,6 +44,8 @@ class Batch(NamedTuple):
 
     def at_starts(self, values: np.ndarray) -> np.ndarray:
         """For each x, the sum of a number for each bond."""
+        if self.each == 1:
+            return values
         return values.reshape(len(self.x), self.each) @ np.ones(self.each)
 
 

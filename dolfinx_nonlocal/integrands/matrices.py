@@ -11,13 +11,24 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..assembly.insertion import matrix_between, transposed
+from ..assembly.insertion import matrix_between
 from ..assembly.integrate import Strips
 from ..assembly.rows import RowBuilder, Rows, rows_of
+from ..assembly.transposition import transposed
 from ..runtime.compiler import compiled
 from ..runtime.memory import collect_petsc_garbage
 from ..runtime.parallel import collective
-from ..runtime.simd import Width, add_to, aligned_zeros, load, width
+from ..runtime.simd import (
+    Width,
+    aligned_zeros,
+    kron,
+    load,
+    set_window,
+    width,
+    window,
+    with_lane,
+    zeros,
+)
 from .batches import Batch, counting
 from .ends import Cells, Ends, PatchSpace, interleaved
 from .factors import Factors, Integrand
@@ -26,6 +37,27 @@ from .lowering import Slot, X, Y
 from .parts import Part
 
 type Terms = list[tuple[Slot, Slot, int]]  # The row's value, the column's, and which factor.
+
+
+class _Group(NamedTuple):
+    """Terms that differ only in the component of the row's value, and so are added at once."""
+
+    row: Slot  # The first one's.
+    column: Slot
+    indices: list[int]  # Each one's factor.
+
+
+def _grouped(terms: Terms, parts: list[Part]) -> list[_Group]:
+    """The terms in groups whose rows are like parts that follow each other."""
+    groups: list[_Group] = []
+    last: dict[tuple, _Group] = {}
+    for row, column, index in sorted(terms, key=lambda term: parts.index(term[0].part)):
+        key, place = (row.end, row.axis, row.part.basis, column), parts.index(row.part)
+        if key not in last or parts.index(last[key].row.part) + len(last[key].indices) != place:
+            groups.append(_Group(row, column, []))
+            last[key] = groups[-1]
+        last[key].indices.append(index)
+    return groups
 
 
 def integrate_matrix(integrand: Integrand, layout: MeasureLayout, entries: float) -> PETSc.Mat:
@@ -103,13 +135,14 @@ def _add_term(
     sides: tuple[_Side, _Side],
     slots: tuple[Slot, Slot],
     points: tuple[tuple[Ends, np.ndarray], tuple[Ends, np.ndarray]],
-    factors: np.ndarray,
+    factors: tuple[np.ndarray, ...],
     places: tuple[np.ndarray, np.ndarray],
     sums: np.ndarray,
 ) -> None:
     """Adds each factor times the outer product of two values, at the points with these indices.
 
     Args:
+        factors: An array for each component of the row's value, from the slot's own on.
         places: For each factor a row of the second array, which has the entry of each column.
         sums: Of shape (entries, the rows' parts, lanes).
     """
@@ -131,7 +164,7 @@ class _SourceRows:
     def __init__(
         self, terms: Terms, rows: _Side, columns: _Side, owned: int, size: int, expected: int
     ):
-        self._terms = terms
+        self._terms = _grouped(terms, rows.parts)
         self._sides = rows, columns
         self._builder = RowBuilder(
             rows.dofs[: owned * bool(terms)], size, 1, expected * bool(terms)
@@ -149,13 +182,13 @@ class _SourceRows:
         rows = self._sides[0]
         reach = reach or self._reach(batch)
         sums = aligned_zeros(reach.starts[-1], len(rows.parts), rows.lanes)
-        for row, column, index in self._terms:
+        for row, column, indices in self._terms:
             if column.end == Y:
                 points = (batch.x, batch.start), (batch.y, batch.end)
-                factors, pairs = values[index], reach.pairs
+                factors, pairs = tuple(values[index] for index in indices), reach.pairs
             else:
                 points = ((batch.x, counting(len(batch.x))),) * 2
-                factors = batch.at_starts(values[index])
+                factors = tuple(batch.at_starts(values[index]) for index in indices)
                 pairs = reach.own[batch.x.index - batch.first]
             _add_term(self._sides, (row, column), points, factors, (pairs, reach.places), sums)
         sums = sums.reshape(len(sums), -1)
@@ -187,7 +220,7 @@ class _TargetBlocks:
     """The terms with both values at y."""
 
     def __init__(self, terms: Terms, rows: _Side, columns: _Side, size: int):
-        self._terms = terms
+        self._terms = _grouped(terms, rows.parts)
         self._sides = rows, columns
         self._size = size
         cells, count = columns.dofs.shape if terms else (0, columns.dofs.shape[1])
@@ -201,9 +234,10 @@ class _TargetBlocks:
             self._cells = cells
             count = self._places.shape[1]
             self._places = (count * cells.indices[:, None] + np.arange(count)).astype(np.uint32)
-        for row, column, index in self._terms:
+        for row, column, indices in self._terms:
             points, places = ((batch.y, batch.end),) * 2, (batch.y.index, self._places)
-            _add_term(self._sides, (row, column), points, values[index], places, self._sums)
+            factors = tuple(values[index] for index in indices)
+            _add_term(self._sides, (row, column), points, factors, places, self._sums)
 
     def rows(self) -> Rows:
         """The sums, with sorted columns."""
@@ -265,7 +299,7 @@ def _add_products(
     size: Width,
     rows: tuple[np.ndarray, np.ndarray],
     columns: tuple[np.ndarray, np.ndarray],
-    factors: np.ndarray,
+    factors: tuple[np.ndarray, ...],
     places: tuple[np.ndarray, np.ndarray, int],
     result: tuple[np.ndarray, int],
 ) -> None:
@@ -275,11 +309,14 @@ def _add_products(
         places,
         result,
     )
-    parts = sums.shape[1]
-    for step in range(len(factors)):
-        k = interleaved(step, len(factors))
-        weighted = factors[k] * load(left, here[k], lanes)
+    parts, count = sums.shape[1], len(factors[0])
+    for step in range(count):
+        k = interleaved(step, count)
+        components = zeros(factors)
+        for i in range(len(factors)):
+            components = with_lane(components, i, factors[i][k])
+        weighted = kron(components, load(left, here[k], lanes))
         pair, point = which[k], there[k]
         for j in range(len(size)):
-            entry = np.int64(entries[pair, np.uint64(first + j)])
-            add_to(sums, entry * parts + part, right[point, j] * weighted)
+            place = (np.int64(entries[pair, np.uint64(first + j)]) * parts + part) * len(lanes)
+            set_window(sums, place, window(sums, place, weighted) + right[point, j] * weighted)

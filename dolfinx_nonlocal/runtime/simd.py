@@ -123,6 +123,20 @@ def store(typing: TypingContext, array: types.Type, row: types.Type, x: types.Ty
     return types.void(array, row, VectorType(x.count)), emit
 
 
+@intrinsic
+def set_window(
+    typing: TypingContext, array: types.Type, first: types.Type, x: types.Type
+) -> Typed | None:
+    """Overwrites a `window`."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
+        builder.store(args[2], _pointer(context, builder, signature, args, 1), align=8)
+
+    return types.void(array, first, VectorType(x.count)), emit
+
+
 @inlined
 def add_to(array: np.ndarray, row: int, x: Vector) -> None:
     """Adds x to a row."""
@@ -260,6 +274,23 @@ def lowest_bit(typing: TypingContext, bits: types.Type) -> Typed | None:
         return builder.cttz(args[0], ir.IntType(1)(0))
 
     return types.int64(types.uint64), emit
+
+
+@intrinsic
+def flag_bits(typing: TypingContext, flags: types.Type, word: types.Type) -> Typed | None:
+    """A bit for each of the 64 bytes from 64 × word on, which is set where that is not 0."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence
+    ) -> ir.Value:
+        kind = ir.VectorType(ir.IntType(8), 64)
+        data = context.make_array(flags)(context, builder, args[0]).data
+        pointer = builder.gep(builder.bitcast(data, kind.as_pointer()), [args[1]])
+        return _bits(
+            builder, builder.icmp_unsigned("!=", builder.load(pointer, align=1), kind(None))
+        )
+
+    return types.uint64(flags, types.int64), emit
 
 
 def _products(x: int, y: int, lanes: Sequence[tuple[int, int]]) -> Callable:
