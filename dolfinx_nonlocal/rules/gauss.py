@@ -16,6 +16,8 @@ _SECONDS = 5e-9  # For each bond.
 class GaussRule(Rule):
     """Takes the outer integral by the Basix rule whose degree is `quadrature.outer`."""
 
+    has_raster = True
+
     def __init__(self, request: Request, quadrature: Quadrature):
         super().__init__(request, quadrature)
         assert not isinstance(quadrature.outer, str | None)
@@ -35,7 +37,18 @@ class GaussRule(Rule):
     def _bonds_per_offset(self, with_matrix: bool) -> int:
         return len(self._points)
 
-    def warn_of_loose_cells(self) -> None:
+    @property
+    def refines_ball(self) -> bool:
+        """A degree alone is the paper's plain rule, whose grid follows from δ/h alone."""
+        return self.quadrature.corrected
+
+    def fitted(self) -> Rule:
+        """The rule itself, with a warning if it leaves the cells of a DG space loose."""
+        if self.request.V.ufl_element().discontinuous and not self.request.is_product:
+            self._warn_of_loose_cells()
+        return self
+
+    def _warn_of_loose_cells(self) -> None:
         """Warns if too few Gauss points are close enough to a facet to tie DG cells together."""
         comm, geometry = self.request.comm, self.request.geometry
         cell = geometry.cell
@@ -43,9 +56,8 @@ class GaussRule(Rule):
         least = np.clip(3 * gap, 0.15 if cell.dim == 1 else 0.3, 0.5)
         large = geometry.volumes[self.request.kernel.horizon < least * geometry.sizes].sum()
         if comm.allreduce(large) > 0.25 * comm.allreduce(geometry.volumes.sum()):
-            exact = "Quadrature(outer='exact') if there is no k(x, y), " * geometry.is_affine
             warn(
                 f"The horizon is below {least:.2g} of the cell size, so few Gauss points reach the "
                 "next cell, and a DG solution is unreliable. "
-                f"Use {exact}a finer mesh, or the continuous space ('Lagrange', 1)."
+                "Leave outer to the default, or use a finer mesh or a continuous space."
             )

@@ -12,7 +12,7 @@ from typing import Self
 from dolfinx.common import Timer
 from tqdm import tqdm
 
-PHASES = ("halo", "search", "integration", "insertion")
+PHASES = ("halo", "search", "integration", "correction", "insertion")
 DELAY = 2.0  # Seconds before a bar appears.
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
