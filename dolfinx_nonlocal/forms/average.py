@@ -26,6 +26,7 @@ from ..lattice.sampling import Samples
 from ..lattice.tiles import Tile, Tiling
 from ..quadrature import Ball, gmls_weights
 from ..runtime.parallel import collective, require_same
+from ..runtime.threads import single_threaded
 from ..runtime.watch import Watch
 from ..search.boundary import inward_directions
 from ..search.cells import Geometry, cell_volumes, survey
@@ -65,6 +66,7 @@ class Average:
             outer facet, so that nothing is averaged across a notch.
     """
 
+    @single_threaded
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -97,6 +99,7 @@ class Average:
         self._weights: np.ndarray
         self._update()
 
+    @single_threaded
     def __call__(self, f: fem.Function) -> fem.Function:
         """The average, as a new function in W."""
         owned = owned_values(self.V, f, "f")
@@ -124,6 +127,7 @@ class Average:
         average.x.scatter_forward()
         return average
 
+    @single_threaded
     def adjoint(self, g: fem.Function) -> fem.Function:
         """The function in V whose L2 product with any f is that of g with f's average."""
         owned = owned_values(self.W, g, "g")

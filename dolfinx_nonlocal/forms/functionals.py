@@ -8,12 +8,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..runtime.aliases import EntityMaps
+from ..runtime.threads import single_threaded
 from .bond_integrals import not_finite, split_form
 from .load import Load, ghosted_vector
 from .local_form import LocalForm
 from .terms import argument_space, kept_with
 
 
+@single_threaded
 def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) -> float:
     """The value of a functional, on every rank.
 
@@ -39,6 +41,7 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) ->
     return float(total)
 
 
+@single_threaded
 def assemble_vector(form: ufl.Form, *, entity_maps: EntityMaps | None = None) -> PETSc.Vec:
     """A new ghosted vector of a linear form. It is already summed, and its ghosts are current.
 

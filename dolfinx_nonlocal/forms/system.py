@@ -16,6 +16,7 @@ from ..runtime.checks import require_real, warn
 from ..runtime.indices import petsc_indices
 from ..runtime.memory import collect_petsc_garbage
 from ..runtime.parallel import anywhere, collective, require_finite
+from ..runtime.threads import single_threaded
 from .collar import warn_of_thin_collar
 from .constraints import constrained_dofs, constraint_list, constraint_values
 from .nonlocal_terms import NonlocalTerm
@@ -62,6 +63,7 @@ def function_on(V: fem.FunctionSpace, u: fem.Function | None, name: str) -> fem.
     return u
 
 
+@single_threaded
 def assemble_matrix(
     a: Form | ufl.Form,
     bcs: Sequence[fem.DirichletBC] = (),
@@ -155,6 +157,7 @@ def require_seen(terms: Sequence[NonlocalTerm], fixed: np.ndarray) -> None:
         )
 
 
+@single_threaded
 def apply_lifting(
     b: PETSc.Vec,
     a: Form | ufl.Form | Sequence[Form | ufl.Form],

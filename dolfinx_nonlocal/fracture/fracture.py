@@ -13,6 +13,7 @@ from ..forms.sums import Form
 from ..runtime.checks import positive
 from ..runtime.entities import cell_function, cell_values, set_cells
 from ..runtime.parallel import anywhere, collective, require_same
+from ..runtime.threads import single_threaded
 from .laws.brittle import Brittle, Griffith
 from .laws.law import Law
 from .laws.softening import Softening
@@ -41,6 +42,7 @@ class Fracture:
         function_space: That of the form.
     """
 
+    @single_threaded
     def __init__(
         self,
         a: Form,

@@ -15,6 +15,7 @@ from ..forms.system import function_on, require_form, warn_of_held_values
 from ..forms.terms import argument_space
 from ..runtime.aliases import EntityMaps, PetscOptions
 from ..runtime.parallel import anywhere
+from ..runtime.threads import single_threaded
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint, warn_of_facet_load
 from .reactions import reaction
@@ -48,6 +49,7 @@ class LinearProblem:
         solver: The PETSc KSP.
     """
 
+    @single_threaded
     def __init__(
         self,
         a: Form | ufl.Form,
@@ -103,6 +105,7 @@ class LinearProblem:
         """
         return self._shown.current(self.bcs)
 
+    @single_threaded
     def solve(self) -> fem.Function:
         """Solves for the current data and returns `u`, which a failed solve leaves as it was."""
         if self._refreshes != self.a.refreshes:

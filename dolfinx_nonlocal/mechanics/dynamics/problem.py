@@ -20,6 +20,7 @@ from ...runtime.aliases import EntityMaps, Field, Scalar
 from ...runtime.checks import is_number, positive
 from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ...runtime.progress import progress_bar
+from ...runtime.threads import single_threaded
 from ...solvers.reactions import reaction
 from ..contact.obstacle import Obstacle
 from ..contact.penalties import DynamicContact
@@ -58,6 +59,7 @@ class DynamicProblem:
         velocity: Its rate.
     """
 
+    @single_threaded
     def __init__(
         self,
         a: Form | Fracture,
@@ -119,6 +121,7 @@ class DynamicProblem:
         """The length of a time step."""
         return self._verlet.dt
 
+    @single_threaded
     def advance(self, t: float) -> fem.Function:
         """Steps to time t and returns `u`. The times that are asked for do not change the run.
 
@@ -336,6 +339,7 @@ class DynamicProblem:
     def _energy(self, u: np.ndarray) -> float:
         return float(self._comm.allreduce(sum(force.energy(u) for force in self._forces)))
 
+    @single_threaded
     def energies(self) -> Energies:
         """The energies of the whole body, the same on every rank."""
         motion = self._current(self._timeline.shown)
@@ -354,6 +358,7 @@ class DynamicProblem:
         forces += verlet.damping * self._mass * shown.velocity
         return reaction(self._V, self.bcs, bc, forces[self._unknowns.dofs])
 
+    @single_threaded
     def stress(self) -> fem.Function:
         """The Cauchy stress that the bonds carry now, as a new ("DG", 0) `Function`."""
         return stress_function(self._bonds.body, self._current(self._timeline.shown).u)

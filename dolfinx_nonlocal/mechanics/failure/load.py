@@ -16,6 +16,7 @@ from ...fracture.fracture import Fracture
 from ...runtime.checks import is_integer, is_number, warn
 from ...runtime.parallel import anywhere, interruptions, require_same
 from ...runtime.progress import report
+from ...runtime.threads import single_threaded
 from ...search.cells import survey
 from ...solvers.motions import format_point
 from ..statics.problem import QuasiStaticProblem
@@ -73,6 +74,7 @@ class Failure:
         return "\n".join(lines)
 
 
+@single_threaded
 def failure_load(
     domain: Domain | Mesh,
     loading: Loading,

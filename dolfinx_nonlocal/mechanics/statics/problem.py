@@ -18,6 +18,7 @@ from ...runtime.aliases import EntityMaps, Field, PetscOptions
 from ...runtime.checks import is_number, warn
 from ...runtime.parallel import anywhere, interruptions, require_finite, require_same
 from ...runtime.progress import progress_bar
+from ...runtime.threads import single_threaded
 from ...solvers.options import Options
 from ...solvers.reactions import reaction
 from ..contact.obstacle import Obstacle
@@ -69,6 +70,7 @@ class QuasiStaticProblem:
         point: The `load` and the `displacement` at a trace's last equilibrium.
     """
 
+    @single_threaded
     def __init__(
         self,
         fracture: Fracture,
@@ -115,6 +117,7 @@ class QuasiStaticProblem:
         self.reason: Reason | None = None
         self.point: CurvePoint | None = None
 
+    @single_threaded
     def solve(self) -> fem.Function:
         """Finds the equilibrium for the current loads and constraints, and returns `u`.
 
@@ -126,6 +129,7 @@ class QuasiStaticProblem:
         self._show()
         return self.u
 
+    @single_threaded
     def trace(self, factor: fem.Constant, *, until: float = 0.05) -> Iterator[float]:
         """Follows the load curve from the factor 0, through its peaks and snap-backs.
 
@@ -352,6 +356,7 @@ class QuasiStaticProblem:
             self._V, self.bcs, bc, None if forces is None else forces[self._unknowns.dofs]
         )
 
+    @single_threaded
     def energies(self) -> Energies:
         """The energies of the last equilibrium, the same on every rank.
 
@@ -363,6 +368,7 @@ class QuasiStaticProblem:
         elastic, work = self._comm.allreduce(np.array(own)).tolist()
         return Energies(0.0, elastic, self._solid.dissipated, work)
 
+    @single_threaded
     def stress(self) -> fem.Function:
         """The stress that the bonds carry now, as a new ("DG", 0) `Function`."""
         u = self._state.u.copy()
