@@ -116,7 +116,7 @@ def time_assembly(
         V.mesh.comm.Barrier()
         elapsed, size = time.perf_counter() - start, 12e-6 * A.getInfo()["nz_used"]
         phases, extra = list(_phase_totals() - before), megabytes("VmHWM") - memory - size
-        timings.append(Timing(elapsed, phases, a.terms[0].quadrature, size, extra))
+        timings.append(Timing(elapsed, phases, a.rules[0], size, extra))
         A.destroy()
         del a
     return min(timings, key=lambda timing: timing.seconds)

@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from ..assembly.sizing import estimate_entries, require_room
 from ..bonds.model import Settings
@@ -29,7 +30,7 @@ _BYTES = 48  # For each entry, while a matrix is assembled.
 class MeasureRules:
     """What a `BondMeasure` hands on to its integrals, through all of UFL's operations.
 
-    It has a plan for each degree of the integrands' elements. All methods are collective.
+    It has a plan for each kind of elements in the integrands. All methods are collective.
 
     Args:
         V: The mesh's continuous space of degree 1.
@@ -41,17 +42,15 @@ class MeasureRules:
     ):
         self.expects_collar = expects_collar
         self.usual = Plan(V, kernel, settings)
-        self._plans = {1: self.usual}
+        self._plans = {(1, False): self.usual}
         self._layouts: dict[Plan, tuple[Rule, MeasureLayout]] = {}
 
-    def plan(self, degree: int) -> Plan:
-        """The plan for elements of up to this degree."""
-        if degree not in self._plans:
-            usual = self.usual
-            self._plans[degree] = Plan(
-                usual.V, usual.kernel, usual.settings._replace(degree=degree)
-            )
-        return self._plans[degree]
+    def plan(self, degree: int, is_rough: bool) -> Plan:
+        """The plan for elements of up to this degree, which are rough as `Settings` has it."""
+        if (degree, is_rough) not in self._plans:
+            settings = self.usual.settings._replace(degree=degree, is_rough=is_rough)
+            self._plans[degree, is_rough] = Plan(self.usual.V, self.usual.kernel, settings)
+        return self._plans[degree, is_rough]
 
     def layout(self, plan: Plan) -> MeasureLayout:
         """A plan's layout, rebuilt if the mesh has moved or the kernel has changed."""
@@ -164,10 +163,17 @@ def has_bonds(form: object) -> bool:
     return isinstance(form, ufl.Form) and bool(form.integrals_by_type(BOND))
 
 
-def _degree(integrand: Expr) -> int:
-    """The highest degree of an integrand's elements, and at least 1."""
+def _elements(integrand: Expr) -> tuple[int, bool]:
+    """The highest degree of an integrand's elements, and whether it may jump between cells.
+
+    A derivative still holds its energy here, so the two get the same rule. Data that are constant
+    in each cell do not count.
+    """
     functions = extract_type(integrand, ufl.classes.FormArgument)
-    return max([1, *(part.basis.degree for f in functions for part in parts_of(f.ufl_element()))])
+    bases = [part.basis for f in functions for part in parts_of(f.ufl_element())]
+    is_rough = any(basis.degree and not basis.is_continuous for basis in bases)
+    has_gradient = bool(extract_type(apply_algebra_lowering(integrand), ufl.classes.Grad))
+    return max([1, *(basis.degree for basis in bases)]), is_rough or has_gradient
 
 
 def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
@@ -189,8 +195,8 @@ def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
         with collective(rules.usual.V.mesh.comm):
             require_real_terminals(integral.integrand(), "A value in a bond's integrand")
             own = expanded(integral.integrand(), form.arguments())
-            degree = _degree(integral.integrand())
-        key = rules, rules.plan(degree)
+            elements = _elements(integral.integrand())
+        key = rules, rules.plan(*elements)
         integrands[key] = integrands.get(key, 0) + own
     bonds = [BondIntegral(*key, own, form.arguments()) for key, own in integrands.items()]
     rest = ufl.Form([integral for integral in form.integrals() if integral.integral_type() != BOND])

@@ -27,7 +27,8 @@ class BondMeasure(ufl.Measure):
         mesh: The mesh.
         kernel: The kernel γ.
         moment: With 2, γ is normalised by ∫ γ z_i z_j dz = δ_ij, and with 0 by ∫ γ dz = 1.
-        quadrature: A Gauss rule, which is the default, the lattice or the exact rule.
+        quadrature: The exact rule, the lattice or a Gauss degree. By default it is chosen to
+            converge for each integrand's elements.
         boundary: With "cut", a bond counts only if it crosses no outer facet.
         cells: The body, as local cell indices. By default it is the whole mesh.
         free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
@@ -52,6 +53,11 @@ class BondMeasure(ufl.Measure):
         expects_collar = bool(moment) and not (free_boundary or boundary)
         rules = MeasureRules(V, kernel, settings._replace(is_general=True), expects_collar)
         super().__init__(BOND, domain=mesh, subdomain_data=rules)
+
+    @property
+    def rule(self) -> Quadrature:
+        """The rule for the continuous space of degree 1. `Form.rules` has that of each integral."""
+        return self.subdomain_data().usual.rule.quadrature
 
     def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Raises, since a measure's choices are made when it is created."""

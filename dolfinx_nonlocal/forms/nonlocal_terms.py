@@ -47,7 +47,9 @@ class NonlocalTerm(Term):
         self.is_difference = settings.operator != "convolution"
         self.embedding = Embedding(V, not self.tensor)
         self.components = self.embedding.components
-        self.settings = settings._replace(components=self.components)
+        self.settings = settings._replace(
+            components=self.components, is_rough=V.ufl_element().discontinuous
+        )
         self._function: BondFunction | None = None
         self._compiled_with = b""
         self._is_compared = False  # Whether k(x, y) has been tried on a finer grid.
@@ -202,7 +204,7 @@ class NonlocalTerm(Term):
         space = self.embedding.space
         ties = np.zeros(len(self.held))
         if self.settings.is_zero or not self.is_difference:  # A constant then has some energy.
-            ties = np.abs(self.convolve(np.ones(len(ties))) / self._tie_scale())
+            ties = np.abs(self.apply(np.ones(len(ties))) / self.classical_factor())
         if space.ufl_element().discontinuous:  # The classical matrix would not join its cells.
             ties = self.lumped_mass() / self.body.extents.max() ** 2
         matrix = self.embedding.widened(matrix)
@@ -211,8 +213,10 @@ class NonlocalTerm(Term):
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         return matrix
 
-    def _tie_scale(self) -> float:
-        """The term's factor on the longest wave, over the classical matrix's."""
+    def classical_factor(self) -> float:
+        """The term's factor on the longest wave, over the classical matrix's. Collective."""
+        if self.rule.has_ball and not self.uses_fft():
+            return self.rule.ball.second_moment
         number = 2 / self.body.extents.max()
         return float(self.operator().symbol(np.array([number]))[0]) / number**2
 

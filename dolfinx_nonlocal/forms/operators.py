@@ -76,19 +76,14 @@ def convolution(
         kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
         coefficient: k; see `diffusion`. Here a number, a `Constant` or a function k(x, y) may be
             signed, and k(x, y) unsymmetric.
-        quadrature: Any rule but the exact one. The lattice and "fft" give a symmetric matrix for
-            a symmetric k. If the horizon covers the mesh and `inner` is left open, the cells' own
-            Gauss points take the place of the ball's grid.
+        quadrature: How to integrate; see `Quadrature`. If the horizon covers the mesh and `inner`
+            is left open, the cells' own Gauss points take the place of the ball's grid.
         boundary: None, "cut", "local" or "zero"; see `diffusion`. With "local", each bond that is
             lost acts on u(x) instead.
         cells: The body, as local cell indices. By default it is the whole mesh.
     """
     _check_space(V, kernel, "convolution")
     kernel.require_integrable(V.mesh.topology.dim)
-    if getattr(quadrature, "outer", None) == "exact":
-        raise ValueError(
-            "A convolution has no exact outer rule. Use a Gauss degree, 'lattice' or 'fft'."
-        )
     factors, settings = checked_settings(
         V, "convolution", coefficient, quadrature, True, boundary, cells
     )
@@ -314,11 +309,6 @@ def checked_settings(
         raise TypeError(
             "The coefficient must be a number, a scalar Constant, a ('DG', 0) Function or a "
             f"function k(x, y), not {type(coefficient).__name__}."
-        )
-    elif coefficient is not None and quadrature.outer == "exact":
-        raise ValueError(
-            "A two-point coefficient k(x, y) cannot be integrated with outer='exact'. "
-            "Use a Gauss degree for outer, or a piecewise-constant Function."
         )
     if quadrature.outer == "fft" and operator == "peridynamics":
         raise ValueError(

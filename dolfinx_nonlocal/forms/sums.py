@@ -12,9 +12,11 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..quadrature import Quadrature
 from ..runtime.aliases import Scalar
 from ..runtime.checks import is_number, require_real
 from ..runtime.parallel import collective, require_finite, require_same
+from ..runtime.threads import single_threaded
 from ..search.cells import Geometry, survey
 from .bond_terms import terms_of
 from .embedding import same_dofs
@@ -104,6 +106,11 @@ class Form:
         self.nonlocal_terms = [term.bonds for term in self.terms if term.bonds is term]
 
     @property
+    def rules(self) -> list[Quadrature]:
+        """The rule that was chosen for each nonlocal term, with its reason. Not collective."""
+        return [term.plan.rule.quadrature for term in self.terms if term.plan is not None]
+
+    @property
     def is_bonds_alone(self) -> bool:
         """Whether it has differences alone, so that it is symmetric and takes constants to zero."""
         bonds = [term.bonds for term in self.terms]
@@ -142,12 +149,14 @@ class Form:
             result += weight * term.apply(values)
         return result
 
+    @single_threaded
     def __call__(self, u: fem.Function, v: fem.Function) -> float:
         """The form's value, the same on every rank. Half of a(u, u) is the energy."""
         V = self._space_of(u)
         product = self.apply(owned_values(V, u, "u")) @ owned_values(V, v, "v")
         return V.mesh.comm.allreduce(float(product))
 
+    @single_threaded
     def action(self, u: fem.Function) -> fem.Function:
         """The nodal forces a(u, φ_i), without constraints."""
         values = owned_values(self._space_of(u), u, "u")
@@ -156,6 +165,7 @@ class Form:
         forces.x.scatter_forward()
         return forces
 
+    @single_threaded
     def flux(self, u: fem.Function) -> fem.Function:
         """k∇u or the stress, in ("DG", 0), for small strains of an unbroken body.
 

@@ -16,6 +16,7 @@ from ..forms.collar import warn_of_leak
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.plan import kernel_and_nodes
 from ..forms.sums import Form
+from ..rules.inner import inner_for_stepping
 from ..runtime.checks import warn
 from ..runtime.entities import cell_function, cell_values, node_sums, owned_cells, set_cells
 from ..runtime.parallel import anywhere, collective, require_same
@@ -118,7 +119,7 @@ class Solid:
             return self.given
         inner = self.given.settings.quadrature.inner
         if not self.can_break or self.V.ufl_element().discontinuous or inner is not None:
-            return self._term(self.given.quadrature.inner)
+            return self._term(inner or inner_for_stepping(self.given.rule.request))
         term = self._term(None, is_coarse=True)
         if anywhere(self.comm, term.unseen.any()):
             return self._term(None, is_coarse=True, free_boundary=True)
@@ -324,11 +325,8 @@ def given_term(a: Form) -> NonlocalTerm:
             "as a ('DG', 0) coefficient, and the mass as density=."
         )
     quadrature = term.settings.quadrature
-    if (
-        quadrature.outer not in (None, "lattice")
-        or quadrature.extension < 1
-        or quadrature.widening > 1
-    ):
+    is_other = quadrature.extension < 1 or quadrature.widening > 1 or quadrature.corrected
+    if quadrature.outer not in (None, "lattice") or is_other:
         raise ValueError(
             f"Fracture and dynamics work on the lattice, but the form has {quadrature}. Leave out "
             "outer and extension, or use outer='lattice'."

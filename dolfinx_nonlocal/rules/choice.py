@@ -1,96 +1,231 @@
-"""Chooses the rule for a double integral. No other place does."""
+"""Chooses the rule for a double integral: by accuracy first, and then by cost."""
 
 import dataclasses
 import math
-from typing import Literal
+from contextlib import suppress
+from typing import Any
 
 from ..bonds.pairs import degree_for
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
+from .corrected import DEGREES, CorrectedRule
 from .exact import ExactRule
 from .fft import FftRule
 from .gauss import GaussRule
-from .inner import LATTICE_SLACK, inner_points
+from .inner import LATTICE_SLACK, inner_points, suits_trapezoids
 from .lattice import LatticeRule
 from .pairs import PairRule
 from .rule import Request, Rule
 
-# Chosen by measurement; see docs/performance.md.
-_OUTER = {"interval": 79, "triangle": 8, "quadrilateral": 7, "tetrahedron": 2, "hexahedron": 5}
-_OUTER_BESIDE_LOCAL = _OUTER | {
-    "triangle": 20,
-    "quadrilateral": 15,
-    "tetrahedron": 6,
-    "hexahedron": 7,
-}
 _BY_NAME: dict[object, type[Rule]] = {"exact": ExactRule, "lattice": LatticeRule}
+# The seconds up to which the exact rule is taken for an integrand that a lattice would suit too.
+_SHORT_WAIT = 5.0
+_PER_LISTED_BOND = 10  # The cost of a lattice's bond in an integrand, over that in a stencil.
+_FINER_GRIDS = 10  # How many are tried for weights that match all of the kernel's moments.
 
 
 def choose_rule(request: Request) -> Rule:
     """The rule that the settings ask for, with what they leave open filled in. Collective."""
     settings, given = request.settings, request.settings.quadrature
-    if request.kernel.horizon == math.inf or given.outer == "fft":
-        return FftRule(request, Quadrature("fft", given.inner, samples=given.samples))
-    is_open = given.outer is None
-    if settings.is_zero and is_open and settings.coefficient is None and FftRule.pays(request):
-        if given.weights == "volume":
-            return FftRule(request, dataclasses.replace(given, outer="fft"))
-        given = dataclasses.replace(given, outer="lattice")
-    if settings.is_zero and given.outer == "lattice":
-        request = dataclasses.replace(request, settings=settings._replace(is_coarse=True))
-    may_pair = given.inner is None and given.outer != "lattice" and given.extension == 1
-    if request.is_product and may_pair and settings.boundary is None and PairRule.suits(request):
+    if request.kernel.horizon == math.inf:
+        reason = "No other rule takes an infinite horizon."
+        return FftRule(request, Quadrature("fft", samples=given.samples, reason=reason))
+    if given.outer is not None:
+        return _named(request, _with(request, given.reason or "It was asked for."))
+    if given.corrected or given.extension < 1:
+        return _corrected(request)
+    if settings.is_zero and settings.coefficient is None and FftRule.pays(request):
+        return _by_fft(request, "The horizon is wide, and u is 0 outside the body.")
+    if _may_pair(request):
+        reason = "The horizon covers the body, so both ends of a bond are Gauss points."
         degree = max(degree_for(request.geometry.cell), 2 * settings.degree)
-        rule: Rule = PairRule(
-            request, dataclasses.replace(given, outer=degree) if is_open else given
+        return _named(request, _with(request, reason, outer=degree))
+    if settings.is_general:
+        return _for_integrand(request)
+    if request.is_product:
+        return _for_convolution(request)
+    if settings.is_rough:
+        return _exact(request, "Only this rule ties the cells of a DG space together as they are.")
+    if request.has_local_limit:
+        return _beside_local_limit(request)
+    if settings.is_zero and request.is_below_cells() and _is_exact_cheap(request):
+        return _exact(request, "Gauss points would miss the few bonds that reach the outside.")
+    return _corrected(request)
+
+
+def _with(request: Request, reason: str, **chosen: Any) -> Quadrature:
+    return dataclasses.replace(request.settings.quadrature, reason=reason, **chosen)
+
+
+def _may_pair(request: Request) -> bool:
+    settings, given = request.settings, request.settings.quadrature
+    is_open = given.inner is None and given.extension == 1 and given.weights != "trapezoid"
+    return request.is_product and is_open and not settings.boundary and PairRule.suits(request)
+
+
+def _is_exact_cheap(request: Request) -> bool:
+    """Whether the exact rule costs about as much as Gauss points do."""
+    geometry = request.geometry
+    is_plain = geometry.is_affine and not request.settings.has_function
+    return is_plain and geometry.cell.type.name != "tetrahedron"
+
+
+def _corrected(request: Request) -> Rule:
+    """The paper's rule, which is the default for the continuous space of degree 1."""
+    settings = request.settings
+    if not settings.quadrature.corrected and (settings.is_general or settings.is_rough):
+        raise ValueError(
+            "An extension below 1 needs Gauss points, which are not the default here, since they "
+            "do not converge on this space. To take them anyway, give outer a degree."
         )
+    few, more, _ = DEGREES[request.geometry.cell.type.name]
+    reason = "Few Gauss points are enough, with a local term for the patch test."
+    if request.has_local_limit or settings.is_zero or settings.has_function or request.is_product:
+        reason = "Bonds that are cut or weighed need more points."
+        few = more
+    corrected = settings.quadrature.corrected or not request.is_product
+    return _named(request, _with(request, reason, outer=few, corrected=corrected))
+
+
+def _exact(request: Request, reason: str, **chosen: Any) -> Rule:
+    if not ExactRule.takes(request.geometry):
+        raise ValueError(
+            "No rule converges for this form on hexahedra that are not parallelepipeds. Mesh with "
+            "tetrahedra, or use the continuous space of degree 1 on cells of similar size. For an "
+            "error of some percent that does not fall with h, give Quadrature a Gauss degree."
+        )
+    return _named(request, _with(request, reason, outer="exact", **chosen))
+
+
+def _by_fft(request: Request, reason: str) -> Rule:
+    if request.settings.quadrature.weights != "volume":
+        raise ValueError(
+            f"The default here is outer='fft', which fits no weights to a ball. {reason} Leave "
+            "weights out, or name another outer rule."
+        )
+    return _named(request, _with(request, reason, outer="fft"))
+
+
+def _for_integrand(request: Request) -> Rule:
+    """A rule whose bonds are the same from both ends, so that any energy converges."""
+    settings, geometry = request.settings, request.geometry
+    reason = "It is Galerkin's method, and so converges at the order of the elements."
+    has_exact = ExactRule.takes(geometry)
+    is_cheap = has_exact and geometry.cell.type.name != "tetrahedron"
+    # A lattice samples a cell's mass unevenly, which only differences do not feel.
+    if is_cheap or settings.degree > 1 or settings.is_rough or (has_exact and request.is_product):
+        return _exact(request, reason)
+    seconds = math.inf
+    if has_exact:
+        open_inner = _with(request, reason, outer="exact", inner=max(inner_points(request)))
+        seconds = request.comm.allreduce(ExactRule(request, open_inner).seconds())
+    if seconds > _SHORT_WAIT:
+        with suppress(ValueError, MemoryError):  # The mesh is too strongly graded.
+            cheaper = "It converges for the continuous space of degree 1, and suits this mesh."
+            lattice = _named(request, _with(request, cheaper, outer="lattice"))
+            if _PER_LISTED_BOND * request.comm.allreduce(lattice.seconds()) < seconds:
+                return lattice
+    return _exact(request, reason)
+
+
+def _for_convolution(request: Request) -> Rule:
+    settings = request.settings
+    if settings.boundary == "local" or settings.has_function:
+        return _corrected(request)
+    has_exact = ExactRule.takes(request.geometry)
+    weights = settings.quadrature.weights
+    if has_exact and (
+        weights == "trapezoid" or (weights == "volume" and suits_trapezoids(request))
+    ):
+        reason = (
+            "With the kernel's own values on the grid, the matrix is definite if the kernel is."
+        )
+        return _exact(request, reason, weights="trapezoid")
+    if has_exact and request.geometry.cell.type.name != "tetrahedron":
+        return _exact(request, "It is Galerkin's method, and so gives a symmetric matrix.")
+    is_uniform = settings.coefficient is settings.boundary is None
+    if weights == "volume" and is_uniform and suits_trapezoids(request):
+        return _by_fft(request, "The kernel is positive definite, and the cells are not affine.")
+    reason = "A convolution is smooth at the end with the test function, where the points lie."
+    degree = DEGREES[request.geometry.cell.type.name][not request.geometry.cell.is_simplex]
+    return _named(request, _with(request, reason, outer=degree))
+
+
+def _beside_local_limit(request: Request) -> Rule:
+    """Gauss points misjudge the share of the bonds that a boundary cuts; see docs/method.md."""
+    reason = "It counts the bonds that the boundary cuts as the local limit does."
+    is_exact = _is_exact_cheap(request)
+    rule = _exact(request, reason) if is_exact else _corrected(request)
+    if is_exact and not request.is_below_cells():
+        return rule
+    on_lattice = dataclasses.replace(rule.quadrature, corrected=False, reason=reason)
+    return LatticeRule.beside_local_limit(request, on_lattice) or rule
+
+
+def _named(request: Request, quadrature: Quadrature) -> Rule:
+    """The rule for a given `outer`, with a ball's grid and a lattice that suit the mesh."""
+    settings = request.settings
+    if quadrature.outer == "fft":
+        return FftRule(request, quadrature)
+    is_plain_degree = not (isinstance(quadrature.outer, str) or quadrature.corrected)
+    if is_plain_degree and _may_pair(request):
+        rule: Rule = PairRule(request, quadrature)
         rule.require_affordable()
         return rule
-    outer = _default_outer(request) if given.outer is None else given.outer
-    rule = _with_inner(request, dataclasses.replace(given, outer=outer))
-    if isinstance(rule, LatticeRule):
-        return rule.with_samples()
-    is_dg = request.V.ufl_element().discontinuous
-    if isinstance(rule, GaussRule) and is_dg and not request.is_product:
-        rule.warn_of_loose_cells()
-    if is_open and request.has_local_limit and (outer != "exact" or request.is_below_cells()):
-        return LatticeRule.beside_local_limit(request, rule.quadrature) or rule
+    if settings.is_zero and quadrature.outer == "lattice":
+        request = dataclasses.replace(request, settings=settings._replace(is_coarse=True))
+    inner, needed = inner_points(request)
+    if quadrature.inner is None:
+        rule = _with_all_moments(request, quadrature, max(inner, needed))
+    elif (LATTICE_SLACK if quadrature.outer == "lattice" else 1) * inner < needed:
+        rule = _with_coarse_grid(request, quadrature, needed)
+    else:
+        rule = _affordable(request, quadrature)
+    return rule.fitted()
+
+
+def _affordable(request: Request, quadrature: Quadrature, **chosen: Any) -> Rule:
+    quadrature = dataclasses.replace(quadrature, **chosen)
+    kind = _BY_NAME.get(quadrature.outer, CorrectedRule if quadrature.corrected else GaussRule)
+    rule = kind(request, quadrature)
+    rule.require_affordable(with_matrix=not rule.may_need_no_matrix)
     return rule
 
 
-def _default_outer(request: Request) -> int | Literal["exact"]:
-    geometry, settings = request.geometry, request.settings
-    name = geometry.cell.type.name
-    # Below h, Gauss points would miss the few bonds that reach the next cell.
-    if not (request.has_local_limit or (settings.is_zero and request.is_below_cells())):
-        return max(_OUTER[name], 2 * settings.degree)
-    # Gauss points miss the bonds that the boundary cuts by too much; see docs/method.md.
-    is_exact = geometry.is_affine and name != "tetrahedron" and not request.is_product
-    return "exact" if is_exact and not settings.has_function else _OUTER_BESIDE_LOCAL[name]
-
-
-def _with_inner(request: Request, quadrature: Quadrature) -> Rule:
-    """The rule with a ball's grid that suits the mesh, if that is affordable."""
-    inner, needed = inner_points(request)
-    rule = _affordable(request, quadrature, quadrature.inner or max(inner, needed))
-    slack = LATTICE_SLACK if quadrature.outer == "lattice" else 1
-    if quadrature.inner is not None and slack * inner < needed:
-        cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
+def _with_all_moments(request: Request, quadrature: Quadrature, inner: int) -> Rule:
+    """The rule with the coarsest grid from `inner` on whose weights match the kernel's moments."""
+    first = rule = _affordable(request, quadrature, inner=inner)
+    for _ in range(_FINER_GRIDS if first.refines_ball else 0):
+        if rule.matches_moments():
+            return rule
+        inner = math.ceil(1.2 * inner)
         try:
-            _affordable(request, quadrature, needed)
+            rule = _affordable(request, quadrature, inner=inner)
         except (MemoryError, ValueError):
-            cure = "A fine enough grid would cost too much: use larger cells or a smaller horizon."
-        horizon = request.kernel.horizon
-        warn(
-            f"The inner grid is coarser than the mesh: its spacing δ/inner is "
-            f"{horizon / inner:.3g}, and the small cells measure about "
-            f"{horizon / needed:.2g}, so the solution may oscillate. {cure}"
+            break
+    if first.refines_ball and not rule.matches_moments():
+        raise ValueError(
+            f"Up to inner={inner}, no positive weights on the ball's grid match the moments of "
+            f"{request.kernel}. Use a smoother kernel, or set Quadrature.inner to do with fewer."
         )
     return rule
 
 
-def _affordable(request: Request, quadrature: Quadrature, inner: int) -> Rule:
-    kind = _BY_NAME.get(quadrature.outer, GaussRule)
-    rule = kind(request, dataclasses.replace(quadrature, inner=inner))
-    rule.require_affordable(with_matrix=not rule.may_need_no_matrix)
+def _with_coarse_grid(request: Request, quadrature: Quadrature, needed: int) -> Rule:
+    """The rule with the user's grid, and a warning that the mesh is finer."""
+    assert quadrature.inner is not None
+    # The bonds then leave some waves with hardly any stiffness, of which no term may take a part.
+    rule = _affordable(request, quadrature, corrected=False)
+    cure = f"Raise Quadrature.inner to {needed} or more, or leave it at None."
+    try:
+        _affordable(request, quadrature, inner=needed)
+    except (MemoryError, ValueError):
+        cure = "A fine enough grid would cost too much: use larger cells or a smaller horizon."
+    horizon = request.kernel.horizon
+    uncorrected = ", and the rule is left uncorrected" if quadrature.corrected else ""
+    warn(
+        f"The inner grid is coarser than the mesh: its spacing δ/inner is "
+        f"{horizon / quadrature.inner:.3g}, and the small cells measure about "
+        f"{horizon / needed:.2g}, so the solution may oscillate{uncorrected}. {cure}"
+    )
     return rule

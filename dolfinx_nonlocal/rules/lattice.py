@@ -44,7 +44,12 @@ class LatticeRule(Rule):
         super().__init__(request, quadrature)
         self.supports_fft = request.settings.coefficient is request.settings.boundary is None
 
-    def with_samples(self) -> Self:
+    @property
+    def refines_ball(self) -> bool:
+        """A solid's lattice does not, since a saved run needs the very bonds that it had."""
+        return self.request.settings.operator != "peridynamics"
+
+    def fitted(self) -> Self:
         """The rule with `samples` that suit the space."""
         request, quadrature = self.request, self.quadrature
         assert quadrature.inner is not None

@@ -6,6 +6,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..runtime.entities import node_sums
+from ..runtime.parallel import exchange
 from .cells import Geometry
 from .walls import outer_sides, unit_normals
 
@@ -31,7 +32,14 @@ def near_boundary(mesh: Mesh, body: Geometry, reach: float, norm: float) -> np.n
 
     cells, vertices = outer_facets(mesh, body)
     own = body.nodes[np.unique(body.vertices[cells[:, None], vertices])]
-    tree = KDTree(np.concatenate(mesh.comm.allgather(own)))
+    # A rank gets the vertices within reach of the box around its own nodes.
+    box = body.nodes.min(axis=0, initial=np.inf), body.nodes.max(axis=0, initial=-np.inf)
+    wanted = [
+        own[((lower - reach <= own) & (own <= upper + reach)).all(axis=1)]
+        for lower, upper in mesh.comm.allgather(box)
+    ]
+    counts = np.array([len(vertices) for vertices in wanted])
+    tree = KDTree(exchange(mesh.comm, counts, [np.concatenate(wanted)])[1][0])
     distances = tree.query(body.nodes, p=norm, distance_upper_bound=reach)[0]
     return (distances < reach)[body.vertices].any(axis=1)
 

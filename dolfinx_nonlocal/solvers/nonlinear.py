@@ -11,7 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
 
+from ..forms.bond_integrals import has_bonds
 from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
@@ -20,6 +22,7 @@ from ..runtime.aliases import EntityMaps, Field, PetscOptions
 from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, interruptions, is_interrupted, require_finite
+from ..runtime.threads import single_threaded
 from .bounds import Bounds
 from .options import Options
 from .posedness import soft_dofs, warn_of_facet_constraint
@@ -29,6 +32,13 @@ from .solver import Solver
 _UNDERFLOW = 1e-100  # Below this residual, a linear solver's squares would vanish.
 _SETTLED = 1e-4  # Of u, the most that round-off may leave open in a solution that is accepted.
 _NEAR_ZERO = 1e-12  # Below this, u may itself be what round-off has left of a zero solution.
+
+
+def _derivative(F: ufl.Form, u: fem.Function) -> ufl.Form:
+    """F's derivative. Its bond integrals keep all of F's functions, and so get F's rules."""
+    J = ufl.derivative(F, u, ufl.TrialFunction(u.function_space))
+    expanded = expand_derivatives(J)
+    return J if has_bonds(expanded) else expanded
 
 
 def _stop_if_interrupted(ksp: PETSc.KSP, *_: float) -> int:
@@ -87,11 +97,11 @@ class NonlinearProblem:
         self._comm = V.mesh.comm
         self._local = Load(V, F, "F", entity_maps)
         if J is None and F is not None and u in F.coefficients():
-            J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, ufl.TrialFunction(V)))
+            J = _derivative(F, u)
         jacobian = require_form(self.a if J is None else self.a + J, entity_maps)
         if not jacobian.terms:
             raise ValueError("F does not depend on u. Pass the Function that it is written in.")
-        self._is_nonlinear = isinstance(J, ufl.Form) and u in J.coefficients()
+        self._is_nonlinear = isinstance(J, ufl.Form) and u in expand_derivatives(J).coefficients()
         options = Options(petsc_options, petsc_options_prefix)
         self._bounds = None if bounds is None else Bounds(V, bounds)
         self._forces: np.ndarray | None = None
@@ -148,6 +158,7 @@ class NonlinearProblem:
         problem = weakref.proxy(self)
         self.solver.setFunction(lambda _, x, r: problem._residual(x, r), residual)
 
+    @single_threaded
     def solve(self) -> fem.Function:
         """Solves from the current `u` and returns it. A failed solve leaves it as it was."""
         before = self.u.x.array.copy()

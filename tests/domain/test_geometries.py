@@ -105,7 +105,7 @@ def test_a_body_that_did_not_mesh_is_named(meshed):
 def test_a_thin_slit_costs_no_more_than_a_wide_one(meshed):
     wide, thin = (meshed(f"w = {width}; {NOTCHED}", 0.1, 0.05) for width in (0.05, 1e-6))
     assert COMM.allreduce(len(thin.collar_cells)) < 1.2 * COMM.allreduce(len(wide.collar_cells))
-    assert nl.diffusion(space(thin.mesh), nl.ConstantKernel(0.1)).terms[0].quadrature.inner == 3
+    assert nl.diffusion(space(thin.mesh), nl.ConstantKernel(0.1)).rules[0].inner == 3
 
 
 @pytest.mark.parametrize("start", [0.3, 0])
@@ -207,7 +207,7 @@ def test_local_refinement_is_cheap_and_does_not_oscillate(meshed, field):
         f"{SQUARE} {field} Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;", 0.1, 0.05
     )
     V, kernel = space(domain.mesh), nl.ConstantKernel(0.1)
-    assert 7 <= nl.diffusion(V, kernel).terms[0].quadrature.inner <= 12
+    assert 7 <= nl.diffusion(V, kernel).rules[0].inner <= 12
     fine = solve(domain, kernel, 1.0, 0.0, V, quadrature=nl.Quadrature("exact", 24)).x.array
     assert largest(solve(domain, kernel, 1.0, 0.0, V).x.array - fine) < 0.004 * largest(fine)
 

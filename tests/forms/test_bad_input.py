@@ -198,10 +198,6 @@ VALUE_ERRORS = [
     ("negative", lambda s: with_coefficient(s, fem.Constant(s.mesh, -1.0))),
     ("negative", lambda s: with_coefficient(s, lambda x, y: 4.5 - x.sum() - y.sum())),
     ("not symmetric", lambda s: with_coefficient(s, lambda x, y: 2.0 if x.sum() > 2.4 else 1.0)),
-    (
-        "outer='exact'",
-        lambda s: with_coefficient(s, lambda x, y: 1.0, quadrature=nl.Quadrature("exact")),
-    ),
 ]
 TYPE_ERRORS = [
     ("does not compile", lambda s: with_coefficient(s, lambda x, y: s.mesh.name)),

@@ -36,7 +36,7 @@ def skew(x, y):
 def assert_matches(V, kernel, outer, is_kept=None, boundary=None, **options):
     a = nl.convolution(V, kernel, quadrature=nl.Quadrature(outer, 4), boundary=boundary, **options)
     summed = lattice_matrix if outer == "lattice" else gauss_matrix
-    expected = summed(V, kernel, a.terms[0].quadrature, is_kept=is_kept, product=True, **options)
+    expected = summed(V, kernel, a.rules[0], is_kept=is_kept, product=True, **options)
     assert relative(dense(nl.assemble_matrix(a)), expected) < 1e-11
 
 
@@ -181,7 +181,7 @@ def test_refusals():
     V = space(unit_mesh("interval", 8))
     with pytest.raises(ValueError, match="no finite integral"):
         nl.convolution(V, nl.RationalKernel(0.3))
-    with pytest.raises(ValueError, match="no exact outer rule"):
-        nl.convolution(V, KERNEL, quadrature=nl.Quadrature("exact"))
+    with pytest.raises(ValueError, match="takes each bond for both its directions"):
+        nl.convolution(V, KERNEL, boundary="local", quadrature=nl.Quadrature("exact"))
     with pytest.raises(ValueError, match="NaN"):
         nl.assemble_matrix(nl.convolution(V, KERNEL, coefficient=lambda x, y: np.sqrt(x[0] - y[0])))

@@ -72,7 +72,6 @@ REFUSED = refusals(
     ("infinite", "Gauss exact", "needs the FFT rule"),
     ("FFT", "k(cell) k(x,y) Gauss exact cut local zone", "needs a term that is a convolution"),
     ("FFT", "LU", "the matrix"),
-    ("exact", "k(x,y)", "cannot be integrated"),
     ("square", "peridynamics ratio", "Euclidean ball"),
     ("fractional", "convolution", "no finite integral"),
     ("spread", "peridynamics ratio", "rigid turns"),

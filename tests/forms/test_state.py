@@ -123,9 +123,9 @@ def test_a_coordinate_elements_node_order(cell):
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_dg_warns_when_gauss_points_miss_the_next_cell(cell):
     V, kernel = space(unit_mesh(cell, 2), "DG"), nl.ConstantKernel(0.05)
-    with pytest.warns(UserWarning, match="outer='exact'"):
-        nl.diffusion(V, kernel)
-    nl.diffusion(V, kernel, quadrature=nl.Quadrature("exact"))
+    with pytest.warns(UserWarning, match="Leave outer to the default"):
+        nl.diffusion(V, kernel, quadrature=nl.Quadrature(2))
+    assert nl.diffusion(V, kernel).rules[0].outer == "exact"
 
 
 @pytest.mark.parametrize(

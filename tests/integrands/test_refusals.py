@@ -72,7 +72,6 @@ def test_keywords(V, options, message):
 def test_forms(V):
     dB = nl.BondMeasure(V.mesh, KERNEL)
     f, u, v = wavy(V, 0), ufl.TrialFunction(V), ufl.TestFunction(V)
-    exact = nl.BondMeasure(V.mesh, KERNEL, quadrature=nl.Quadrature("exact"))
     other = ufl.TrialFunction(space_of(V.mesh, "P2"))
     x, W = ufl.SpatialCoordinate(V.mesh), space(V.mesh, vector=True)
     shape = ufl.derivative(jump(f) ** 2 * dB, x, ufl.TestFunction(W))
@@ -88,7 +87,6 @@ def test_forms(V):
         (lambda: nl.assemble_vector(fem.form(v * ufl.dx)), "not yet compiled"),
         (lambda: nl.assemble_matrix(jump(u) ** 2 * jump(v) * dB), "must be linear"),
         (lambda: nl.assemble_matrix((jump(u) + 1) * jump(v) * dB), "must be linear"),
-        (lambda: nl.assemble_matrix(jump(other) * jump(v) * exact), "above degree 1"),
         (lambda: nl.LinearProblem(jump(other) * jump(v) * dB, v * ufl.dx), "different spaces"),
         (lambda: nl.NonlinearProblem(jump(f) * jump(v) * dB, f.copy()), "does not depend on u"),
         (lambda: (nl.diffusion(V, KERNEL) + jump(u) * jump(v) * dB).flux(f), "no flux"),

@@ -40,7 +40,7 @@ LATTICE = nl.Quadrature("lattice")
 
 def assert_matches(V, kernel, is_kept=None, boundary=None, **options):
     a = operator(V, kernel, quadrature=LATTICE, boundary=boundary, **options)
-    expected = lattice_matrix(V, kernel, a.terms[0].quadrature, is_kept=is_kept, **options)
+    expected = lattice_matrix(V, kernel, a.rules[0], is_kept=is_kept, **options)
     assert relative(dense(nl.assemble_matrix(a)), expected) < 1e-11
 
 
@@ -114,7 +114,7 @@ def test_sine_problem_is_close_to_the_exact_rule():
 )
 def test_other_codes_values(cell, n, kernel, expected):
     domain = box(cell, n, 0.1)
-    usual = nl.diffusion(space(domain.mesh), kernel, quadrature=LATTICE).terms[0].quadrature.samples
+    usual = nl.diffusion(space(domain.mesh), kernel, quadrature=LATTICE).rules[0].samples
     for samples, tolerance in [(None, 0.01), (2 * usual, 0.0025)]:
         uh = solve(domain, kernel, 1.0, 0.0, quadrature=nl.Quadrature("lattice", samples=samples))
         assert integral(uh * domain.dx) == pytest.approx(expected, rel=tolerance)
