@@ -40,6 +40,14 @@ CELLS = {
 }
 
 
+def jitter(domain: nl.Domain, n: int) -> None:
+    """Moves each node within Ω by up to h/4 along each axis, alike on any ranks."""
+    x = domain.mesh.geometry.x[:, :2]
+    shifts = np.random.default_rng(n).uniform(-0.25, 0.25, (n + 1, n + 1, 2)) / n
+    is_inside = (np.abs(x - 0.5) < 0.4999).all(axis=1)
+    x[is_inside] += shifts[*np.rint(n * x[is_inside]).astype(int).T]
+
+
 @dataclass(frozen=True)
 class Case:
     """One curve of a plot."""
@@ -51,6 +59,7 @@ class Case:
     extension: float = 1
     norm: float = 2
     perturbation: float = 0
+    rule: str = "paper"
 
     def solve(self, n: int, seed: int = 0) -> tuple[fem.Function, ufl.core.expr.Expr, nl.Domain]:
         (dim, outer, inner), horizon = CELLS[self.cell], self.m / n
@@ -58,14 +67,22 @@ class Case:
         domain = nl.create_box(
             COMM, corners, n, horizon, cell, perturbation=self.perturbation, seed=seed
         )
+        if self.solution == "cubic":
+            jitter(domain, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
         x = ufl.SpatialCoordinate(domain.mesh)
         if self.solution == "sine":
             exact = math.prod(ufl.sin(2 * ufl.pi * xi) for xi in x)
             source = 4 * ufl.pi**2 * dim * exact
+        elif self.solution == "cubic":  # The model has no error for it, so the rule's shows.
+            exact, source = x[0] ** 3 + x[0] * x[1] ** 2, -8 * x[0]
         else:
             exact, source = x[0], fem.Constant(domain.mesh, 0.0)
-        quadrature = nl.Quadrature(outer, inner, "minimum-norm", self.extension)
+        quadrature = {
+            "paper": nl.Quadrature(outer, inner, "minimum-norm", self.extension),
+            "default": None,
+            "exact": nl.Quadrature("exact"),
+        }[self.rule]
         a = nl.diffusion(V, KERNELS[self.kernel](horizon, norm=self.norm), quadrature=quadrature)
         L = source * ufl.TestFunction(V) * domain.dx
         bcs = [nl.volume_constraint(exact, V, domain)]
@@ -231,8 +248,40 @@ def run(name: str, coarse: bool, output: Path) -> list[tuple]:
     return verdicts
 
 
+def corrected(coarse: bool, output: Path) -> list[tuple]:
+    """Beyond the paper: on an uneven mesh its rule ends at first order, unlike the default."""
+    sizes = [16, 32] if coarse else [16, 32, 64, 128, 256, 512]
+    h, errors = 1 / np.array(sizes), {}
+    figure, axis = plt.subplots(figsize=(5.5, 4), layout="constrained")
+    styles = {"paper": "s--", "exact": "k-", "default": "o"}
+    labels = {
+        "paper": "the paper's rule",
+        "exact": "the exact outer rule",
+        "default": "the default",
+    }
+    for rule, style in styles.items():
+        report(f"  {rule}")
+        case = Case("constant", "triangle", "cubic", rule=rule)
+        errors[rule] = np.array([nl.error_norm(*case.solve(n)) for n in sizes])
+        axis.loglog(h, errors[rule], style, markersize=5, label=labels[rule])
+    axis.loglog(h, 0.4 * errors["exact"][-1] * (h / h[-1]) ** 2, "k:", label="slope 2")
+    axis.set(xlabel="h", ylabel="L2 error", title="A cubic solution on perturbed triangles, δ = 2h")
+    axis.set_xticks(h, [f"1/{n}" for n in sizes])
+    axis.set_xticks([], minor=True)
+    axis.legend()
+    rows = [{"n": n} | {rule: errors[rule][i] for rule in errors} for i, n in enumerate(sizes)]
+    write_csv(output / "2d-corrected.csv", rows)
+    plotting.save(figure, output / "2d-corrected.png")
+    rate = np.polyfit(np.log(h[-4:]), np.log(errors["default"][-4:]), 1)[0]
+    gap = np.abs(errors["default"] / errors["exact"] - 1).max()
+    return [
+        ("the default rule", "L2 rate", f"{rate:.2f}", 2, abs(rate - 2) <= 0.25),
+        ("the default rule", "÷ exact - 1", f"{gap:.2f}", "< 0.25", gap < 0.25),
+    ]
+
+
 def main() -> int:
-    names = ["1d-pointwise", *STUDIES]
+    names = ["1d-pointwise", *STUDIES, "2d-corrected"]
     parser = argparse.ArgumentParser(description="Reproduces the paper; fails if a claim does.")
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(names)}; all by default")
     parser.add_argument("--coarse", action="store_true", help="use two small meshes a study")
@@ -245,9 +294,12 @@ def main() -> int:
     chosen, table = args.studies or names, []
     for index, name in enumerate(chosen, 1):
         report(f"[{index}/{len(chosen)}] {name}")
-        verdicts = (
-            run(name, args.coarse, args.output) if name in STUDIES else pointwise(args.output)
-        )
+        if name in STUDIES:
+            verdicts = run(name, args.coarse, args.output)
+        elif name == "1d-pointwise":
+            verdicts = pointwise(args.output)
+        else:
+            verdicts = corrected(args.coarse, args.output)
         table += [(name, *verdict) for verdict in COMM.bcast(verdicts)]
 
     layout = "{:20} {:30} {:14} {:>9} {:>9}  {}"

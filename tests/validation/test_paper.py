@@ -40,7 +40,8 @@ def test_coarse_version_of_every_study(tmp_path):
     run(demo_paper.__file__, "--coarse", "--output", tmp_path)
     with open(tmp_path / "claims.csv") as file:
         claims = list(csv.DictReader(file))
-    assert {claim["study"] for claim in claims} == {"1d-pointwise", *demo_paper.STUDIES}
+    studies = {"1d-pointwise", *demo_paper.STUDIES, "2d-corrected"}
+    assert {claim["study"] for claim in claims} == studies
     assert all(claim["holds"] == "True" for claim in claims)
 
 
