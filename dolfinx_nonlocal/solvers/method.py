@@ -47,6 +47,7 @@ class Method:
         self.traits = Traits()
         ksp.setOptionsPrefix(options.prefix or None)
         ksp.setTolerances(rtol=1e-12, atol=0, max_it=_ITERATIONS)
+        self._is_tuned = options.has_any(("pc_", "mg_"))
         with options.lent(symmetric=True):
             database = PETSc.Options(options.prefix or None)
             self._given = database.getString("ksp_type", ""), database.getString("pc_type", "")
@@ -66,6 +67,11 @@ class Method:
     def is_free(self) -> bool:
         """Whether the user has left it to us to try another way."""
         return not any(self.chosen) and can_factor(self._comm)
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether the preconditioner is the usual default, with no option of the user's for it."""
+        return not (self.effort or self.chosen[1] or self.is_direct or self._is_tuned)
 
     @property
     def is_at_users_limit(self) -> bool:
@@ -104,6 +110,7 @@ class Method:
                 self._ksp.setType(default[0])
             if not chosen_pc:
                 pc.setType("none")  # Drops the smoothers.
+                pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
                 pc.setType(default[1])
             self._default = default
             with self.options():

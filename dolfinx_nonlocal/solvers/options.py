@@ -47,6 +47,11 @@ class Options:
         options._defaults = {**self._defaults, **defaults}
         return options
 
+    def has_any(self, starts: tuple[str, ...]) -> bool:
+        """Whether the user has set an option whose name starts so, here or in the database."""
+        names = [*self._chosen, *PETSc.Options(self.prefix or None).getAll()]
+        return any(name.startswith(starts) for name in names)
+
     @contextmanager
     def lent(self, symmetric: bool, is_serial: bool = False) -> Iterator[None]:
         """Lends them to the database. Parts of a solver read theirs only in a solve."""

@@ -17,29 +17,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..assembly.insertion import multiply
-from ..assembly.rigid import near_null_space, node_coordinates
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..forms.sums import Form
-from ..forms.system import constrain
-from ..runtime.failure import set_up_preconditioner
 from ..runtime.parallel import anywhere
-from .options import Options
+from .cycles import Cycles, cycle_for
 
 _SPREAD = 1.6  # The largest ratio of the fit's errors that is good enough.
-_CURE = "Check the mesh for flat cells, or choose another pc_type in petsc_options."
 _MOST = 4  # Terms.
-_DIRECT = {1: np.inf, 2: 5000, 3: 1000}  # The most unknowns that one rank factorises.
-# Chebyshev's smoother rests on an estimate, and with a low one the sum would be indefinite.
-_OPTIONS = Options(
-    {
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_pc_type": "sor",
-        "mg_levels_ksp_max_it": 1,
-        "pc_gamg_aggressive_coarsening": 1,
-        "pc_factor_mat_ordering_type": "nd",
-    },
-    "resolvent_",
-)
 
 
 def fitted(
@@ -68,22 +52,20 @@ def fitted(
     return best[1][0], {float(t): c for t, c in zip(shifts, best[1][1:], strict=True) if c > 0}
 
 
-class Resolvents:
-    """The context of a PETSc preconditioner. All methods are collective.
+class Resolvents(Cycles):
+    """That sum, which is fitted again when the weights change. All methods are collective.
 
     Args:
         term: The one whose body and kind of stiffness stand for all.
     """
 
     def __init__(self, term: NonlocalTerm):
+        super().__init__(np.empty(0), [], np.empty(0, bool))
         self._term = term
         self._comm = term.comm
         self._solvers: dict[float, PETSc.KSP] = {}
-        self._factors: dict[float, float] = {}
         self._made_for: tuple = ()
         self._stiffness = PETSc.Mat()
-        self._is_out = np.empty(0, bool)
-        self._inverse = np.empty(0)
         self._mass = term.lumped_mass()
         self._size = term.typical_size()
         self._longest = 2 / term.body.extents.max()
@@ -114,7 +96,7 @@ class Resolvents:
             self._solvers = {}
             self._made_for = made_for
             self._stiffness = term.classical_matrix(volumetric)
-            self._is_out = held | (self._mass == 0) | term.held
+            self.is_out = held | (self._mass == 0) | term.held
 
         numbers = np.geomspace(self._longest, 2.5 / self._size, 40)
         slope = 3 / (term.dim + 2) + volumetric if term.tensor else 1.0
@@ -130,13 +112,14 @@ class Resolvents:
         is_dg = term.embedding.space.ufl_element().discontinuous
         shifts = x[0] * 4.0 ** np.arange(-1, np.log(x[-1] / x[0]) / np.log(4))
         shifts = shifts[np.unique(np.linspace(0, len(shifts) - 1, 9).round().astype(int))]
-        constant, self._factors = fitted(x, symbol, shifts[: 0 if is_dg else None])
-        self._solvers = {t: self._solvers.get(t) or self._solver(t) for t in self._factors}
+        constant, factors = fitted(x, symbol, shifts[: 0 if is_dg else None])
+        self._solvers = {t: self._solvers.get(t) or self._solver(t) for t in factors}
+        self.cycles = [(factor, self._solvers[t]) for t, factor in factors.items()]
 
         # In the place of c M⁻¹ stands one over the diagonal, which follows what varies in space.
-        share = np.where(self._is_out, 1, np.clip(constant * symbol[-8:].mean(), 0.05, 1))
-        self._inverse = np.divide(0.6 * share, diagonal, out=0 * diagonal, where=diagonal > 0)
-        self._inverse[held] = 1 / diagonal[held]
+        share = np.where(self.is_out, 1, np.clip(constant * symbol[-8:].mean(), 0.05, 1))
+        self.inverse = np.divide(0.6 * share, diagonal, out=0 * diagonal, where=diagonal > 0)
+        self.inverse[held] = 1 / diagonal[held]
 
     def _like_mass_and_stiffness(self, others: PETSc.Mat) -> tuple[float, float]:
         """The multiples of M and of K that a matrix is like, on constants and on its diagonal."""
@@ -156,40 +139,4 @@ class Resolvents:
         added = matrix.createVecRight()
         added.array[:] = shift * self._mass
         matrix.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
-        size = matrix.getSize()[0]
-        constrain(matrix, self._is_out, matrix.getDiagonal().norm(PETSc.NormType.N1) / size)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        solver = PETSc.KSP().create(matrix.comm)
-        solver.setOperators(matrix)
-        solver.setType("preonly")
-        pc = solver.getPC()
-        if self._comm.size == 1 and size <= _DIRECT[term.dim]:
-            pc.setType("cholesky")
-        else:
-            pc.setType(
-                "gamg" if self._comm.allreduce(np.count_nonzero(~self._is_out)) > 50 else "jacobi"
-            )
-            if matrix.getBlockSize() > 1 and term.tensor:
-                matrix.setNearNullSpace(
-                    near_null_space(matrix, node_coordinates(term.V, term.body))
-                )
-        solver.setOptionsPrefix(_OPTIONS.prefix)
-        with _OPTIONS.lent(symmetric=True, is_serial=self._comm.size == 1):
-            pc.setFromOptions()
-            set_up_preconditioner(solver, _CURE)
-        return solver
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y ≈ A⁻¹ x, as PETSc calls it."""
-        result = self._inverse * x.array_r
-        right = x.copy()
-        right.array[self._is_out] = 0
-        for shift, solver in self._solvers.items():
-            solver.solve(right, y)
-            if solver.getConvergedReason() < 0:
-                pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)  # The outer solver stops.
-            result += self._factors[shift] * y.array_r
-        right.destroy()
-        y.array[:] = result
-
-    applyTranspose = apply
+        return cycle_for(matrix, self.is_out, term)

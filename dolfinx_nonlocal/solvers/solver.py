@@ -21,6 +21,7 @@ from ..runtime.failure import SolverFailure, reason_name, set_up_preconditioner
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere
 from .choice import choose_operator
+from .cycles import Cycles, classical_cycles
 from .matrix_free import MatrixFree
 from .method import Effort, Method, Traits
 from .motions import LooseMotions, format_point
@@ -78,6 +79,7 @@ class Solver:
         self.options = self._method.options
         self._state: tuple | None = None
         self._rigid_modes = PETSc.NullSpace()
+        self._may_cycle = True  # Until the classical preconditioner has failed.
         self._proven = False  # Whether the factors have been shown to be regular.
         self.fixed = self._held = self._idle = self._constrained_dofs = np.empty(0, bool)
         self.row_sizes = self.diagonal = np.empty(0)
@@ -153,7 +155,7 @@ class Solver:
             constrain(P, pins, self.diagonal)
             self._held = self.fixed | pins
         self._operator.constrain(self._held, self.diagonal)
-        own = None
+        own: Cycles | None = None
         if isinstance(operator := self._operator, MatrixFree):
             sizes = operator.rough_diagonal(P)
             self.row_sizes = np.where(self._held | (sizes == 0), self.row_sizes, sizes)
@@ -164,6 +166,10 @@ class Solver:
                 own = operator.resolvents()
         elif method.effort == Effort.ROBUST or (traits.needs_pivots and method.is_free):
             method.effort = Effort.DIRECT if type(operator) is Assembled else method.effort
+        elif self._may_cycle and traits.suits_cg and method.is_untouched and not self._drops_rows:
+            is_regular = self._floating or not self._loose.found
+            if is_regular and not anywhere(self._comm, self._idle.any()):
+                own = classical_cycles(a, P, self._held)
         self._adopt(P)
         unknowns = self._comm.allreduce(np.count_nonzero(~self._held))
         method.traits = traits._replace(is_tiny=unknowns <= a.function_space.dofmap.index_map_bs)
@@ -199,6 +205,10 @@ class Solver:
 
     def _raise_effort(self, bcs: Sequence[fem.DirichletBC], failure: LinearFailure) -> None:
         method = self._method
+        if self.ksp.getPC().getType() == "python" and not self.by_fft:
+            self._may_cycle = False
+            self.forget()
+            return self.update(bcs)
         if method.effort == Effort.DIRECT or (method.effort and self.matrix_free):
             raise failure
         method.effort = Effort.ROBUST if self.by_fft and not method.effort else Effort.DIRECT
