@@ -44,14 +44,17 @@ class History(NamedTuple):
 
 @compiled
 def sort_out(
-    history: History, strains: np.ndarray, secants: np.ndarray, loading: np.ndarray
+    history: History, strains: np.ndarray, least: float, secants: np.ndarray, loading: np.ndarray
 ) -> int:
-    """Sets the secants as they were, and lists and counts the bonds that are beyond their peaks."""
+    """Sets the secants as they were, and lists and counts the bonds that are beyond their peaks.
+
+    Bonds with no more than the least secant are left out.
+    """
     count = 0
     for bond in range(len(strains)):
         secants[bond] = history.secant[bond] if strains[bond] > 0 else history.closing[bond]
         loading[count] = bond
-        count += strains[bond] > history.peak[bond]
+        count += (strains[bond] > history.peak[bond]) & (history.secant[bond] > least)
     return count
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .laws.brittle import MEAN_COSINE
 from .laws.law import Law
 from .onsets import Onsets
-from .tracked import Tracked
+from .tracked import SPENT, Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 # By dimension, the least share of a typical bond's stretch that any is held to have taken.
@@ -39,7 +39,7 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     stretches = MEAN_COSINE[dim] * bands * openings[near]
     lengths = np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
     peaks = _SHARE[dim] * stretches / lengths
-    is_behind = peaks > history.peak[near]
+    is_behind = (peaks > history.peak[near]) & (history.secant[near] > SPENT)
     late = near[is_behind]
     material = tracked.material(onsets.material, late)
     forces = law.force(material, history.onset[late], peaks[is_behind])

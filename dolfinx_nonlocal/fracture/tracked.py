@@ -146,7 +146,8 @@ class Tracked:
         self._opened = history.secant if is_smooth else None
         self.secants = np.empty(len(self))
         loading = np.empty(len(self), int)
-        count = loops.sort_out(history, self.strains, self.secants, loading)
+        least = SPENT if self._law.reads_dilatation else -np.inf  # Such secants only fall.
+        count = loops.sort_out(history, self.strains, least, self.secants, loading)
         self._loading = loading[: 0 if of_cells is None else count]
         if of_cells is None:
             return
