@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.aliases import PetscOptions
 from ..runtime.database import in_database
 from ..runtime.failure import explaining_petsc, require_converged
 from ..runtime.indices import petsc_indices
@@ -16,7 +17,7 @@ from .rows import Rows
 _PREFIX = "nonlocal_correction_"
 _TOLERANCE = 1e-9  # It leaves the corrected matrix the same to 1e-10 on any partition.
 _FEW = 1000  # Below so many nodes, multigrid does not pay.
-_MULTIGRID = {
+_MULTIGRID: PetscOptions = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -50,7 +51,8 @@ class Laplacian:
         self._halo = halo
         self._own = np.flatnonzero(is_free & (halo.places < halo.owned))
         comm, nodes = petsc_comm(halo.comm), halo.index_map
-        ownership = Ownership(halo.comm, *nodes.local_range, nodes.size_global)
+        first, last = nodes.local_range
+        ownership = Ownership(halo.comm, first, last, nodes.size_global)
         csr = owned_rows(ownership, global_dofs, [entries], product=False)
         whole = PETSc.Mat().createAIJ([(halo.owned, None)] * 2, csr=tuple(csr), comm=comm)
         free = PETSc.IS().createGeneral(petsc_indices(halo.comm, global_dofs[self._own]), comm)

@@ -243,10 +243,10 @@ def _cut(widths: Widths, pieces: np.ndarray, shares: np.ndarray, top: int, toler
     for facet in range(len(lanes)):
         low = high = 0
         below = above = pieces[row + 1, facet]
-        for v in range(1, count):
+        for v in range(1, count):  # Round-off must break no tie, or it would move the points.
             value = pieces[row + 2 * v + 1, facet]
-            low, below = (v, value) if value < below else (low, below)
-            high, above = (v, value) if value > above else (high, above)
+            low, below = (v, value) if value < below - tolerance else (low, below)
+            high, above = (v, value) if value > above + tolerance else (high, above)
         if below >= -tolerance and above > tolerance:
             continue
         if above <= tolerance:

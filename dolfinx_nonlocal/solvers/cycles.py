@@ -89,7 +89,7 @@ def cycle_for(matrix: PETSc.Mat, is_out: np.ndarray, term: NonlocalTerm) -> PETS
         if matrix.getBlockSize() > 1 and term.tensor:
             matrix.setNearNullSpace(near_null_space(matrix, node_coordinates(term.V, term.body)))
     solver.setOptionsPrefix(_PREFIX)
-    options = Options(_MULTIGRID | (_FOR_ELASTICITY if term.tensor else _FOR_DIFFUSION), _PREFIX)
+    options = Options(_FOR_ELASTICITY if term.tensor else _FOR_DIFFUSION, _PREFIX).over(_MULTIGRID)
     with options.lent(symmetric=True, is_serial=comm.size == 1):
         pc.setFromOptions()
         set_up_preconditioner(solver, _CURE)

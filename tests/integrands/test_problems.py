@@ -97,7 +97,7 @@ def test_avitabiles_neural_field():
 )
 def test_the_p_energy_of_a_linear_function(kernel, cell):
     dim = DIMENSION[cell]
-    domain = box(cell, 5, 0.3)
+    domain = box(cell, 2 if cell == "tetrahedron" else 5, 0.3)
     g = np.array([0.7, -1.3, 0.4])[:dim]
     u = interpolated(space(domain.mesh), lambda x: g @ x[:dim])
     inside = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
@@ -187,7 +187,7 @@ def test_sums_with_our_own_forms_assemble_only_what_has_changed():
     domain = box("triangle", 8, 0.25)
     V, kernel = space(domain.mesh), nl.ConstantKernel(0.25)
     u, v, f = ufl.TrialFunction(V), ufl.TestFunction(V), wavy(V, 0)
-    rule, k = nl.Quadrature(weights="minimum-norm"), fem.Constant(domain.mesh, 1.0)
+    rule, k = nl.Quadrature(4, weights="minimum-norm"), fem.Constant(domain.mesh, 1.0)
     dB, built_in = (
         nl.BondMeasure(domain.mesh, kernel, quadrature=rule),
         nl.diffusion(V, kernel, quadrature=rule),

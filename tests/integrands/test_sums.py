@@ -185,7 +185,7 @@ def test_derivatives_against_differences(cell, name, outer):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("outer", [None, "lattice", "exact"])
+@pytest.mark.parametrize("outer", [8, None, "lattice"])
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.two_ranks
 def test_properties_in_any_units_and_on_any_ranks(seed, outer):
@@ -205,10 +205,7 @@ def test_properties_in_any_units_and_on_any_ranks(seed, outer):
         A = dense(nl.assemble_matrix(ufl.derivative(ufl.derivative(energy, u), u)))
         matrices.append(A[np.ix_(order, order)])
     A = matrices[0]
-    # The exact rule's points follow the order of a cell's vertices, and are exact to degree 2.
-    assert (
-        relative(matrices[1], A) < (1e-5 if outer == "exact" else 1e-9) and relative(A.T, A) < 1e-13
-    )
+    assert relative(matrices[1], A) < 1e-9 and relative(A.T, A) < 1e-13
     assert abs(A.sum(axis=1)).max() < 1e-12 * A.max() < np.linalg.eigvalsh(A)[1]
 
 
