@@ -67,7 +67,7 @@ reproduce: $(READY)
 	$(RUN) python demos/demo_paper.py
 
 # make benchmark NLFEM=/path/to/python adds nlfem, from an interpreter that can import it,
-# and LAMMPS=/path/to/lmp adds LAMMPS.
+# LAMMPS=/path/to/lmp adds LAMMPS, and OTHER=/path/to/python another version of this package.
 benchmark: $(READY)
 	$(RUN) python benchmarks/solving.py
 	$(RUN) python benchmarks/assembly.py
@@ -78,4 +78,5 @@ benchmark: $(READY)
 	$(RUN) python benchmarks/beams.py
 	$(RUN) python benchmarks/failure_loads.py
 	$(RUN) python benchmarks/fracture.py $(if $(LAMMPS),--lammps "$(LAMMPS)")
+	$(if $(OTHER),$(RUN) python benchmarks/compare.py "$(OTHER)")
 	$(if $(NLFEM),$(RUN) python benchmarks/peers.py "$(NLFEM)")

@@ -22,7 +22,7 @@ from common import (
 from dolfinx import fem
 
 D, P = "diffusion", "peridynamics"
-ALL = [(D, "lattice"), (P, "lattice"), (D, "Gauss"), (P, "Gauss")]
+ALL = [(D, "lattice"), (P, "lattice"), (D, "default"), (P, "default")]
 # The mesh, 1/h, δ/h, and what to assemble on it.
 CASES = [
     ("unstructured", 160, 2, ALL),

@@ -26,7 +26,7 @@ from dolfinx_nonlocal.runtime.progress import PHASES
 OUTPUT = Path("output")
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 RULES = {
-    "Gauss": nl.Quadrature(),
+    "default": nl.Quadrature(),
     "exact": nl.Quadrature(outer="exact"),
     "lattice": nl.Quadrature(outer="lattice"),
 }

@@ -1,7 +1,5 @@
 """The measurements behind the default `outer` and `inner`: error against the exact outer rule."""
 
-import warnings
-
 from mpi4py import MPI
 
 import ufl
@@ -30,24 +28,29 @@ def percent_from_nlfem(quadrature: nl.Quadrature) -> float:
     return 100 * (fem.assemble_scalar(fem.form(uh * domain.dx)) / NLFEM_INTEGRAL - 1)
 
 
-def compare(kind: str, n: int, inners: list[int], outers: list[int]) -> None:
+def compare(kind: str, n: int, inners: list[int], outers: list[tuple[int, bool]]) -> None:
     domain = make_domain(kind, n)
     V, is_flat = fem.functionspace(domain.mesh, ("Lagrange", 1)), domain.mesh.topology.dim == 2
     print(f"\n{kind}, h = 1/{n}")
     print_header(
-        "inner", "outer", "µs a cell", "L2 error", "% from exact", *["% from nlfem"] * is_flat
+        "inner",
+        "outer",
+        "Corrected",
+        "µs a cell",
+        "L2 error",
+        "% from exact",
+        *["% from nlfem"] * is_flat,
     )
     for inner in inners:
         exact = sine_error(domain, make_form(V, 2 / n, nl.Quadrature("exact", inner)))
-        for outer in outers:
-            quadrature = nl.Quadrature(outer, inner)
+        for outer, corrected in outers:
+            quadrature = nl.Quadrature(outer, inner, corrected=corrected)
             cost = 1e6 * time_assembly(V, 2 / n, quadrature).seconds / cell_count(domain)
             error = sine_error(domain, make_form(V, 2 / n, quadrature))
             peer = [percent_from_nlfem(quadrature)] if is_flat else []
-            print_row(inner, outer, cost, error, 100 * (error / exact - 1), *peer)
+            print_row(inner, outer, corrected, cost, error, 100 * (error / exact - 1), *peer)
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The inner grid is coarser")
-    compare("unstructured", 256, [2, 3, 4], [2, 4, 5, 6, 7, 8])
-    compare("unstructured 3D", 16, [3], [2, 4, 6])
+    compare("unstructured", 256, [3, 4], [(2, False), (8, False), (2, True), (8, True)])
+    compare("unstructured 3D", 8, [3], [(2, False), (2, True)])

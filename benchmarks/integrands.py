@@ -1,5 +1,6 @@
-"""Integrands in UFL beside the built-in diffusion matrix, with the same rule."""
+"""Integrands in UFL beside a built-in operator's matrix, with the same rule."""
 
+import itertools
 import resource
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import ufl
-from common import print_header, print_row
+from common import make_form, print_header, print_row
 from dolfinx import fem, jit, mesh
 
 import dolfinx_nonlocal as nl
@@ -28,27 +29,26 @@ def best(function: Callable[[], object], change: Callable[[], None], times: int)
 
 
 def residual(
-    msh: mesh.Mesh, kernel: nl.Kernel, rule: nl.Quadrature
+    msh: mesh.Mesh, kernel: nl.Kernel, rule: nl.Quadrature, shape: tuple[int, ...] = ()
 ) -> tuple[fem.Function, ufl.Form]:
-    """That of diffusion plus the 4-Laplacian."""
-    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    u.interpolate(lambda x: x[0] + x[1] ** 2)
+    """That of diffusion plus the 4-Laplacian, or for a vector that of bonds with Green's strain."""
+    u = fem.Function(fem.functionspace(msh, ("Lagrange", 1, shape)))
+    u.interpolate(lambda x: 0.1 * (x + x[1] ** 2)[: u.function_space.dofmap.bs])
     z, dB = ufl.jump(ufl.SpatialCoordinate(msh)), nl.BondMeasure(msh, kernel, quadrature=rule)
+    if shape:
+        return u, ufl.derivative(ufl.dot(ufl.jump(u), 2 * z + ufl.jump(u)) ** 2 / z**2 / 8 * dB, u)
     return u, ufl.derivative((ufl.jump(u) ** 2 / 2 + ufl.jump(u) ** 4 / z**2 / 4) * dB, u)
 
 
-def compare(cell: str, n: int, ratio: float, outer: str) -> None:
+def compare(cell: str, n: int, ratio: float, outer: str, kind: str) -> None:
     create = (
         mesh.create_unit_cube if cell in ("tetrahedron", "hexahedron") else mesh.create_unit_square
     )
     msh = create(MPI.COMM_SELF, *[n] * (2 + (create is mesh.create_unit_cube)), mesh.CellType[cell])
-    kernel, rule = (
-        nl.ConstantKernel(ratio / n),
-        nl.Quadrature("lattice" if outer == "lattice" else None),
-    )
-    u, F = residual(msh, kernel, rule)
+    kernel, rule = nl.ConstantKernel(ratio / n), nl.Quadrature(outer)
+    u, F = residual(msh, kernel, rule, (msh.topology.dim,) if kind == "vector" else ())
     J = ufl.derivative(F, u)
-    a = nl.diffusion(u.function_space, kernel, quadrature=rule, free_boundary=True)
+    a = make_form(u.function_space, kernel.horizon, rule)
 
     def change() -> None:
         u.x.array[:] *= 1.01
@@ -62,7 +62,15 @@ def compare(cell: str, n: int, ratio: float, outer: str) -> None:
     vector = best(lambda: nl.assemble_vector(F), change, times + 1)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print_row(
-        cell, outer, len(u.x.array), ratio, matrix, jacobian / matrix, vector / matrix, gigabytes
+        cell,
+        kind,
+        outer,
+        len(u.x.array),
+        ratio,
+        matrix,
+        jacobian / matrix,
+        vector / matrix,
+        gigabytes,
     )
 
 
@@ -81,12 +89,14 @@ def compiling() -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        compare(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), sys.argv[4])
+        compare(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), *sys.argv[4:])
     else:
-        print_header("Cell", "Rule", "Unknowns", "δ/h", "Matrix, s", "Jacobian", "Residual", "GB")
-        cases = [("triangle", 250, 2), ("triangle", 125, 4), ("quadrilateral", 250, 2)]
-        cases += [("tetrahedron", 20, 2), ("hexahedron", 20, 2), ("triangle", 1000, 2)]
-        for outer in ("Gauss", "lattice"):
-            for case in cases:
-                subprocess.check_call([sys.executable, __file__, *map(str, case), outer])
+        print_header(
+            "Cell", "u", "Rule", "Unknowns", "δ/h", "Matrix, s", "Jacobian", "Residual", "GB"
+        )
+        planar = [("triangle", 150, 2), ("triangle", 75, 4), ("quadrilateral", 150, 2)]
+        cases = [(*case, "exact") for case in planar[::2]]
+        cases += [(*case, "lattice") for case in [*planar, ("tetrahedron", 14, 2)]]
+        for case, kind in itertools.product(cases, ("scalar", "vector")):
+            subprocess.check_call([sys.executable, __file__, *map(str, case), kind])
         compiling()

@@ -50,11 +50,13 @@ def patch_error(domain: nl.Domain, horizon: float, shape: tuple, rule: nl.Quadra
 
 
 def patch_tests() -> None:
-    print_header("Mesh", "1/h", "Default", "Exact", "Exact, peridynamics")
+    print_header("Mesh", "1/h", "The plain rule", "Default", "Default, peridynamics", "Exact")
     cases = [("perturbed interval", 100), ("triangle", 32), ("unstructured", 32)]
     for kind, n in [*cases, ("tetrahedron", 5), ("unstructured 3D", 5)]:
         domain = make_domain(kind, n, comm=COMM)
-        runs = [((), RULES[0]), ((), RULES[1]), ((domain.mesh.topology.dim,), RULES[1])]
+        dim = domain.mesh.topology.dim
+        plain, vector = nl.Quadrature(8 if dim < 3 else 2), (dim,)
+        runs = [((), plain), ((), RULES[0]), (vector, RULES[0]), ((), RULES[1])]
         print_row(kind, n, *(f"{patch_error(domain, 2 / n, *run):.0e}" for run in runs))
 
 
