@@ -4,6 +4,7 @@ import ast
 from pathlib import Path
 
 import pytest
+from helpers import run
 
 import dolfinx_nonlocal as nl
 
@@ -42,3 +43,14 @@ def test_the_method_imports_no_mechanics():
     assert {"fracture", "forms", "solvers"} <= imports["mechanics"]
     assert {part for part in imports if imports[part] & MECHANICS} <= MECHANICS
     assert "mechanics" not in imports["fracture"]
+
+
+@pytest.mark.serial
+def test_what_runs_in_a_process_of_its_own_starts_no_mpi():
+    jobs = ["collar", "gmsh_cad", "files.msh", "files.med", "files.exodus", "files.with_meshio"]
+    script = f"""import sys, types
+sys.modules["dolfinx_nonlocal"] = package = types.ModuleType("dolfinx_nonlocal")
+package.__path__ = [{str(PACKAGE)!r}]
+import {", ".join(f"dolfinx_nonlocal.domain.{job}" for job in jobs)}
+print("mpi4py" in sys.modules)"""
+    assert run("-c", script).stdout == "False\n"

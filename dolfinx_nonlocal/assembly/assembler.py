@@ -20,9 +20,8 @@ from ..bonds.model import Model
 from ..lattice.lost_bonds import lost_blocks
 from ..lattice.supports import begun_by, supports_of
 from ..lattice.tiles import POINTS, model_tiling
-from ..runtime.indices import petsc_indices
 from ..runtime.memory import collect_petsc_garbage, petsc_comm, release_freed_memory
-from ..runtime.parallel import collective
+from ..runtime.parallel import collective, petsc_indices
 from ..runtime.progress import Phases, progress_bar
 from ..runtime.simd import pair_lanes
 from ..search.halo import Patch

@@ -16,8 +16,8 @@ from ..bonds.coefficients import apply_harmonic_mean
 from ..bonds.model import Model
 from ..lattice.tiles import POINTS, listed_bonds, model_tiling
 from ..runtime.compiler import compiled, inlined
-from ..runtime.indices import narrowed, petsc_indices
-from ..runtime.parallel import collective, exchange
+from ..runtime.indices import narrowed
+from ..runtime.parallel import collective, exchange, petsc_indices
 from ..runtime.progress import progress_bar
 from ..runtime.simd import add_to, load, store, zeros
 from ..search.cells import Widths, cell_volumes

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.indices import petsc_indices, require_index
+from ..runtime.indices import require_index
 from ..runtime.memory import petsc_comm
-from ..runtime.parallel import collective, exchange
+from ..runtime.parallel import collective, exchange, petsc_indices
 from ..runtime.simd import Vector, Width, load, store, width, zeros
 from .rows import Entries, Rows, empty_entries, empty_rows, rows_of
 

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from ..runtime.aliases import PetscOptions
 from ..runtime.database import in_database
 from ..runtime.failure import explaining_petsc, require_converged
-from ..runtime.indices import petsc_indices
 from ..runtime.memory import petsc_comm
+from ..runtime.parallel import petsc_indices
 from ..search.halo import Halo
 from .insertion import Ownership, owned_rows
 from .rows import Rows

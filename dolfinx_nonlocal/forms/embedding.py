@@ -6,8 +6,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.insertion import empty_matrix
-from ..runtime.indices import petsc_indices
 from ..runtime.memory import petsc_comm
+from ..runtime.parallel import petsc_indices
 
 
 class Embedding:

@@ -13,9 +13,8 @@ from petsc4py import PETSc
 from ..assembly.insertion import empty_matrix, multiply
 from ..runtime.aliases import EntityMaps
 from ..runtime.checks import require_real, warn
-from ..runtime.indices import petsc_indices
 from ..runtime.memory import collect_petsc_garbage
-from ..runtime.parallel import anywhere, collective, require_finite
+from ..runtime.parallel import anywhere, collective, petsc_indices, require_finite
 from ..runtime.threads import single_threaded
 from .collar import warn_of_thin_collar
 from .constraints import constrained_dofs, constraint_list, constraint_values

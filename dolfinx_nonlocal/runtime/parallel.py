@@ -14,8 +14,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from .checks import require_real
+from .indices import narrowed
 
 PATIENCE = 20.0  # The seconds for which a rank with an error waits for ranks that may be stuck.
 
@@ -141,6 +143,13 @@ def require_finite(comm: MPI.Comm, values: np.ndarray, name: str) -> None:
             f"{name} holds NaN or infinite values. Check it for a division by zero, or a root "
             "or logarithm of a negative number, in the collar too."
         )
+
+
+def petsc_indices(comm: MPI.Comm, indices: np.ndarray) -> np.ndarray:
+    """The indices in PETSc's integer type. Raises on every rank if some do not fit."""
+    with collective(comm):
+        result = narrowed(indices, PETSc.IntType)
+    return result
 
 
 def exchange(
