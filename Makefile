@@ -21,16 +21,16 @@ UNDER_MPI := $(RUN) mpiexec -n 2 python -m pytest -q -p no:cacheprovider
 QUICK := not validation and not other_cells
 
 test: $(READY)
-	$(IN_SERIAL) -m '$(QUICK)'
+	$(IN_SERIAL) -m '$(QUICK) and not fracture'
 	$(UNDER_MPI) -m '$(QUICK) and not fracture' --cases 1
 
 # What CI runs after 'make test'.
 test-ci: $(READY)
-	$(IN_SERIAL) -m '(validation or other_cells) and not lengthy' --validation-cases 1 --durations 10
+	$(IN_SERIAL) -m '(validation or other_cells or fracture) and not lengthy' --long-cases 1 --durations 10
 	$(UNDER_MPI) -m 'two_ranks or fracture and $(QUICK)' --cases 1
 
 validate: $(READY)
-	$(IN_SERIAL) -m '(validation or other_cells) and not ranks'
+	$(IN_SERIAL) -m '(validation or other_cells or fracture) and not ranks'
 	$(UNDER_MPI) -m 'not lengthy' --cases 1
 	$(UNDER_MPI) tests/assembly/test_parallel.py tests/fourier/test_matrix_free.py
 	$(RUN) python -m pytest -q -m ranks

@@ -23,7 +23,7 @@ gc.set_threshold(50_000)  # Compiling makes many objects, which would be searche
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, help="the most cases of each test")
-    parser.addoption("--validation-cases", type=int, help="the same for validation tests alone")
+    parser.addoption("--long-cases", type=int, help="the same for validation and other cells alone")
     parser.addoption("--seeds", type=int, nargs=2, default=[0, 0], help="a sweep's first and last")
 
 
@@ -49,8 +49,7 @@ def pytest_report_teststatus(report):
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
-        if any(map(_has_other_cells, parameters)):
+        if _other_cells(item):
             item.add_marker("other_cells")
         if {"fracture", "mechanics"} & set(item.path.relative_to(TESTS).parts):
             item.add_marker("fracture")
@@ -65,20 +64,34 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [case for cases in tests for case in _chosen(config, cases)]
 
 
-def _has_other_cells(value):
-    if isinstance(value, tuple | list):
-        return any(map(_has_other_cells, value))
-    return isinstance(value, str) and value in OTHER_CELLS
+def _other_cells(item):
+    """The cell types besides triangles that a case's parameters name."""
+    values = list(item.callspec.params.values()) if hasattr(item, "callspec") else []
+    for value in values:
+        if isinstance(value, tuple | list):
+            values.extend(value)
+    return OTHER_CELLS.intersection(value for value in values if isinstance(value, str))
 
 
 def _chosen(config, cases):
     """As many of a test's cases as the options allow, evenly spread."""
     most = config.getoption("cases")
-    is_long = all(case.get_closest_marker("validation") for case in cases)
-    if is_long and not cases[0].get_closest_marker("every_case"):
-        most = config.getoption("validation_cases") or most
+    is_sampled = all(map(_is_long, cases)) and not cases[0].get_closest_marker("every_case")
+    if is_sampled and config.getoption("long_cases"):
+        most = config.getoption("long_cases")
+        least = min(map(_rarity, cases))  # Loops for two cell types compile sooner than for five.
+        cases = [case for case in cases if _rarity(case) == least]
     count = min(most or len(cases), len(cases))
     return [cases[(2 * i + 1) * len(cases) // (2 * count)] for i in range(count)]
+
+
+def _is_long(case):
+    return bool(case.get_closest_marker("validation") or case.get_closest_marker("other_cells"))
+
+
+def _rarity(case):
+    """0 for a case on triangles, 1 for one on tetrahedra, and 2 for any other."""
+    return max((1 + (cell != "tetrahedron") for cell in _other_cells(case)), default=0)
 
 
 @pytest.hookimpl(trylast=True)

@@ -41,6 +41,7 @@ def assert_matches(V, kernel, quadrature=RULE, **options):
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.every_case
 def test_equals_brute_force(cell, family, vector):
     assert_matches(space(irregular_mesh(cell), family, vector), nl.RationalKernel(0.27))
 

@@ -113,6 +113,7 @@ def test_tiny_horizon_keeps_its_digits(cell):
     assert relative(dense(nl.assemble_matrix(exact)), dense(nl.assemble_matrix(local))) < 1e-6
 
 
+@pytest.mark.other_cells
 def test_second_order_on_perturbed_intervals():
     errors = [
         sine_error(

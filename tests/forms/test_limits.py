@@ -7,8 +7,8 @@ import pytest
 from helpers import COMM, space, unit_mesh
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.runtime.indices import petsc_indices
 from dolfinx_nonlocal.runtime.memory import memory_limits
+from dolfinx_nonlocal.runtime.parallel import petsc_indices
 
 
 def test_a_horizon_in_the_wrong_unit():

@@ -226,6 +226,7 @@ EIGENVALUES = (np.pi * (np.arange(1, 4) / 2 - 1 / 16)) ** 1.5
 
 
 @pytest.mark.parametrize("half", [1e-3, 1.0, 1e4])
+@pytest.mark.other_cells
 def test_the_lowest_eigenvalues_through_the_shell_matrix(half):
     V = space(mesh.create_interval(COMM, 128, (-half, half)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

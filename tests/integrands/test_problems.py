@@ -39,6 +39,7 @@ def exponential(length, horizon):
     )
 
 
+@pytest.mark.other_cells
 def test_eringens_bar():
     V = space(unit_mesh("interval", 400))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -105,6 +105,7 @@ def test_a_solution_within_the_space_is_found(cell, degree):
 
 
 @pytest.mark.parametrize("family", ["DG", "P2"])
+@pytest.mark.other_cells
 def test_quadrilaterals_that_are_not_affine(family):
     domain = jittered_box("quadrilateral", 6, 0.2)
     V = fem.functionspace(domain.mesh, ("DG", 1) if family == "DG" else ("P", 2))

@@ -33,6 +33,7 @@ EXACT = nl.Quadrature("exact")
 
 @pytest.mark.parametrize("vector", [False, True], ids=["diffusion", "peridynamics"])
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.every_case
 def test_patch_test_on_uneven_cells(cell, vector):
     n = SIZES[DIMENSION[cell]]
     for ratio in 0.6, 1.7:

@@ -36,6 +36,7 @@ def test_errors_match_a_separate_implementation(cell, kernel, m, extension):
 
 
 @pytest.mark.serial
+@pytest.mark.validation
 def test_coarse_version_of_every_study(tmp_path):
     run(demo_paper.__file__, "--coarse", "--output", tmp_path)
     with open(tmp_path / "claims.csv") as file:
