@@ -52,7 +52,7 @@ def test_a_mass_whose_factor_changes_and_a_zero_boundary():
 
 def test_a_slender_state_based_part():
     V = space(block((8, 1), (64, 8)), vector=True)
-    solver = solved(solid(V, 0.3, 0.4, boundary="local"), [clamp(V, lambda x: x[0] == 0)])
+    solver = solved(solid(V, 0.3, 0.4, boundary="local"), [clamp(V, lambda x: x[0] < 1e-9)])
     assert solver.pc.getType() == "python" and solver.its < 120
 
 
