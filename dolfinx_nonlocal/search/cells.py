@@ -91,6 +91,14 @@ def determinants(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return terms[0] + terms[1] + terms[2]
 
 
+def positive_rule(cell_type: basix.CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss points and weights. Some of Basix's defaults have negative ones, or lie on facets."""
+    kind = basix.QuadratureType.default
+    if degree > 2 and cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron):
+        kind = basix.QuadratureType["xiao_gimbutas" if degree <= 15 else "gauss_jacobi"]
+    return basix.make_quadrature(cell_type, degree, kind)
+
+
 class CellRule:
     """A Gauss rule on the reference cell.
 
@@ -168,6 +176,11 @@ class Geometry:
     def lengths(self) -> np.ndarray:
         """For each cell, the scale of the reference cell that has its volume."""
         return (self.volumes / self.cell.volume) ** (1 / self.cell.dim)
+
+    @property
+    def nudge(self) -> np.ndarray:
+        """A step that is beyond round-off and no more, along no axis."""
+        return 16 * self.round_off * np.sqrt([1, 0.3, 0.7])[: self.cell.dim]
 
     def in_space(self, points: np.ndarray) -> np.ndarray:
         """Points in the coordinates of `nodes`, in those of the mesh."""

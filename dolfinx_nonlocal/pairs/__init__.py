@@ -1,0 +1,1 @@
+"""Double integrals over all pairs of cells."""
