@@ -49,6 +49,25 @@ def ball_norm(norm: Any) -> float:
     return float(norm)
 
 
+def ball_shape(shape: Any) -> tuple[tuple[float, ...], ...]:
+    """A uniform shape, if it is a regular matrix."""
+    try:
+        A = np.atleast_2d(real_array(shape, "shape"))
+    except TypeError:
+        A = np.empty(0)
+    if A.shape not in [(1, 1), (2, 2), (3, 3)] or not is_regular(A):
+        raise ValueError(
+            "shape must be a square matrix that is finite and not singular, or a ('DG', 0) "
+            f"Function of such matrices, not {shape!r}."
+        )
+    return tuple(map(tuple, A.tolist()))
+
+
+def is_regular(A: np.ndarray) -> bool:
+    """Whether some matrices are all finite, and far enough from singular to be inverted."""
+    return bool(np.isfinite(A).all() and (np.linalg.cond(A) < 1e10).all())
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns, and points at the user's line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
@@ -42,6 +43,13 @@ def nodes_of(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
 def cell_function(mesh: Mesh, name: str = "f", shape: tuple[int, ...] = ()) -> fem.Function:
     """A new function in ("DG", 0)."""
     return fem.Function(fem.functionspace(mesh, ("DG", 0, shape)), name=name)
+
+
+def is_cellwise(V: fem.FunctionSpace) -> bool:
+    """Whether a space is ("DG", 0), of any shape."""
+    element = V.ufl_element()
+    is_lagrange = not element.is_mixed and element.element_family == basix.ElementFamily.P
+    return is_lagrange and element.degree == 0 and not (element.is_real or V.component())
 
 
 def cell_values(function: fem.Function, cells: np.ndarray) -> np.ndarray:
