@@ -1,0 +1,1 @@
+"""Fits a rule to a kernel that is written into the integrand."""
