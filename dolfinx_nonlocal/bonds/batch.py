@@ -22,11 +22,20 @@ class Bonds(NamedTuple):
     psi: np.ndarray
 
 
+class Leaving(NamedTuple):
+    """Bonds to the outside, from Q points in each of n cells, with P offsets from each point."""
+
+    cells: np.ndarray  # In the patch. They may repeat.
+    basis: np.ndarray  # Of shape (n, Q, vertices).
+    offsets: np.ndarray  # Of shape (n, Q, P, dim).
+    weights: np.ndarray  # With the kernel, of shape (n, Q, P).
+
+
 class BondLister(Protocol):
     """Lists the bonds of a neighbourhood's source cells."""
 
     resolution: float | None  # Of the neighbourhood's raster, if it needs one.
-    offsets: np.ndarray  # What a bond's `offset` indexes.
+    offsets: np.ndarray  # What the `offset` of the last batch's bonds indexes.
     tensors: np.ndarray  # The factor of each.
     is_mirrored: bool  # Whether each bond stands for its opposite too.
     per_point: int  # How many bonds in a row start at one point.
