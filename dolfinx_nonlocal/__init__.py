@@ -1,6 +1,7 @@
 """Nonlocal diffusion and peridynamics with finite elements, for DOLFINx."""
 
 from . import _requirements  # noqa: F401  (first, so that a missing DOLFINx is explained)
+from .ball import ball_rule, gmls_weights
 from .domain.box import create_box
 from .domain.constraint import volume_constraint
 from .domain.core import Domain, error_norm
@@ -27,7 +28,7 @@ from .mechanics.contact.obstacle import Obstacle
 from .mechanics.dynamics.problem import DynamicProblem
 from .mechanics.failure.load import failure_load
 from .mechanics.statics.problem import QuasiStaticProblem
-from .quadrature import Quadrature, ball_rule, gmls_weights
+from .quadrature import Quadrature
 from .runtime.failure import SolverFailure
 from .solvers.linear import LinearProblem
 from .solvers.nonlinear import NonlinearProblem

@@ -1,13 +1,16 @@
 """Kernels γ(z) = ζ δ^-(d+2) profile(‖z‖/δ) on a ball of radius δ, and their moments."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
+from dolfinx import fem
 
-from .runtime.checks import ball_norm, is_number, positive, real_array
+from .runtime.checks import ball_norm, ball_shape, is_number, positive, real_array
 
 # Singular integrals are summed over shells that halve in size. The last one is as small as
 # it can be before r^-5, the strongest singularity with a second moment, overflows.
@@ -19,40 +22,99 @@ def sum_shells(shells: np.ndarray) -> float:
     """Sums integrals over `SHELL_RADII`, continued to the origin as a geometric series."""
     if not np.isfinite(shells).all():
         return math.inf
-    if shells[-1] <= 1e-18 * shells.sum():
+    if abs(shells[-1]) <= 1e-18 * np.abs(shells).sum():
         return float(shells.sum())
-    if shells[-1] >= (1 - 1e-9) * shells[-2]:
+    if abs(shells[-1]) >= (1 - 1e-9) * abs(shells[-2]):
         return math.inf
     return float(shells.sum() + shells[-1] ** 2 / (shells[-2] - shells[-1]))
 
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """A radial kernel.
+    """A kernel on a ball. With a ("DG", 0) `Function`, a bond has the kernel of its first cell.
 
     Args:
-        horizon: The ball's radius δ.
+        horizon: The ball's radius δ, as a number or such a `Function`.
         norm: The ball's norm, 1, 2 or `math.inf`. The profile measures distance in it too.
-        scale: The factor ζ. By default ∫ γ z_i z_j dz = δ_ij, so the operator tends to Δ.
+        scale: The factor ζ. By default ∫ γ |z|² dz = d, so without a shape the operator tends to Δ.
+        shape: A matrix A, or such a `Function` of matrices. The ball is then ‖A⁻¹z‖ ≤ δ, and the
+            profile measures distance likewise.
     """
 
-    horizon: float
+    horizon: Any
     _: KW_ONLY
     norm: float = 2
     scale: float | None = None
+    shape: Any = None
+
+    may_be_infinite = False  # Whether the horizon may be.
+    has_own_length = False  # Whether the profile, as a function of r/δ, changes with δ.
 
     def __post_init__(self) -> None:
-        if not (is_number(self.horizon) and self.horizon == math.inf):
-            object.__setattr__(self, "horizon", positive("The horizon", self.horizon))
-        elif not isinstance(self, FractionalKernel):
+        if self.is_infinite and not self.may_be_infinite:
             raise ValueError(
                 f"The horizon must be a positive, finite number for a {type(self).__name__}. Only "
                 "FractionalKernel takes an infinite one. For a Gaussian, six widths leave out no "
-                "more than round-off."
+                "more than round-off, and BondMeasure(mesh) is over all pairs of points."
             )
+        if not (self.is_infinite or isinstance(self.horizon, fem.Function)):
+            object.__setattr__(self, "horizon", positive("The horizon", self.horizon))
         object.__setattr__(self, "norm", ball_norm(self.norm))
         if self.scale is not None:
             positive("The kernel's scale", self.scale)
+        if not (self.shape is None or isinstance(self.shape, fem.Function)):
+            object.__setattr__(self, "shape", ball_shape(self.shape))
+
+    @property
+    def is_infinite(self) -> bool:
+        """Whether the horizon is."""
+        return is_number(self.horizon) and self.horizon == math.inf
+
+    @property
+    def functions(self) -> dict[str, fem.Function]:
+        """The arguments that vary by cell."""
+        return {name: f for name, f in vars(self).items() if isinstance(f, fem.Function)}
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether it is the same in every cell, and has no shape."""
+        return self.shape is None and not self.functions
+
+    def require_radial(self, user: str) -> None:
+        """Raises unless the kernel is radial, which something with this name needs."""
+        if not self.is_radial:
+            raise ValueError(
+                f"{user} needs the same round ball everywhere. Give the kernel numbers in the "
+                "place of Functions, and no shape."
+            )
+
+    def with_values(self, **values: Any) -> Self:
+        """A copy with no shape and with these arguments, which may be arrays for `profile_at`."""
+        kernel = copy.copy(self)
+        vars(kernel).update(values, shape=None)
+        return kernel
+
+    def profile_at(self, r: np.ndarray, dim: int) -> np.ndarray:
+        """The unscaled kernel at distances r δ."""
+        return self._profile(r, dim)
+
+    def exponent(self, dim: int) -> float:
+        """The power of r that the profile is like as r → 0."""
+        with np.errstate(all="ignore"):
+            ratio = np.divide(*self._profile(SHELL_RADII[30:32], dim))
+        return round(math.log2(ratio), 6) if 0 < ratio < math.inf else 0.0
+
+    def is_signed(self, dim: int) -> bool:
+        """Whether the profile is negative somewhere."""
+        return bool((self.samples(dim) < 0).any())
+
+    def truncated(self, radius: float, dim: int, factor: float = 1.0) -> "Kernel":
+        """The kernel with a multiple of these values on a smaller ball."""
+        factor *= self.amplitude(dim) * radius ** (dim + 2)
+        ratio = radius / (1.0 if self.is_infinite else self.horizon)
+        return RadialKernel(
+            radius, lambda r: self._profile(ratio * r, dim), norm=self.norm, scale=factor
+        )
 
     @abstractmethod
     def _profile(self, r: np.ndarray, dim: int) -> np.ndarray:
@@ -62,6 +124,13 @@ class Kernel(ABC):
         """γ at offsets z of shape (points, dimension); zero outside the ball."""
         offsets = real_array(offsets, "An offset")
         dim = offsets.shape[-1]
+        if self.shape is not None and not self.functions:
+            A = np.array(self.shape)
+            share = 1 if self.scale or self.is_infinite else shape_factors(A)
+            return share * self.with_values()(offsets @ np.linalg.inv(A).T)
+        self.require_radial("Its value at an offset")
+        if self.is_infinite:
+            return self.at_distances(np.linalg.norm(offsets, axis=-1), dim)
         r = np.linalg.norm(offsets, self.norm, axis=-1) / self.horizon
         inside = r <= 1 + 1e-14
         values = np.zeros_like(r)
@@ -70,12 +139,16 @@ class Kernel(ABC):
 
     def samples(self, dim: int) -> np.ndarray:
         """The profile's current values at fixed radii, which show whether it has changed."""
-        return self._profile(_SAMPLED_RADII, dim)
+        return np.empty(0) if self.has_own_length else self._profile(_SAMPLED_RADII, dim)
 
     def at_distances(self, distances: np.ndarray, dim: int) -> np.ndarray:
         """γ where ‖z‖ has these values, none of which is beyond the horizon."""
-        scale = self._zeta(dim) / self.horizon ** (dim + 2)
-        return self._profile(distances / self.horizon, dim) * scale
+        r = distances if self.is_infinite else distances / self.horizon
+        return self._profile(r, dim) * self.amplitude(dim)
+
+    def amplitude(self, dim: int) -> float:
+        """γ over the profile. With an infinite horizon, the profile is taken at r = ‖z‖."""
+        return self._zeta(dim) / self.horizon ** (dim + 2)
 
     def near_and_far(self, width: float, dim: int) -> tuple[float, float]:
         """∫ γ g z_0² dz and ∫ γ (1 - g) dz, for the bump g = exp(-‖z‖⁴/width⁴)."""
@@ -87,18 +160,24 @@ class Kernel(ABC):
 
     def effective_horizon(self, dim: int) -> float:
         """The horizon of the constant kernel that has the same ratio of fourth to second moment."""
+        if self.is_signed(dim):
+            size = RadialKernel(self.horizon, lambda r: np.abs(self._profile(r, dim)))
+            return size.effective_horizon(dim)
         ratio = self._radial(dim + 3, dim) / self._radial(dim + 1, dim)
         return self.horizon * math.sqrt(ratio * (dim + 4) / (dim + 2))
 
-    def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
+    def moments(self, exponents: Sequence[Sequence[int]], power: float = 0) -> np.ndarray:
         """∫ γ(z) z^β ‖z‖^power dz over the ball for each β, infinite where it diverges."""
+        self.require_radial("A moment")
+        if self.is_infinite:
+            raise ValueError("With an infinite horizon there is no ball, and no moment is finite.")
         dim = len(exponents[0])
         degrees = [sum(beta) + power for beta in exponents]
         radial = {k: self._radial(dim - 1 + k, dim) * self.horizon ** (k - 2) for k in set(degrees)}
         angular = np.array([_angular(beta, self.norm) for beta in exponents])
         return self._zeta(dim) * angular * [radial[k] for k in degrees]
 
-    def is_integrable(self, dim: int, power: int = 0) -> bool:
+    def is_integrable(self, dim: int, power: float = 0) -> bool:
         """Whether ∫ γ(z) ‖z‖^power dz is finite."""
         return math.isfinite(self._radial(dim - 1 + power, dim))
 
@@ -112,18 +191,18 @@ class Kernel(ABC):
 
     def _zeta(self, dim: int) -> float:
         second = self._radial(dim + 1, dim)
-        if not 0 < second < math.inf:
+        if not (0 < second < math.inf or (math.isfinite(second) and self.is_signed(dim))):
             raise ValueError(
                 f"The kernel's profile has no positive, finite second moment in {dim}D. It must "
                 f"be positive somewhere in (0, 1] and grow more slowly than r^-{dim + 2} as r → 0."
             )
         return self.scale or 1 / (second * _angular([2] + [0] * (dim - 1), self.norm))
 
-    def _radial(self, power: int, dim: int) -> float:
+    def _radial(self, power: float, dim: int) -> float:
         """∫ profile(r) r^power dr over (0, 1)."""
         return self._integral(power, dim, lambda _: 1.0)
 
-    def _integral(self, power: int, dim: int, weight: Callable) -> float:
+    def _integral(self, power: float, dim: int, weight: Callable) -> float:
         """The same with a smooth weight."""
         from scipy.integrate import quad  # Slow to import, and power laws do without it.
 
@@ -140,12 +219,17 @@ class Kernel(ABC):
                     lambda x: integrand(np.array([x]))[0],
                     r / 2,
                     r,
-                    epsabs=1e-16 * shells.sum(),
+                    epsabs=1e-16 * np.abs(shells).sum(),
                     epsrel=1e-13,
                     limit=200,
                     full_output=True,
                 )[0]
         return sum_shells(shells)
+
+
+def shape_factors(A: np.ndarray) -> np.ndarray:
+    """The factor with which a kernel keeps its ∫ γ |z|² when its ball is mapped by each matrix."""
+    return A.shape[-1] / (np.abs(np.linalg.det(A)) * (A**2).sum(axis=(-2, -1)))
 
 
 def _angular(beta: Sequence[int], norm: float) -> float:
@@ -159,18 +243,18 @@ def _angular(beta: Sequence[int], norm: float) -> float:
 
 class _PowerLaw(Kernel):
     @abstractmethod
-    def _exponent(self, dim: int) -> float:
+    def exponent(self, dim: int) -> float:
         """The profile is r to this power."""
 
     def _profile(self, r: np.ndarray, dim: int) -> np.ndarray:
-        return r ** self._exponent(dim)
+        return r ** self.exponent(dim)
 
     def samples(self, dim: int) -> np.ndarray:
         """No values, since a power law never changes."""
         return np.empty(0)
 
-    def _radial(self, power: int, dim: int) -> float:
-        total = power + 1 + self._exponent(dim)
+    def _radial(self, power: float, dim: int) -> float:
+        total = power + 1 + self.exponent(dim)
         return 1 / total if total > 0 else math.inf
 
 
@@ -178,15 +262,28 @@ class _PowerLaw(Kernel):
 class ConstantKernel(_PowerLaw):
     """γ = ζ / δ^(d+2). See `Kernel` for the arguments."""
 
-    def _exponent(self, dim: int) -> float:
+    def exponent(self, dim: int) -> float:
+        """The profile's power of r."""
         return 0
+
+
+@dataclass(frozen=True)
+class UnitKernel(ConstantKernel):
+    """γ = 1 for all pairs of points."""
+
+    may_be_infinite = True
+
+    def amplitude(self, dim: int) -> float:
+        """One."""
+        return 1.0
 
 
 @dataclass(frozen=True)
 class RationalKernel(_PowerLaw):
     """γ = ζ / (δ^(d+1) ‖z‖). See `Kernel` for the arguments."""
 
-    def _exponent(self, dim: int) -> float:
+    def exponent(self, dim: int) -> float:
+        """The profile's power of r."""
         return -1
 
 
@@ -194,51 +291,40 @@ class RationalKernel(_PowerLaw):
 class FractionalKernel(_PowerLaw):
     """γ = ζ δ^(2s-2) / ‖z‖^(d+2s) with 0 < s < 1. See `Kernel` for the other arguments.
 
-    With an infinite horizon γ = ζ / ‖z‖^(d+2s), and by default `diffusion` is then (-Δ)^s.
+    The order s may be a ("DG", 0) `Function`. With an infinite horizon γ = ζ / ‖z‖^(d+2s), and by
+    default `diffusion` is then (-Δ)^s.
     """
 
-    s: float
+    s: Any
+
+    may_be_infinite = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (is_number(self.s) and 0 < self.s < 1):
+        if not (isinstance(self.s, fem.Function) or (is_number(self.s) and 0 < self.s < 1)):
             raise ValueError(f"The order s must lie strictly between 0 and 1, not {self.s!r}.")
-        if self.horizon == math.inf and self.norm != 2:
+        if self.is_infinite and self.norm != 2:
             raise ValueError("With an infinite horizon the norm must be 2. Leave it out.")
 
-    def __call__(self, offsets: np.ndarray) -> np.ndarray:
-        """γ at offsets z of shape (points, dimension)."""
-        if self.horizon < math.inf:
-            return super().__call__(offsets)
-        return self.at_distances(np.linalg.norm(offsets, axis=-1), np.shape(offsets)[-1])
+    def amplitude(self, dim: int) -> float:
+        """With an infinite horizon half the usual constant, since each bond counts twice."""
+        from scipy.special import gamma  # Slow to import.
 
-    def at_distances(self, distances: np.ndarray, dim: int) -> np.ndarray:
-        """γ where ‖z‖ has these values, none of which is beyond the horizon."""
-        if self.horizon < math.inf:
-            return super().at_distances(distances, dim)
-        return (self.scale or self._laplacian_scale(dim)) * distances ** self._exponent(dim)
+        if not self.is_infinite:
+            return super().amplitude(dim)
+        s = self.s
+        return self.scale or 4**s * s * gamma(dim / 2 + s) / (2 * np.pi ** (dim / 2) * gamma(1 - s))
 
     def near_and_far(self, width: float, dim: int) -> tuple[float, float]:
         """∫ γ g z_0² dz and ∫ γ (1 - g) dz, for the bump g = exp(-‖z‖⁴/width⁴)."""
         if self.horizon < math.inf:
             return super().near_and_far(width, dim)
-        zeta = self.scale or self._laplacian_scale(dim)
-        common = zeta * _angular([0] * dim, 2) / width ** (2 * self.s)
+        common = self.amplitude(dim) * _angular([0] * dim, 2) / width ** (2 * self.s)
         near = common * width**2 * math.gamma((1 - self.s) / 2) / (4 * dim)
         return near, common * math.gamma(1 - self.s / 2) / (2 * self.s)
 
-    def moments(self, exponents: Sequence[Sequence[int]], power: int = 0) -> np.ndarray:
-        """The kernel's moments, which exist only if the horizon is finite."""
-        if self.horizon == math.inf:
-            raise ValueError("With an infinite horizon there is no ball, and no moment is finite.")
-        return super().moments(exponents, power)
-
-    def _laplacian_scale(self, dim: int) -> float:
-        """Half the usual constant, since the form counts each bond from both its ends."""
-        s = self.s
-        return 4**s * s * math.gamma(dim / 2 + s) / (2 * math.pi ** (dim / 2) * math.gamma(1 - s))
-
-    def _exponent(self, dim: int) -> float:
+    def exponent(self, dim: int) -> float:
+        """The profile's power of r."""
         return -dim - 2 * self.s
 
 
@@ -248,6 +334,8 @@ class GaussianKernel(Kernel):
 
     width: float
 
+    has_own_length = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         positive("The width", self.width)
@@ -255,10 +343,19 @@ class GaussianKernel(Kernel):
     def _profile(self, r: np.ndarray, dim: int) -> np.ndarray:
         return np.exp(-((r * self.horizon / self.width) ** 2))
 
+    def _radial(self, power: float, dim: int) -> float:
+        from scipy.special import hyp1f1  # Slow to import.
+
+        order, rate = (power + 1) / 2, (self.horizon / self.width) ** 2
+        return hyp1f1(order, order + 1, -rate) / (2 * order) if order > 0 else math.inf
+
 
 @dataclass(frozen=True)
 class RadialKernel(Kernel):
-    """γ = ζ profile(‖z‖/δ) / δ^(d+2), where `profile` takes and returns NumPy arrays."""
+    """γ = ζ profile(‖z‖/δ) / δ^(d+2), where `profile` takes and returns NumPy arrays.
+
+    For a convolution the profile may change sign, if `scale` is given.
+    """
 
     profile: Callable[[np.ndarray], np.ndarray]
 
@@ -279,10 +376,11 @@ class RadialKernel(Kernel):
             ) from error
         values = real_array(values, "The profile")
         # Round-off may take a profile that vanishes at r = 1 just below zero.
-        for fault, wrong in (("NaN", np.isnan(values)), ("negative", values < -1e-14)):
+        is_negative = values < -1e-14
+        for fault, wrong in ("NaN", np.isnan(values)), ("negative", is_negative & (not self.scale)):
             if wrong.any():
                 raise ValueError(
-                    f"The profile is {fault} at r/δ = {r[wrong][0]:.6g}. "
-                    "It must be a non-negative number on all of (0, 1]."
+                    f"The profile is {fault} at r/δ = {r[wrong][0]:.6g}. It must be a non-negative "
+                    "number on all of (0, 1]. In a convolution it may be negative, with a scale."
                 )
-        return np.maximum(values, 0)
+        return np.where(is_negative, values, np.maximum(values, 0))

@@ -155,7 +155,8 @@ def _sorted_parts(patch: Patch, sums: Sums) -> list[Rows]:
 
 def _expected_entries(model: Model) -> int:
     # On a graded mesh the estimate may be far more than could even be reserved.
-    return int(min(1.5 * estimate_entries(model.V, model.ball.kernel, model.geometry), 2**28))
+    entries = estimate_entries(model.V, model.ball.kernel, model.geometry, model.reaches)
+    return int(min(1.5 * entries, 2**28))
 
 
 def stencil_sum(model: Model, patch: Patch, phases: Phases) -> Sums:

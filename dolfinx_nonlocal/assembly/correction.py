@@ -23,6 +23,7 @@ from ..bonds.model import Model
 from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import anywhere
 from ..runtime.simd import Vector, Width, add_to, kron, load, pair_lanes, width
+from ..search.boundary import near_changes
 from ..search.cells import CellRule
 from ..search.halo import Halo, Patch
 from .assembler import Sums
@@ -66,7 +67,7 @@ def correction_for(model: Model, patch: Patch, sums: Sums) -> Correction | None:
         T = _conductivity(laplacian, cells, forces)
     else:
         T = _symmetric_gradient(laplacian, cells, nodes, forces, _DAMPING * model.has_local_limit)
-    loads = _loads(model, cells, nodes, T)
+    loads = _loads(model, patch, cells, nodes, T)
     shortfall = 0.0
     if anywhere(comm, (loads > SPARE).any()):
         excess = T * (1 - SPARE / np.maximum(loads.take(cells.dofs).max(axis=0), SPARE))
@@ -184,6 +185,9 @@ def _whole_nodes(
     noise = max(1e-9, 100 * model.geometry.tolerance)
     is_on_boundary = np.abs(totals[:, :-1]).sum(axis=1) > noise * totals[:, -1]
     is_cut = is_on_boundary.take(cells.dofs).any(axis=0) | (sums.excess[: len(patch.codes)] > 0)
+    if model.balls and not model.balls.kernels.is_uniform:
+        # Where the kernel changes, the model itself puts forces on a linear u.
+        is_cut |= near_changes(model.V, model.geometry, model.balls.rows, model.reach)[patch.order]
     return (nodes.from_cells(cells, is_cut)[:, 0] == 0) & (totals[:, -1] > 0)
 
 
@@ -244,7 +248,7 @@ def _symmetric_tensors(dim: int, rank: int) -> np.ndarray:
     return basis
 
 
-def _loads(model: Model, cells: _Cells, nodes: _Nodes, T: np.ndarray) -> np.ndarray:
+def _loads(model: Model, patch: Patch, cells: _Cells, nodes: _Nodes, T: np.ndarray) -> np.ndarray:
     """At each node, a bound on the share of the bonds' stiffness that T takes away.
 
     A long wave has the classical stiffness. On a short one the bonds act as a mass m on u's
@@ -254,12 +258,15 @@ def _loads(model: Model, cells: _Cells, nodes: _Nodes, T: np.ndarray) -> np.ndar
     """
     cell, ball = cells.cell, model.ball
     dim, parts = cell.dim, len(T)
-    mass = 2 * ball.weights @ ball.gamma / parts
+    mass, modulus = ball.weights @ ball.gamma, np.array(ball.second_moment)
+    if model.balls and patch.balls is not None:
+        mass, moduli = model.balls.moments(patch.balls[: len(patch.codes)])
+        modulus = np.linalg.eigvalsh(moduli)[:, 0]
     shape = (dim + 1) * (dim + 2) if cell.is_simplex else 6 * 1.5 ** (dim - 1)
     compliance = np.einsum("vapc,vbpc->abpc", cells.gradients, cells.gradients)
     slopes = np.trace(compliance)
-    compliance *= shape / mass
-    compliance[range(dim), range(dim)] += (dim / 2 + 1 if parts > 1 else 1) / ball.second_moment
+    compliance *= shape * parts / (2 * mass)
+    compliance[range(dim), range(dim)] += (dim / 2 + 1 if parts > 1 else 1) / modulus
     product = np.einsum("adbepc,efpc->adbfpc", T, compliance)
     size = parts * dim
     mean = np.einsum("adadpc->pc", product) / size

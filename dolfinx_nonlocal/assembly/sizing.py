@@ -20,19 +20,24 @@ FEW_ENTRIES = 2e6  # A matrix with fewer entries is cheap anyway.
 PER_LATTICE_BOND = 1e-9  # Rough seconds.
 _PER_LOST_BOND = 3e-7  # On the lattice, to find what a boundary takes of it.
 
+type Reaches = float | np.ndarray | None  # Each cell's horizon, if it is not the kernel's.
+
 
 def _ball_volume(kernel: Kernel, dim: int) -> float:
     """The volume of the kernel's ball, for a radius of one."""
     return (2 * math.gamma(1 + 1 / kernel.norm)) ** dim / math.gamma(1 + dim / kernel.norm)
 
 
-def estimate_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -> float:
+def estimate_entries(
+    V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry, reaches: Reaches = None
+) -> float:
     """About how many pairs of dofs this rank's cells couple, if the mesh is even within a ball."""
+    radii = kernel.horizon if reaches is None else reaches
     cell = geometry.cell
     dofs = V.dofmap.index_map.size_global
     per_cell = dofs / V.mesh.topology.index_map(cell.dim).size_global
     h = geometry.lengths
-    cells = _ball_volume(kernel, cell.dim) * (kernel.horizon + h) ** cell.dim / geometry.volumes
+    cells = _ball_volume(kernel, cell.dim) * (radii + h) ** cell.dim / geometry.volumes
     return per_cell * float(np.minimum(per_cell * cells, dofs).sum())
 
 
@@ -53,12 +58,17 @@ def _sampled_entries(V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry) -
 
 
 def check_memory(
-    V: fem.FunctionSpace, kernel: Kernel, geometry: Geometry, workspace: float, with_matrix: bool
+    V: fem.FunctionSpace,
+    kernel: Kernel,
+    geometry: Geometry,
+    workspace: float,
+    with_matrix: bool,
+    reaches: Reaches = None,
 ) -> None:
     """Raises on every rank if a rule's workspace, in bytes, and its matrix outgrow some memory."""
     comm = V.mesh.comm
     # An entry is a double and a 32-bit column.
-    matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry)
+    matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry, reaches)
     total = comm.allreduce(matrix)
 
     def excess(scale: float) -> tuple[float, float]:

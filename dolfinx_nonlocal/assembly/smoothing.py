@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..ball import Ball, gmls_weights
 from ..bonds.batch import Bonds
 from ..bonds.gauss import GaussBonds, favour_finer_end
 from ..bonds.local_limit import COARSE_DEGREES
 from ..bonds.model import Model
-from ..quadrature import Ball, gmls_weights
 from ..runtime.compiler import compiled
 from ..runtime.parallel import collective
 from ..runtime.progress import progress_bar

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, add_to, aligned_zeros, load, store, vector, zeros
-from ..search.cells import ReferenceCell, Widths
+from ..search.cells import ReferenceCell, Widths, positive_rule
 from ..search.coordinates import POINT, Frames, affine, facet_coordinates, shifted, to_basis
 from ..search.neighbourhood import Neighbourhood
 from .batch import Bonds
@@ -41,6 +41,7 @@ class Overlaps(NamedTuple):
     found: np.ndarray  # Of shape (2, room): each overlap's target and offset.
     offsets: np.ndarray  # Of shape (offsets, 3).
     weights: np.ndarray  # Each offset's.
+    mirrored: float  # 1 if each stands for its opposite too, and else 0.
 
 
 class Stack(NamedTuple):
@@ -64,15 +65,7 @@ def empty_bonds(cell: ReferenceCell, size: int, phi: np.ndarray) -> Bonds:
 
 def _rule(cell_type: basix.CellType, degree: int) -> np.ndarray:
     """Rows of a point's weights on the origin and the unit points, then its share of the volume."""
-    kind = basix.QuadratureType.default
-    if degree > 2 and cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron):
-        # Some default rules have negative weights, or points on the facets.
-        kind = (
-            basix.QuadratureType.xiao_gimbutas
-            if degree <= 15
-            else basix.QuadratureType.gauss_jacobi
-        )
-    points, weights = basix.make_quadrature(cell_type, degree, kind)
+    points, weights = positive_rule(cell_type, degree)
     return np.column_stack([1 - points.sum(axis=1), points, weights / weights.sum()])
 
 
@@ -140,7 +133,7 @@ def _clip(
     planes = frames.planes
     corners = frames.corners
     tolerance = frames.tolerance
-    _, starts, found, offsets, weights = overlaps
+    _, starts, found, offsets, weights, mirrored = overlaps
     simplices = reference.simplices
     pieces, shares, vertices, moved, parts = stack
     dim = len(widths.axes)
@@ -187,7 +180,7 @@ def _clip(
                 bonds.offset[k] = p
                 _into_cells(frames, frames.maps, source, load(offsets, p, POINT), bonds, k)
             uncovered[source] -= share * volume
-            uncovered[target] -= share * volume
+            uncovered[target] -= mirrored * share * volume
         bonds.starts[index + 1] = count
     return len(starts) - 1, starts[len(starts) - 1]
 

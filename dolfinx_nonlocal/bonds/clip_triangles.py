@@ -117,7 +117,7 @@ def _clip(
     widths = frames.widths
     planes = frames.planes
     corners = frames.corners
-    _, starts, found, offsets, weights = overlaps
+    _, starts, found, offsets, weights, mirrored = overlaps
     for index in range(len(starts) - 1):
         source = bonds.first + index
         covered = 0.0
@@ -155,5 +155,5 @@ def _clip(
                     store(bonds.psi, k, psi[node])
                     volume += weight
                 covered += volume
-                uncovered[target] -= volume
+                uncovered[target] -= mirrored * volume
         uncovered[source] -= covered

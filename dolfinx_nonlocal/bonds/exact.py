@@ -1,7 +1,7 @@
 """The exact outer rule: for each offset z, a source cell is clipped against the shifted targets.
 
 On each such overlap the integrand is a polynomial. Opposite offsets give the same integral, so
-only the second half of them is used, at twice the weight.
+only the second half of them is used, at twice the weight, unless each cell has a ball of its own.
 """
 
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..runtime.compiler import compiled
 from ..runtime.simd import all_above, load, maximum
+from ..search.boxes import bounding_boxes
 from ..search.coordinates import POINT, Frames, affine, padded, shifted
 from ..search.neighbourhood import Neighbourhood, Raster, pixel_range
 from .batch import Bonds
@@ -22,15 +23,30 @@ from .local_limit import DEGREES, Prober
 from .model import Model
 
 _BATCH = 2**12
+_OFFSETS = 2**15  # About how many of the cells' own are held at once.
 
 
 class Grid(NamedTuple):
-    """The second half of the ball's offsets, which have z_0 ≥ 0."""
+    """One ball for all sources, or one for each source from `first` on."""
 
-    offsets: np.ndarray  # Of shape (points, 3), sorted by z_0.
-    layers: np.ndarray  # The first offset at or beyond each plane z_0 = constant of the grid.
-    spacing: float
-    nearest: float  # The first of those planes, in spacings.
+    offsets: np.ndarray  # Of shape (balls × points, 3). Each ball's are sorted by z_0.
+    boxes: np.ndarray  # Around each ball, of shape (balls, 2, 3).
+    layers: np.ndarray  # For each ball, its first offset in each of some even slices of its box.
+    first: int
+
+
+def _grid_of(offsets: np.ndarray, slices: int, first: int) -> Grid:
+    """The grid of sorted offsets of shape (balls, points, dim)."""
+    offsets = padded(offsets)
+    boxes = bounding_boxes(offsets)
+    boxes[:, 1, 0] += 1e-6 * np.abs(boxes).max(axis=(1, 2)) + 1e-100
+    lower, upper = boxes[:, 0, :1], boxes[:, 1, :1]
+    layer = ((offsets[..., 0] - lower) * (slices / (upper - lower))).astype(np.intp)
+    layer += 1 + (slices + 1) * np.arange(len(offsets))[:, None]
+    layers = np.bincount(layer.ravel(), minlength=len(offsets) * (slices + 1)).cumsum()
+    return Grid(
+        offsets.reshape(-1, 3), boxes, layers.astype(np.uint32).reshape(-1, slices + 1), first
+    )
 
 
 class Candidates(NamedTuple):
@@ -50,7 +66,6 @@ class ExactBonds:
     """
 
     resolution: float | None = 1.0
-    is_mirrored = True
     per_point = 1
 
     def __init__(self, model: Model, degree: int = 1, is_pointwise: bool = False):
@@ -58,28 +73,33 @@ class ExactBonds:
         geometry = model.geometry
         ball = model.ball
         cell = geometry.cell
-        half = slice(len(ball.offsets) // 2, None)
-        has_centre = len(ball.offsets) % 2
+        self.is_mirrored = model.balls is None or model.balls.is_uniform
         self._cell = cell
-        self.offsets = ball.offsets[half]
-        self.tensors = ball.tensors[half]
-        nearest = 0.0 if has_centre else 0.5
-        planes = (np.arange(ball.inner + has_centre + 1) + nearest - 0.5) * ball.spacing
-        layers = np.searchsorted(self.offsets[:, 0], planes).astype(np.uint32)
-        self._grid = Grid(padded(self.offsets), layers, ball.spacing, nearest)
-        self._weights = (-2 if ball.product else 2) * (ball.weights * ball.gamma)[half]
-        self._weights[:has_centre] /= 2  # The centre is its own opposite.
+        self._sign = -1 if ball.product else 1
+        self._slices = 8 * ball.inner
+        self._step = max(1, _OFFSETS // len(ball.offsets))
+        half = slice(len(ball.offsets) // 2, None)
+        self.tensors = (
+            ball.tensors[half] if self.is_mirrored else np.tile(ball.tensors, (self._step, 1))
+        )
+        offsets, weights = ball.offsets[None], (ball.weights * ball.gamma)[None]
+        if model.balls is not None and len(rows := model.balls.rows[:1]):
+            offsets, weights = model.balls.offsets(rows), model.balls.weights(rows)
+        weights = 2 * weights[:, half]
+        weights[:, : len(ball.offsets) % 2] /= 2  # The centre is its own opposite.
+        self._take(offsets[:, half], weights, 0)
         # The triangles' shortcut loses (h/δ)² in precision, and the general way only h/δ.
-        is_short = cell.size == 3 and geometry.sizes.max(initial=0) < 30 * ball.kernel.horizon
+        is_short = cell.size == 3 and (geometry.sizes < 30 * model.reaches).all()
         self._general = Clipper(cell, degree, geometry.is_affine)
         self._fast: Clipper | TriangleClipper = self._general
         if is_short and not is_pointwise:
             self._fast = TriangleClipper(cell)
         self._prober = Prober(model, DEGREES[cell.type.name])
-        self._found = np.empty((2, _BATCH + 16 * len(self._weights)), np.uint32)
+        self._found = np.empty((2, _BATCH + 16 * len(ball.offsets)), np.uint32)
 
-    def densities(self, near: Neighbourhood) -> None:
-        """No densities are needed, since each bond stands for its opposite too."""
+    def densities(self, near: Neighbourhood) -> np.ndarray | None:
+        """All cells count alike. None are needed if each bond stands for its opposite too."""
+        return None if self.is_mirrored else np.ones(near.outside + 1)
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """By a fine Gauss rule, in the cells near the boundary."""
@@ -91,19 +111,25 @@ class ExactBonds:
         # Bonds are cut point by point, and the shortcut's points do not lie in their overlaps.
         cuts = len(near.shaded) > 0
         clipper = self._general if cuts else self._fast
-        # Each overlap takes its volume off both of its cells, which leaves nothing of a cell whose
-        # balls stay in the mesh.
-        whole = 2 * len(self.offsets) * self._cell.volume
-        near.uncovered[: near.sources] = whole * near.jacobians[: near.sources]
+        # Each overlap takes its volume off its source, and if it is mirrored off its target. That
+        # leaves nothing of a cell whose balls stay in the mesh.
+        points = 2 * len(self.offsets) if self.is_mirrored else len(self._model.ball.offsets)
+        near.uncovered[: near.sources] = points * self._cell.volume * near.jacobians[: near.sources]
         seen = np.full(near.outside, -1)
         candidates = np.empty(near.outside + 1, np.uint32)
-        first = 0
+        first, last = 0, near.sources * self.is_mirrored
         starts = np.zeros(near.sources + 1, np.int64)
         while first < near.sources:
-            overlaps = Overlaps(first, starts, self._found, self._grid.offsets, self._weights)
+            if first == last:
+                assert self._model.balls is not None and near.balls is not None
+                balls, rows = self._model.balls, near.balls[first : first + self._step]
+                self._take(balls.offsets(rows), balls.weights(rows), first)
+                last = first + len(rows)
+            offsets, both = self._grid.offsets, float(self.is_mirrored)
+            overlaps = Overlaps(first, starts, self._found, offsets, self._weights, both)
             work = Candidates(seen, candidates, np.empty(len(self.offsets), np.uint8))
             count = _find_overlaps(
-                near.frames, near.boxes, near.raster, self._grid, near.sources, overlaps, work
+                near.frames, near.boxes, near.raster, self._grid, last, overlaps, work
             )
             seen[seen == first + count] = -1  # That cell may have been begun.
             if count == 0:
@@ -116,6 +142,16 @@ class ExactBonds:
                     self._weigh(near, bonds, self._model.function, power)
                 yield bonds
             first += count
+
+    def _take(self, offsets: np.ndarray, weights: np.ndarray, first: int) -> None:
+        """Takes the balls of the sources from `first` on, or one ball for all."""
+        if (np.diff(offsets[..., 0]) < 0).any():  # A shape has turned them.
+            order = np.argsort(offsets[..., 0], axis=1)
+            offsets = np.take_along_axis(offsets, order[..., None], axis=1)
+            weights = np.take_along_axis(weights, order, axis=1)
+        self.offsets = offsets.reshape(-1, self._cell.dim)
+        self._grid = _grid_of(offsets, self._slices, first)
+        self._weights = self._sign * weights.ravel()
 
     def _weigh(self, near: Neighbourhood, bonds: Bonds, k: BondFunction, power: float) -> None:
         cell = self._cell
@@ -147,19 +183,22 @@ def _find_overlaps(
     planes = frames.planes
     corners = frames.corners
     tolerance = frames.tolerance
-    first, starts, found, _, _ = overlaps
-    offsets, layers, spacing, nearest = grid
+    first, starts, found = overlaps.first, overlaps.starts, overlaps.found
+    offsets, layers = grid.offsets, grid.layers
     seen, candidates, meets = work
     size = len(widths.vertices)
-    last_layer = len(layers) - 1
+    slices = layers.shape[1] - 1
     count = np.uint64(0)
-    reach = (last_layer - 1 + nearest) * spacing
     for source in range(first, last):
+        ball = min(source - grid.first, len(layers) - 1)
         lower, upper = load(boxes, 2 * source, POINT), load(boxes, 2 * source + 1, POINT)
+        lower += load(grid.boxes, 2 * ball, POINT)
+        upper += load(grid.boxes, 2 * ball + 1, POINT)
+        scale = slices / (grid.boxes[ball, 1, 0] - grid.boxes[ball, 0, 0])
         listed = np.uint64(0)
-        for k in pixel_range(raster, 2, lower[2] - reach, upper[2] + reach):
-            for j in pixel_range(raster, 1, lower[1] - reach, upper[1] + reach):
-                for i in pixel_range(raster, 0, lower[0] + nearest * spacing, upper[0] + reach):
+        for k in pixel_range(raster, 2, lower[2], upper[2]):
+            for j in pixel_range(raster, 1, lower[1], upper[1]):
+                for i in pixel_range(raster, 0, lower[0], upper[0]):
                     entry = np.uint32((k * raster.shape[1] + j) * raster.shape[0] + i)
                     while raster.cell[entry] != len(boxes):
                         cell = raster.cell[entry]
@@ -170,13 +209,14 @@ def _find_overlaps(
 
         for c in range(listed):
             target = candidates[c]
-            gap = 0.0
+            gap = -1.0
             for a in range(1, len(widths.axes)):
                 gap = max(gap, boxes[target, 0, a] - upper[a], lower[a] - boxes[target, 1, a])
-            shortest, longest = boxes[target, 0, 0] - upper[0], boxes[target, 1, 0] - lower[0]
-            begin = layers[int(min(max(shortest / spacing + 1 - nearest, 0), last_layer))]
-            end = layers[int(min(max(longest / spacing + 1 - nearest, 0), last_layer))]
-            if gap >= reach or begin == end:
+            shortest = slices + (boxes[target, 0, 0] - upper[0]) * scale
+            longest = (boxes[target, 1, 0] - lower[0]) * scale
+            begin = layers[ball, int(min(max(shortest, 0), slices))]
+            end = layers[ball, int(min(max(longest + 1, 0), slices))]
+            if gap >= 0 or begin >= end:
                 continue
             if np.int64(count) + end - begin >= found.shape[1]:
                 return source - first

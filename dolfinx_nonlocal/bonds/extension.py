@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..quadrature import Ball
+from ..ball import Ball
 from ..runtime.compiler import compiled, inlined
 from ..runtime.simd import Vector, load, store
 from ..search.cells import ReferenceCell

@@ -40,13 +40,13 @@ class GaussBonds:
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
         self._prober = Prober(model, degree)
         self._local_limits: list[tuple[np.ndarray, np.ndarray]] = []
-        self.tensors = ball.tensors
         self.offsets = ball.offsets
         self.per_point = len(ball.offsets)
         self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
         self._offsets = padded(ball.offsets).T.copy()
         # The cross term of a difference is negative, and that of a product is not.
-        self._inner_weights = ball.weights * ball.gamma * (-1 if ball.product else 1)
+        self._sign = -1 if ball.product else 1
+        self._inner_weights = self._sign * (ball.weights * ball.gamma)[None]
 
         outer = len(self._outer.points)
         inner = len(ball.offsets)
@@ -55,25 +55,31 @@ class GaussBonds:
         self.resolution: float | None = float(
             np.clip((outer * inner / 20) ** (1 / cell.dim), 1, finest)
         )
-        self._batch = max(1, _BATCH // (outer * inner))
+        balls = model.balls
+        self._batch = max(1, _BATCH * (4 if balls else 1) // (outer * inner))
         size = self._batch * outer * inner
         phi = aligned_zeros(outer, cell.lanes)
         phi[:, : cell.size] = self._outer.basis
-        self._work = pending_points(size, inner)
+        numbers = np.arange(size, dtype=np.uint32)
+        offset = numbers % inner + numbers // (outer * inner) * (inner if balls else 0)
+        self.tensors = np.tile(ball.tensors, (self._batch if balls else 1, 1))
+        self._work = pending_points(offset, inner)
         self._bonds = Bonds(
             first=0,
             starts=np.arange(0, size + 1, outer * inner),
             unfinished=False,
             target=np.empty(size, np.uint32),
             weight=np.empty(size),
-            offset=np.arange(size, dtype=np.uint32) % inner,
-            outer=np.arange(size, dtype=np.uint32) // inner % outer,
+            offset=offset,
+            outer=numbers // inner % outer,
             phi=phi,
             psi=aligned_zeros(size, cell.lanes),
         )
 
     def densities(self, near: Neighbourhood) -> np.ndarray:
         """How much denser each cell's points are than those of a cell that the grid resolves."""
+        if self._model.balls and not self._model.balls.kernels.is_uniform:
+            return np.ones(near.outside + 1)  # A bond and its opposite have different kernels.
         return np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -100,6 +106,12 @@ class GaussBonds:
             last = min(first + self._batch, near.sources)
             centres = points[first:last].reshape(-1, 3)
             count = bonds.starts[last - first]
+            if model.balls and near.balls is not None:
+                rows = near.balls[first:last]
+                self.offsets = model.balls.offsets(rows).reshape(-1, cell.dim)
+                self._offsets = np.zeros((3, len(self.offsets)))
+                self._offsets[: cell.dim] = self.offsets.T
+                self._inner_weights = self._sign * model.balls.weights(rows)
             lost = locate(
                 near.frames,
                 near.raster,
@@ -138,17 +150,21 @@ class GaussBonds:
                 q, p = np.nonzero(targets != near.outside)
                 x = centres[q, : cell.dim]
                 middles = near.middles[targets[q, p], : cell.dim]
-                y = x + self.offsets[p] * (1 if is_closed is None else ~is_closed[q, p, None])
+                z = self.offsets[bonds.offset[q * self.per_point + p]]
+                y = x + z * (1 if is_closed is None else ~is_closed[q, p, None])
                 weights[q, p] *= model.function.values(near.geometry, x, y, middles) ** power
             yield batch
 
 
 @compiled
 def _outer_product(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
-    for i in range(len(left)):
-        factor = left[i]
-        for j in range(len(right)):
-            result[i, j] = factor * right[j]
+    """Each row of `right` is for an equal run of `left`."""
+    each = len(left) // len(right)
+    for row in range(len(right)):
+        for i in range(row * each, (row + 1) * each):
+            factor = left[i]
+            for j in range(right.shape[1]):
+                result[i, j] = factor * right[row, j]
 
 
 @compiled

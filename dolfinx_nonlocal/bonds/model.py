@@ -7,11 +7,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..quadrature import Ball, Quadrature
+from ..ball import Ball
+from ..quadrature import Quadrature
 from ..search.cells import Geometry
 from ..search.halo import Patch, build_patch
 from ..search.overlaps import checked_patch
 from ..search.walls import outer_sides
+from .cell_balls import CellBalls
+from .cell_kernels import REACH
 from .coefficients import BondFunction
 
 Boundary = Literal["cut", "local"] | None
@@ -53,12 +56,18 @@ class Model:
     function: BondFunction | None
     is_zero: bool = False
     has_raster: bool = False  # Whether its bonds are found by a raster, which shows overlaps too.
+    balls: CellBalls | None = None  # Unless `ball` is that of every cell.
 
     @property
     def reach(self) -> float:
         """How far from a cell the mesh has to be known."""
         extension = self.quadrature.extension
         return self.ball.kernel.horizon * (1 + 1e-6 + (extension if extension < 1 else 0))
+
+    @property
+    def reaches(self) -> float | np.ndarray:
+        """The radius of the ball, or of each cell's."""
+        return self.ball.kernel.horizon if self.balls is None else self.balls.rows[:, REACH]
 
     @property
     def has_local_limit(self) -> bool:
@@ -69,4 +78,5 @@ class Model:
         """The rank's cells and their halo. Collective."""
         sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None
         build = build_patch if self.has_raster else checked_patch
-        return build(self.V, self.geometry, self.reach, self.cell_values, sides)
+        rows = None if self.balls is None else self.balls.rows
+        return build(self.V, self.geometry, self.reach, self.cell_values, sides, rows)

@@ -19,12 +19,12 @@ from scipy import sparse
 from ..assembly.grading import quantile
 from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
+from ..ball import Ball, gmls_weights
 from ..fourier.transform import Transform
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.points import Lattice, Points, lattice_of, points_in
 from ..lattice.sampling import Samples
 from ..lattice.tiles import Tile, Tiling
-from ..quadrature import Ball, gmls_weights
 from ..runtime.parallel import collective, require_same
 from ..runtime.threads import single_threaded
 from ..runtime.watch import Watch
@@ -81,8 +81,11 @@ class Average:
         self.W = V if W is None else W
         self._kernel = kernel
         _check(self.V, kernel, self.W)
+        kernel.require_radial("An average")
         with collective(V.mesh.comm):
             kernel.require_integrable(V.mesh.topology.dim)
+            if kernel.is_signed(V.mesh.topology.dim):
+                raise ValueError("An average's kernel must not be negative. Use a convolution.")
         self._comm = V.mesh.comm
         require_same(self._comm, kernel.horizon, "The horizon")
         self._is_cut = require_same(self._comm, boundary is not None, "boundary")

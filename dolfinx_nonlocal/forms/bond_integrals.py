@@ -1,5 +1,10 @@
 """The integrals of a UFL form that are over bonds."""
 
+import functools
+from collections.abc import Iterable
+from contextlib import suppress
+from weakref import WeakKeyDictionary, WeakSet
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -7,30 +12,37 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
-from ..assembly.sizing import estimate_entries, require_room
 from ..bonds.model import Settings
+from ..fitting.probe import NotIntegrable
+from ..fitting.written import Written, WrittenCoefficient
 from ..integrands.factors import Integrand
-from ..integrands.layout import MeasureLayout
-from ..integrands.lowering import Expr, expanded
-from ..integrands.matrices import integrate_matrix
+from ..integrands.lowering import Direction, Expr, expanded
 from ..integrands.parts import parts_of
-from ..integrands.probes import Probe
-from ..integrands.vectors import integrate_scalar, integrate_vector
+from ..integrands.probes import WrittenIntegrands
+from ..integrands.summation import Summation
 from ..kernels import Kernel
+from ..rules.request import Request
 from ..rules.rule import Coefficient, Rule
 from ..runtime.parallel import collective
 from ..search.boundary import near_boundary
+from ..search.cells import survey
 from .local_form import require_real_terminals
+from .outside import Outside
 from .plan import Plan
 
 BOND = "bond"  # The type of such an integral. DOLFINx refuses it, as it would not that of dS.
-_BYTES = 48  # For each entry, while a matrix is assembled.
+_PLANS = 16  # How many a measure keeps.
+
+type Energy = tuple[
+    Expr, tuple[ufl.Argument, ...]
+]  # An integrand, and its test and trial functions.
 
 
 class MeasureRules:
     """What a `BondMeasure` hands on to its integrals, through all of UFL's operations.
 
-    It has a plan for each kind of elements in the integrands. All methods are collective.
+    It has a plan for each kind of elements, and for each integrand that has a kernel of its own.
+    All methods are collective.
 
     Args:
         V: The mesh's continuous space of degree 1.
@@ -40,65 +52,110 @@ class MeasureRules:
     def __init__(
         self, V: fem.FunctionSpace, kernel: Kernel, settings: Settings, expects_collar: bool
     ):
+        self.V = V
+        self.kernel = kernel
+        self.settings = settings
         self.expects_collar = expects_collar
-        self.usual = Plan(V, kernel, settings)
-        self._plans = {(1, False): self.usual}
-        self._layouts: dict[Plan, tuple[Rule, MeasureLayout]] = {}
+        self._plans: dict[tuple, Plan] = {}
+        self._sums: WeakKeyDictionary[Plan, tuple[Rule, Summation]] = WeakKeyDictionary()
+        self._in_use: WeakSet[Plan] = WeakSet()
+        request = Request(V, kernel, settings, survey(V.mesh, settings.cells))
+        is_mild = request.kernel.is_integrable(V.mesh.topology.dim)
+        self._follows_all = not (is_mild and kernel.is_radial) or request.covers
+        if not (request.covers and (request.is_product or kernel.scale or kernel.is_infinite)):
+            self.usual  # noqa: B018  (what is wrong with the settings is reported where they are given)
 
-    def plan(self, degree: int, is_rough: bool) -> Plan:
-        """The plan for elements of up to this degree, which are rough as `Settings` has it."""
-        if (degree, is_rough) not in self._plans:
-            settings = self.usual.settings._replace(degree=degree, is_rough=is_rough)
-            self._plans[degree, is_rough] = Plan(self.usual.V, self.usual.kernel, settings)
-        return self._plans[degree, is_rough]
+    @functools.cached_property
+    def usual(self) -> Plan:
+        """The plan for a built-in operator's integrand on the continuous space of degree 1."""
+        written = WrittenCoefficient(
+            self.V.mesh.comm, None, self.settings.operator == "convolution"
+        )
+        self._in_use.add(plan := Plan(self.V, self.kernel, self.settings, written))
+        return plan
 
-    def layout(self, plan: Plan) -> MeasureLayout:
-        """A plan's layout, rebuilt if the mesh has moved or the kernel has changed."""
+    def plan(self, degree: int, is_rough: bool, energies: list[Energy]) -> Plan:
+        """The plan for some integrands on elements of up to this degree, rough or not."""
+        has_points = (extract_type(own, ufl.SpatialCoordinate) for own, _ in energies)
+        followed = tuple(energies) if self._follows_all or any(has_points) else ()
+        if (key := (degree, is_rough, followed)) == (1, False, ()):
+            return self.usual
+        if (plan := self._plans.pop(key, None)) is None:
+            settings = self.settings._replace(degree=degree, is_rough=is_rough)
+            plan = Plan(self.V, self.kernel, settings, self.written(followed, "forward"))
+            self._in_use.add(plan)
+        self._plans = dict(list(self._plans.items())[1 - _PLANS :]) | {key: plan}
+        return plan
+
+    def written(self, energies: Iterable[Energy], direction: Direction) -> Written | None:
+        """Those of some integrands that are not zero, for a probe."""
+        mesh = self.V.mesh
+        with collective(mesh.comm):
+            expressions = [(expanded(*own), own[1]) for own in energies]
+        integrands = [Integrand(*own, mesh, direction) for own in expressions]
+        integrands = [own for own in integrands if own.lowered.terms]
+        return WrittenIntegrands(mesh.comm, integrands) if integrands else None
+
+    def summation(self, plan: Plan) -> Summation:
+        """The sums over a plan's bonds, laid out again if it has chosen another rule."""
         rule = plan.update()
-        if plan not in self._layouts or self._layouts[plan][0] is not rule:
-            layout = MeasureLayout(rule.model(Coefficient()), rule.direction, rule.batches)
-            self._layouts[plan] = rule, layout
-        return self._layouts[plan][1]
+        if plan not in self._sums or self._sums[plan][0] is not rule:
+            self._sums[plan] = rule, rule.summation(Coefficient())
+        return self._sums[plan][1]
 
     def forget(self) -> None:
         """Makes the next use of the measure start afresh."""
-        for plan in self._plans.values():
+        for plan in self._in_use:
             plan.forget()
 
 
 class BondIntegral:
-    """A form's integrals with one measure and one plan. All methods are collective."""
+    """A form's integrals with one measure and one plan. All methods are collective.
+
+    Args:
+        energies: The integrands that the plan was chosen for.
+    """
 
     def __init__(
-        self, rules: MeasureRules, plan: Plan, expression: Expr, arguments: tuple[ufl.Argument, ...]
+        self,
+        rules: MeasureRules,
+        plan: Plan,
+        expression: Expr,
+        arguments: tuple[ufl.Argument, ...],
+        energies: list[Energy],
     ):
         self.rules = rules
         self.plan = plan
         self.comm = plan.V.mesh.comm
-        self._written = expression, arguments
-        self.integrand = Integrand(*self._written, rules.layout(plan))
-        self._is_probed = False
-        self._calls = 0
+        self._integrand = functools.cache(
+            functools.partial(Integrand, expression, arguments, plan.V.mesh)
+        )
+        self.integrand = self._integrand(rules.summation(plan).direction)
+        self._outside = None
+        if plan.settings.is_zero and self._integrand("outward").lowered.terms:
+            written = rules.written(energies, "outward")
+            own = WrittenIntegrands(self.comm, [self._integrand("outward")])
+            self._outside = Outside(plan, written or own)
 
-    def _layout(self) -> MeasureLayout:
-        """The plan's layout, once the integrand has been tried with data that show anything."""
-        layout = self.rules.layout(self.plan)
-        if layout.direction != self.integrand.direction:  # A mesh that moves may get another rule.
-            self.integrand = Integrand(*self._written, layout)
-        if not self._is_probed and (self._calls + 1).bit_count() == 1:  # Ever more rarely.
-            probe = Probe(self.integrand, layout)
-            is_integrable = probe.require_integrable()
-            is_resolved = not self.plan.rule.has_ball or probe.warn_if_unresolved()
-            self._is_probed = is_integrable and is_resolved
-        self._calls += 1
-        return layout
+    def _parts(self) -> list[tuple[Summation, Integrand]]:
+        """The sums within the body and any to the outside, each with its integrand."""
+        inside = self.rules.summation(self.plan)
+        parts = [(inside, self._integrand(inside.direction))]
+        if self._outside is not None:
+            parts.append((self._outside.summation(inside.patch), self._integrand("outward")))
+        return parts
 
     def leaking_cells(self) -> np.ndarray:
         """The owned cells whose balls leave the body."""
-        model = self.rules.layout(self.plan).model
-        norm = model.ball.kernel.norm
-        reach = np.linalg.norm(model.ball.offsets, norm, axis=1).max() * (1 - 1e-6)
-        return model.geometry.cells[near_boundary(model.V.mesh, model.geometry, reach, norm)]
+        rule = self.plan.update()
+        geometry, norm = rule.request.geometry, self.plan.kernel.norm
+        return geometry.cells[near_boundary(self.plan.V.mesh, geometry, rule.reaches(), norm)]
+
+    def held(self) -> np.ndarray | None:
+        """The owned dofs that have to be 0, since u is 0 outside and a jump has infinite energy."""
+        if self._outside is None:
+            return None
+        return self._outside.held(self._integrand("outward"))
 
     def inputs(self) -> list[np.ndarray]:
         """All that its value depends on."""
@@ -106,37 +163,32 @@ class BondIntegral:
 
     def scalar(self) -> float:
         """A functional's value."""
-        return integrate_scalar(self.integrand, self._layout())
+        parts = self._parts()
+        if self._outside is not None:
+            self._outside.require_finite(self._integrand("outward"), parts[0][0].patch)
+        return sum(sums.scalar(integrand) for sums, integrand in parts)
 
     def vector(self) -> np.ndarray:
         """A linear form's owned entries."""
-        return integrate_vector(self.integrand, self._layout())
+        return np.sum([sums.vector(integrand) for sums, integrand in self._parts()], axis=0)
 
     def matrix(self) -> PETSc.Mat:
         """A bilinear form's new matrix."""
-        layout = self._layout()
-        model = layout.model
-        test, trial = (self._dofs_per_cell(number) for number in range(2))
-        nodes = model.V.dofmap.index_map.size_global / self._cell_count()
-        entries = estimate_entries(model.V, model.ball.kernel, model.geometry)
-        entries *= test * trial / nodes**2
-        cure = "Use a smaller horizon, a coarser mesh or more machines."
-        require_room(self.comm, _BYTES * entries, "The matrix of a bond integral", cure)
+        parts = self._parts()
         self.plan.rule.require_fit_for(self._shapes_per_cell())
-        A = integrate_matrix(self.integrand, layout, entries)
+        A, *others = (sums.matrix(integrand) for sums, integrand in parts)
+        for other in others:
+            kinds = PETSc.Mat.Structure
+            is_dense = self.plan.rule.is_dense  # Its pattern is too large to build again.
+            A.axpy(
+                1.0,
+                other,
+                kinds.SUBSET_NONZERO_PATTERN if is_dense else kinds.DIFFERENT_NONZERO_PATTERN,
+            )
+            other.destroy()
         if not np.isfinite(A.norm(PETSc.NormType.FROBENIUS)):
             raise not_finite()
         return A
-
-    def _cell_count(self) -> int:
-        mesh = self.plan.V.mesh
-        return mesh.topology.index_map(mesh.topology.dim).size_global
-
-    def _dofs_per_cell(self, number: int) -> float:
-        """The mean number, of the parts of the test or the trial space that it acts on."""
-        V = self.integrand.spaces[number]
-        share = sum(len(part.dofs) for part in self.integrand.parts(number)) / V.ufl_element().dim
-        return share * V.dofmap.index_map.size_global * V.dofmap.index_map_bs / self._cell_count()
 
     def _shapes_per_cell(self) -> float:
         """How many trial functions a cell adds beyond those of the continuous space of degree 1."""
@@ -154,7 +206,7 @@ def not_finite() -> ValueError:
     return ValueError(
         "A bond's integrand is NaN or infinite. Check its data, and check it for a division by "
         "zero, or a root or logarithm of a negative number, in the collar too. The derivative of "
-        "a root is infinite at 0. If the horizon covers the mesh, y may be x unless inner is set."
+        "a root is infinite at 0."
     )
 
 
@@ -176,11 +228,34 @@ def _elements(integrand: Expr) -> tuple[int, bool]:
     return max([1, *(basis.degree for basis in bases)]), is_rough or has_gradient
 
 
+def _energy_of(integrand: Expr) -> Energy:
+    """What an integrand is the derivative of, or else the integrand."""
+    while isinstance(integrand, ufl.classes.CoefficientDerivative):
+        integrand = integrand.ufl_operands[0]
+    return integrand, tuple(sorted(extract_type(integrand, ufl.Argument), key=ufl.Argument.number))
+
+
+def _integral(
+    rules: MeasureRules, elements: tuple[int, bool], integrands: list[Expr], arguments: tuple
+) -> BondIntegral | None:
+    """The sum of some integrands, unless it is zero. Its rule is that of their energies."""
+    with collective(rules.V.mesh.comm):
+        whole = sum(expanded(own, arguments) for own in integrands)
+    if isinstance(whole, ufl.classes.Zero):
+        return None
+    energies = list(map(_energy_of, integrands))
+    # An energy may be infinite by a constant, and terms may be so one by one.
+    with suppress(NotIntegrable):
+        return BondIntegral(rules, rules.plan(*elements, energies), whole, arguments, energies)
+    energies = [(whole, arguments)]
+    return BondIntegral(rules, rules.plan(*elements, energies), whole, arguments, energies)
+
+
 def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
     """A form's integrals over bonds, by measure, and the rest. What is zero is left out."""
     if not has_bonds(form):
         return [], form
-    integrands: dict[tuple[MeasureRules, Plan], Expr] = {}
+    integrands: dict[tuple[MeasureRules, tuple[int, bool]], list[Expr]] = {}
     for integral in form.integrals_by_type(BOND):
         rules = integral.subdomain_data()
         if (
@@ -192,13 +267,13 @@ def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
                 "An integral over bonds takes no subdomain or metadata. Give its BondMeasure "
                 "cells= or quadrature= instead."
             )
-        with collective(rules.usual.V.mesh.comm):
+        with collective(rules.V.mesh.comm):
             require_real_terminals(integral.integrand(), "A value in a bond's integrand")
-            own = expanded(integral.integrand(), form.arguments())
             elements = _elements(integral.integrand())
-        key = rules, rules.plan(*elements)
-        integrands[key] = integrands.get(key, 0) + own
-    bonds = [BondIntegral(*key, own, form.arguments()) for key, own in integrands.items()]
+        integrands.setdefault((rules, elements), []).append(integral.integrand())
+    bonds = [_integral(*key, own, form.arguments()) for key, own in integrands.items()]
     rest = ufl.Form([integral for integral in form.integrals() if integral.integral_type() != BOND])
     rest = rest if rest.empty() else expand_derivatives(rest)
-    return [own for own in bonds if own.integrand.lowered.terms], None if rest.empty() else rest
+    return [
+        own for own in bonds if own and own.integrand.lowered.terms
+    ], None if rest.empty() else rest

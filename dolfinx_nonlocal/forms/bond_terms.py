@@ -23,6 +23,11 @@ class BondTerm(Term):
         super().forget()
         self.integral.rules.forget()
 
+    def held(self) -> np.ndarray:
+        """The owned dofs on a zero boundary, if a jump there has infinite energy. Collective."""
+        held = self.integral.held()
+        return super().held() if held is None else held
+
     def _inputs(self) -> list[np.ndarray]:
         return self.integral.inputs()
 
@@ -44,7 +49,9 @@ class BondTerm(Term):
         for part in self.integral.integrand.parts(1):
             is_fixed = marks.array[dofs[:, list(part.dofs)]] > 0
             is_thin |= anywhere(comm, is_fixed.any()) & anywhere(comm, not is_fixed[leaking].all())
-        return f"the horizon δ = {self.integral.plan.kernel.horizon:g}" if is_thin else ""
+        return (
+            f"the horizon δ = {self.integral.plan.rule.request.kernel.horizon:g}" if is_thin else ""
+        )
 
 
 def terms_of(V: fem.FunctionSpace, form: ufl.Form) -> list[Term]:

@@ -86,6 +86,11 @@ def _in_cells(model: Model, gradients: np.ndarray, of_dilatation: bool) -> np.nd
     """One term's flux for these gradients."""
     geometry = model.geometry
     ball = model.ball
+    if model.balls is not None and not ball.tensor:
+        if model.function is not None:
+            raise ValueError("The flux takes k(x, y) or a kernel that varies, but not both.")
+        fluxes = gradients @ model.balls.moments(model.balls.rows)[1]
+        return fluxes if model.cell_values is None else model.cell_values[:, None, None] * fluxes
     z = ball.offsets
     middles = geometry.nodes[geometry.vertices].mean(axis=1)
     lengths = np.linalg.norm(z, axis=1)

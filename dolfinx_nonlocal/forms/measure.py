@@ -8,12 +8,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from ..kernels import Kernel
+from ..kernels import Kernel, UnitKernel
 from ..quadrature import Quadrature
 from ..runtime.checks import is_integer
-from ..runtime.parallel import collective
 from .bond_integrals import BOND, MeasureRules
-from .operators import checked_settings
+from .operators import checked_settings, suited_to
+from .plan import require_kernel
 
 ufl.measure.register_integral_type(BOND, "dB")
 
@@ -25,11 +25,12 @@ class BondMeasure(ufl.Measure):
 
     Args:
         mesh: The mesh.
-        kernel: The kernel γ.
+        kernel: The kernel γ. With none the measure is plain dy dx, over all pairs of points.
         moment: With 2, γ is normalised by ∫ γ z_i z_j dz = δ_ij, and with 0 by ∫ γ dz = 1.
-        quadrature: The exact rule, the lattice or a Gauss degree. By default it is chosen to
-            converge for each integrand's elements.
-        boundary: With "cut", a bond counts only if it crosses no outer facet.
+        quadrature: How to integrate. By default it is chosen for each integrand, to converge on its
+            elements and to resolve any power, mask or narrow factor in it.
+        boundary: With "cut", a bond counts only if it crosses no outer facet. "zero" adds the pairs
+            with one end outside the body, where every function is 0.
         cells: The body, as local cell indices. By default it is the whole mesh.
         free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
     """
@@ -37,27 +38,31 @@ class BondMeasure(ufl.Measure):
     def __init__(
         self,
         mesh: Mesh,
-        kernel: Kernel,
+        kernel: Kernel | None = None,
         *,
         moment: Literal[0, 2] = 2,
         quadrature: Quadrature | None = None,
-        boundary: Literal["cut"] | None = None,
+        boundary: Literal["cut", "zero"] | None = None,
         cells: ArrayLike | None = None,
         free_boundary: bool = False,
     ):
+        kernel = UnitKernel(math.inf) if kernel is None else kernel
         _check(mesh, kernel, moment, quadrature, boundary)
+        is_product = not moment or isinstance(kernel, UnitKernel)
+        require_kernel(kernel, mesh, is_product)
         V = fem.functionspace(mesh, ("Lagrange", 1))
-        operator = "diffusion" if moment else "convolution"
+        operator = "convolution" if is_product else "diffusion"
+        settings = checked_settings(V, operator, None, quadrature, False, boundary, cells)[1]
         # No constraint is known here that could take care of dofs which a lattice misses.
-        settings = checked_settings(V, operator, None, quadrature, True, boundary, cells)[1]
-        expects_collar = bool(moment) and not (free_boundary or boundary)
-        rules = MeasureRules(V, kernel, settings._replace(is_general=True), expects_collar)
+        settings = suited_to(kernel, settings._replace(is_general=True, free_boundary=True))
+        expects_collar = not (is_product or free_boundary or boundary or kernel.is_infinite)
+        rules = MeasureRules(V, kernel, settings, expects_collar)
         super().__init__(BOND, domain=mesh, subdomain_data=rules)
 
     @property
     def rule(self) -> Quadrature:
         """The rule for the continuous space of degree 1. `Form.rules` has that of each integral."""
-        return self.subdomain_data().usual.rule.quadrature
+        return self.subdomain_data().usual.rule.shown
 
     def __call__(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """Raises, since a measure's choices are made when it is created."""
@@ -75,17 +80,12 @@ def _check(mesh: Mesh, kernel: Kernel, moment: Any, quadrature: Any, boundary: A
         )
     if not (is_integer(moment, 0) and moment in (0, 2)):
         raise ValueError(f"moment must be 2, as for diffusion, or 0, not {moment!r}.")
-    if not (boundary is None or (isinstance(boundary, str) and boundary == "cut")):
+    if not (boundary is None or (isinstance(boundary, str) and boundary in ("cut", "zero"))):
         raise ValueError(
-            f"A BondMeasure's boundary must be None or 'cut', not {boundary!r}. An integrand of "
-            "your own has no known local limit or value outside, so mesh a collar."
+            f"A BondMeasure's boundary must be None, 'cut' or 'zero', not {boundary!r}. An "
+            "integrand of your own has no known local limit, so mesh a collar."
         )
-    if kernel.horizon == math.inf:
-        raise ValueError("A BondMeasure needs a finite horizon. It may cover the mesh.")
     if getattr(quadrature, "outer", None) == "fft":
         raise ValueError(
             "outer='fft' is for diffusion and convolution. Use a Gauss degree or 'lattice'."
         )
-    if moment == 0:
-        with collective(mesh.comm):
-            kernel.require_integrable(mesh.topology.dim)

@@ -5,15 +5,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly.grading import quantile
-from ..assembly.resolution import warn_of_unresolved_coefficient
-from ..bonds.coefficients import BondFunction, fingerprint
 from ..bonds.model import Model, Settings
+from ..fitting.written import WrittenCoefficient
 from ..fourier.operators import Convolved
 from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..rules.rule import Coefficient, Rule
 from ..runtime.entities import cell_function, cell_values, node_sums, nodes_of, set_cells
-from ..runtime.parallel import anywhere, collective, require_finite
+from ..runtime.parallel import anywhere, require_finite
 from ..search.boundary import boundary_nodes, near_boundary
 from ..search.cells import Geometry
 from .classical import classical_form
@@ -31,7 +30,6 @@ class NonlocalTerm(Term):
         embedding: The space that it is assembled on, within that of its form.
         rule: Its plan's rule, as `check` has left it.
         unseen: The owned dofs that a lattice hardly sees, and leaves to the collar's constraint.
-        held: The owned dofs that it holds at zero by itself.
         leaking_cells: Once assembled, whether each owned cell's balls leave the body.
     """
 
@@ -42,7 +40,6 @@ class NonlocalTerm(Term):
         self.bonds = self
         self.comm = V.mesh.comm
         self.dim = V.mesh.topology.dim
-        self.kernel = kernel
         self.tensor = settings.operator == "peridynamics"
         self.is_difference = settings.operator != "convolution"
         self.embedding = Embedding(V, not self.tensor)
@@ -50,23 +47,36 @@ class NonlocalTerm(Term):
         self.settings = settings._replace(
             components=self.components, is_rough=V.ufl_element().discontinuous
         )
-        self._function: BondFunction | None = None
-        self._compiled_with = b""
-        self._is_compared = False  # Whether k(x, y) has been tried on a finer grid.
+        k = settings.coefficient if settings.has_function else None
+        self._written = WrittenCoefficient(self.comm, k, not self.is_difference)
         self.leaking_cells = np.empty(0, bool)
-        self.plan = Plan(self.embedding.space, kernel, self.settings)
+        self.plan = Plan(self.embedding.space, kernel, self.settings, self._written)
         self._adopt(self.plan.rule)
         self.check()
 
     def _adopt(self, rule: Rule) -> None:
-        # With a very singular kernel, a function that jumps to zero has infinite energy.
-        has_trace = not self.kernel.is_integrable(self.dim, power=1)
-        is_held = self.settings.is_zero and self.is_difference and has_trace
-        nodes = boundary_nodes(self.embedding.space, self.body) if is_held else np.zeros(0, bool)
-        self.held = self.embedding.on_dofs(nodes)
+        space, request = self.embedding.space, rule.request
+        is_dg = space.ufl_element().discontinuous
+        # With a very singular kernel, a function that jumps has infinite energy.
+        has_trace = self.is_difference and not request.kernel.is_integrable(self.dim, power=1)
+        if has_trace and is_dg:
+            raise ValueError(
+                "The kernel is too singular for a discontinuous space: from the order s = 1/2 on, "
+                "a jump has infinite energy. Use the continuous space ('Lagrange', 1)."
+            )
+        nodes = np.zeros(0, bool)
+        if has_trace and self.settings.is_zero:
+            is_singular = request.kernels.exponents(request.kernels.rows) <= -self.dim - 1
+            nodes = boundary_nodes(space, self.body) & nodes_of(space, self.body.cells[is_singular])
+        self._held = self.embedding.on_dofs(nodes)
         self.unseen = self.embedding.on_dofs(rule.unseen)
         self._has_operator = False
         self.rule = rule
+
+    @property
+    def kernel(self) -> Kernel:
+        """A radial kernel that reaches as far as any cell's, and is as singular."""
+        return self.rule.request.kernel
 
     @property
     def body(self) -> Geometry:
@@ -86,8 +96,14 @@ class NonlocalTerm(Term):
     def forget(self) -> None:
         """Makes the next use start afresh, from the ball's weights and compiling k(x, y)."""
         super().forget()
-        self._function = None
+        self._written.forget()
         self.plan.forget()
+
+    def held(self) -> np.ndarray:
+        """The owned dofs on a zero boundary, if a jump there has infinite energy. Collective."""
+        if self.settings.is_zero:
+            self.check()
+        return self._held
 
     def model(self) -> Model:
         """The term with its current data, if those are valid. Collective."""
@@ -98,23 +114,15 @@ class NonlocalTerm(Term):
         """Brings the rule up to date, and returns the coefficient if that is valid. Collective."""
         if self.plan.update() is not self.rule:
             self._adopt(self.plan.rule)
-        ball = self.rule.ball if self.rule.has_ball else None  # Its weights may not exist.
+        if self.rule.has_ball:
+            self.rule.ball  # noqa: B018  (it raises if its weights do not exist)
         k = self.settings.coefficient
         if isinstance(k, fem.Function):
             require_finite(self.comm, self.coefficients(self.body), "The coefficient")
             if anywhere(self.comm, (self.coefficients(self.body) < 0).any()):
                 raise ValueError("The coefficient is negative in some cells; it must be 0 or more.")
             return Coefficient(cell_values=self.coefficients(self.geometry))
-        if k is not None:
-            with collective(self.comm):
-                if self._function is None or fingerprint(k) != self._compiled_with:
-                    self._function = BondFunction(k, not self.is_difference)
-                    self._compiled_with = fingerprint(k)
-                    self._is_compared = False
-            if self._function and ball and not self._is_compared:
-                self._is_compared = True
-                warn_of_unresolved_coefficient(self.comm, self._function, ball, self.geometry)
-        return Coefficient(function=self._function)
+        return Coefficient(function=self._written.function())
 
     def coefficients(self, geometry: Geometry) -> np.ndarray:
         """A ("DG", 0) coefficient in a geometry's cells, or else ones."""
@@ -202,7 +210,7 @@ class NonlocalTerm(Term):
         """
         matrix = self._classical_term(np.ones(len(self.body.cells)), volumetric).matrix()
         space = self.embedding.space
-        ties = np.zeros(len(self.held))
+        ties = np.zeros(len(self._held))
         if self.settings.is_zero or not self.is_difference:  # A constant then has some energy.
             ties = np.abs(self.apply(np.ones(len(ties))) / self.classical_factor())
         if space.ufl_element().discontinuous:  # The classical matrix would not join its cells.
@@ -239,7 +247,7 @@ class NonlocalTerm(Term):
     def _leaking_dofs(self) -> np.ndarray:
         """Whether each owned dof is in a cell whose balls leave the body. Collective."""
         if not self.rule.has_ball:
-            reach = _ENOUGH * self.kernel.horizon
+            reach = _ENOUGH * self.rule.request.reaches
             is_near = near_boundary(self.V.mesh, self.body, reach, self.kernel.norm)
             return self.dofs_of(self.body.cells[is_near])
         if self.uses_fft():
@@ -251,7 +259,7 @@ class NonlocalTerm(Term):
         k = self.settings.coefficient
         if isinstance(k, fem.Function):
             return [*self.plan.inputs(), k.x.array]
-        return [*self.plan.inputs(), np.frombuffer(fingerprint(k), np.uint8)]
+        return [*self.plan.inputs(), *self._written.parameters()]
 
     def _assemble(self) -> PETSc.Mat:
         coefficient = self.check()

@@ -19,7 +19,7 @@ from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective
 from .dilatation_term import DilatationTerm
 from .nonlocal_terms import NonlocalTerm
-from .plan import kernel_and_nodes
+from .plan import require_kernel
 from .sums import Factor, Form, is_scalar, scalar_value
 
 
@@ -39,7 +39,8 @@ def diffusion(
     Args:
         V: A ("Lagrange", 1) or ("DG", 1) space, or such a part `W.sub(i)` of a mixed space. On
             a vector space it acts on each component.
-        kernel: The kernel γ. With `FractionalKernel(math.inf, s)` and "zero" the form is (-Δ)^s.
+        kernel: The kernel γ. With `FractionalKernel(math.inf, s)` and "zero" the form is (-Δ)^s,
+            and with no boundary it is the regional operator.
         coefficient: k, as a number, a `Constant`, a ("DG", 0) `Function` (a bond takes the
             harmonic mean of its ends), or a symmetric function k(x, y) that Numba can compile.
         quadrature: How to integrate; see `Quadrature`.
@@ -74,16 +75,15 @@ def convolution(
     Args:
         V: A space of degree 1; see `diffusion`.
         kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
+            With a scale, its profile may change sign.
         coefficient: k; see `diffusion`. Here a number, a `Constant` or a function k(x, y) may be
             signed, and k(x, y) unsymmetric.
-        quadrature: How to integrate; see `Quadrature`. If the horizon covers the mesh and `inner`
-            is left open, the cells' own Gauss points take the place of the ball's grid.
+        quadrature: How to integrate; see `Quadrature`.
         boundary: None, "cut", "local" or "zero"; see `diffusion`. With "local", each bond that is
             lost acts on u(x) instead.
         cells: The body, as local cell indices. By default it is the whole mesh.
     """
     _check_space(V, kernel, "convolution")
-    kernel.require_integrable(V.mesh.topology.dim)
     factors, settings = checked_settings(
         V, "convolution", coefficient, quadrature, True, boundary, cells
     )
@@ -130,7 +130,14 @@ def peridynamics(
         raise ValueError(f"In 2D, plane must be 'stress' or 'strain', not {plane!r}.")
     if dim != 2 and plane is not None:
         raise ValueError(f"plane applies in 2D only. Leave it out in {dim}D.")
-    if kernel.horizon == math.inf:
+    if kernel.shape is not None or "s" in kernel.functions:
+        raise ValueError(
+            "Peridynamics needs a round ball, and takes a Function only for the horizon. Leave the "
+            "shape out, and give the order as a number."
+        )
+    if kernel.functions and kernel.has_own_length and kernel.scale and poissons_ratio is not None:
+        raise ValueError("With poissons_ratio, a Gaussian whose horizon varies takes no scale.")
+    if kernel.is_infinite:
         raise ValueError("Peridynamics needs a finite horizon, since its moduli are moments of it.")
     if dim > 1 and kernel.norm != 2:
         raise ValueError(
@@ -154,7 +161,7 @@ def peridynamics(
     )
     factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
     ratio = (1 / 3 if plane == "stress" else 1 / 4) if poissons_ratio is None else poissons_ratio
-    bonds = NonlocalTerm(V, kernel, _zoned(V, settings, zone))
+    bonds = _term(V, kernel, _zoned(V, settings, zone))
     summands: list = [((*factors, _Modulus(ratio, dim=dim, plane=plane)), bonds)]
     if poissons_ratio is not None and dim > 1:  # A bar's stiffness does not depend on the ratio.
         volumetric = _Modulus(ratio, dim=dim, plane=plane, of_bonds=False)
@@ -187,17 +194,34 @@ def in_plane_expansion(a: Form) -> float:
 
 
 def _term(V: fem.FunctionSpace, kernel: Kernel, settings: Settings) -> NonlocalTerm:
-    """The bonds of a scalar operator, if its keywords suit the kernel."""
+    """An operator's bonds, if its keywords suit the kernel."""
     rule = settings.quadrature
-    if kernel.horizon == math.inf:
-        if not (settings.is_zero and settings.coefficient is None) or rule.inner:
+    if kernel.is_infinite:
+        if rule.inner or rule.outer not in (None, "fft", "lattice", "pairs"):
             raise ValueError(
-                "An infinite horizon needs boundary='zero' and a uniform coefficient, and has no "
-                "inner grid. For anything else, give a finite horizon."
+                "An infinite horizon has no inner grid, and needs outer='fft' or 'pairs'. Leave "
+                "both out."
             )
-        if rule.outer not in (None, "fft", "lattice"):
-            raise ValueError("An infinite horizon needs the FFT rule. Leave out outer.")
-    return NonlocalTerm(V, kernel, settings)
+        if rule.outer == "lattice" and settings.coefficient is not None:
+            raise ValueError("An infinite horizon with a coefficient needs outer='pairs'.")
+    return NonlocalTerm(V, kernel, suited_to(kernel, settings))
+
+
+def suited_to(kernel: Kernel, settings: Settings) -> Settings:
+    """The settings, if a kernel can have them. An infinite horizon expects no collar."""
+    rule = settings.quadrature
+    if settings.boundary:
+        kernel.require_radial(f"boundary={settings.boundary!r}")
+    if rule.outer in ("fft", "lattice"):
+        kernel.require_radial(f"outer={rule.outer!r}")
+    if rule.extension < 1:
+        kernel.require_radial("An extension below 1")
+    if kernel.is_infinite and (settings.boundary or rule.extension < 1 or rule.corrected):
+        raise ValueError(
+            "An infinite horizon takes boundary=None or 'zero', and no extension or correction. "
+            "For anything else, give a finite horizon."
+        )
+    return settings._replace(free_boundary=settings.free_boundary or kernel.is_infinite)
 
 
 def _checked(form: Form) -> Form:
@@ -211,7 +235,7 @@ def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
             "The first two arguments must be a function space and a kernel such as "
             f"ConstantKernel(horizon), not {type(V).__name__} and {type(kernel).__name__}."
         )
-    kernel_and_nodes(kernel, V.mesh)  # An error in the profile then reaches every rank.
+    require_kernel(kernel, V.mesh, operator == "convolution")
     dim = V.mesh.topology.dim
     element = V.ufl_element()
     shapes = [(dim,)] + [()] * (dim == 1)
@@ -226,15 +250,6 @@ def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
         raise ValueError(
             f"The element {element} is not supported. {operator.capitalize()} needs ('Lagrange', "
             "1) or ('DG', 1), scalar or vector. Of a mixed space W, pass a part W.sub(i)."
-        )
-    if (
-        element.discontinuous
-        and operator != "convolution"
-        and not kernel.is_integrable(dim, power=1)
-    ):
-        raise ValueError(
-            "The kernel is too singular for a discontinuous space: from the order s = 1/2 on, a "
-            "jump has infinite energy. Use the continuous space ('Lagrange', 1)."
         )
 
 

@@ -108,7 +108,7 @@ class Form:
     @property
     def rules(self) -> list[Quadrature]:
         """The rule that was chosen for each nonlocal term, with its reason. Not collective."""
-        return [term.plan.rule.quadrature for term in self.terms if term.plan is not None]
+        return [term.plan.rule.shown for term in self.terms if term.plan is not None]
 
     @property
     def is_bonds_alone(self) -> bool:

@@ -23,6 +23,8 @@ from .rectangular import is_rectangular, rectangular_matrix, spaces_of
 from .sums import Form
 from .terms import argument_space, kept_with
 
+_NEGLIGIBLE = 1e-4  # Of the constraints' largest value.
+
 
 def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
     """A nonlocal or a bilinear UFL form, as the former. Its ordinary terms keep the maps."""
@@ -88,7 +90,7 @@ def assemble_matrix(
     V = a.function_space
     bcs = constraint_list(V, bcs)
     fixed = fixed_dofs(a, bcs)
-    A = summed_matrix(a)
+    A = summed_matrix(a, may_forget=True)
     largest = A.getDiagonal().norm(PETSc.NormType.INFINITY) or 1.0
     constrain(A, fixed, np.where(constrained_dofs(V, bcs), 1.0, largest) if diag is None else diag)
     if anywhere(V.mesh.comm, fixed.any()):
@@ -100,21 +102,21 @@ def assemble_matrix(
 def fixed_dofs(a: Form, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     """Whether each owned dof is constrained, or is held at zero by the form itself. Collective."""
     fixed = constrained_dofs(a.function_space, bcs)
-    for term in a.nonlocal_terms:
-        fixed = fixed | term.held
+    for term in a.terms:
+        fixed = fixed | term.held()
     return fixed
 
 
-def summed_matrix(a: Form, dilatation: bool = True) -> PETSc.Mat:
+def summed_matrix(a: Form, dilatation: bool = True, may_forget: bool = False) -> PETSc.Mat:
     """A new matrix of the form, without constraints, and if need be without its dilatations."""
     if not a.terms:
         return empty_matrix(a.function_space)
     (weight, first), *others = sorted(
         zip(a.weights(), a.terms, strict=True),
-        key=lambda pair: pair[1].plan is None,
+        key=lambda pair: (pair[1].plan is None, not pair[1].is_dense),
     )
     collect_petsc_garbage(a.function_space.mesh.comm)
-    A = first.matrix().duplicate(copy=True)
+    A = first.copy_of_matrix(may_forget)
     A.scale(weight)
     for weight, term in others:
         if dilatation or not term.is_squared:
@@ -136,12 +138,12 @@ def constrain(A: PETSc.Mat, fixed: np.ndarray, diag: float | np.ndarray) -> None
 def warn_of_held_values(a: Form, values: np.ndarray) -> None:
     """Warns if the constraints' values are not zero where the form holds them so. Collective."""
     largest = a.function_space.mesh.comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
-    is_given = any((np.abs(values[term.held]) > 1e-12 * largest).any() for term in a.nonlocal_terms)
+    is_given = (np.abs(values[fixed_dofs(a, [])]) > _NEGLIGIBLE * largest).any()
     if anywhere(a.function_space.mesh.comm, is_given):
         warn(
             "A value on the boundary is ill-posed with boundary='zero' and so singular a kernel, "
             "since u is 0 just outside: it loses its hold as the mesh is refined. Leave that "
-            "constraint out, or give the value on a collar."
+            "constraint out, or give the values on a collar that is wide enough for them to fade."
         )
 
 

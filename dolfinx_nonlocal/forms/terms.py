@@ -1,5 +1,6 @@
 """The summands of a bilinear form. Each keeps its matrix until something that it reads changes."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,8 @@ from .plan import Plan
 
 if TYPE_CHECKING:
     from .nonlocal_terms import NonlocalTerm
+
+_LARGE = 2**24  # Entries, which take 200 MB.
 
 
 class Term(ABC):
@@ -65,6 +68,24 @@ class Term(ABC):
         self.update()
         return self._matrix
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether its matrix joins all dofs."""
+        return self.plan is not None and self.plan.rule.is_dense
+
+    def copy_of_matrix(self, may_forget: bool) -> PETSc.Mat:
+        """A matrix for the caller to change. Collective.
+
+        Args:
+            may_forget: Hands a large dense matrix over, in the place of keeping a second one.
+        """
+        A = self.matrix()
+        if not (may_forget and self.is_dense and math.prod(A.getSize()) > _LARGE):
+            return A.duplicate(copy=True)
+        self._matrix = None
+        self._made_from.forget()
+        return A
+
     def apply(self, values: np.ndarray) -> np.ndarray:
         """The matrix times an array of the owned dofs. Collective."""
         return multiply(self.matrix(), values)
@@ -76,6 +97,10 @@ class Term(ABC):
     def diagonal(self) -> np.ndarray:
         """The diagonal on the owned dofs. Collective."""
         return self.matrix().getDiagonal().array_r.copy()
+
+    def held(self) -> np.ndarray:
+        """Whether it holds each owned dof at zero by itself. Collective."""
+        return np.zeros(self.V.dofmap.index_map.size_local * self.V.dofmap.index_map_bs, bool)
 
     def stiff_dofs(self) -> np.ndarray | bool:
         """Whether a classical term in the gradient acts on each owned dof. Collective."""

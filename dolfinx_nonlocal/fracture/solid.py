@@ -324,6 +324,7 @@ def given_term(a: Form) -> NonlocalTerm:
             "Fracture and dynamics take one peridynamic form, and no sum. Give several materials "
             "as a ('DG', 0) coefficient, and the mass as density=."
         )
+    term.plan.kernel.require_radial("A solid in fracture or dynamics")
     quadrature = term.settings.quadrature
     is_other = quadrature.extension < 1 or quadrature.widening > 1 or quadrature.corrected
     if quadrature.outer not in (None, "lattice") or is_other:

@@ -84,10 +84,7 @@ def _of_listed(model: Model, lister: BondLister, cells: Cells, bonds: Bonds) -> 
     weights = bonds.weight[:count]
     # The rules give a convolution's weights the sign of a difference's cross term.
     _signed(weights, -1.0 if model.ball.product else 1.0, y.index, len(cells.indices) - 1)
-    offsets, offset = lister.offsets, bonds.offset[:count]
-    if not offsets.any():  # Pairs of Gauss points have no offsets in common.
-        offsets, offset = y.positions - x.positions, counting(count)
-    return Batch(*bonds[:3], x, y, counting(count), offsets, offset, weights)
+    return Batch(*bonds[:3], x, y, counting(count), lister.offsets, bonds.offset[:count], weights)
 
 
 @compiled

@@ -34,6 +34,7 @@ class DenseTile:
         self.own = self.points.first(tile.own)
         self.slots = tile.slots
         self.size = len(tile.grid) + RUN
+        self.offsets = model.ball.offsets
         self.jumps = steps @ tile.strides
         self.weights = model.ball.weights * model.ball.gamma
         self.weights *= tile.lattice.spacing**model.geometry.cell.dim

@@ -60,6 +60,7 @@ class Cells:
         self.indices = np.append(indices, indices[:1])
         self._patch = patch
         self._places: dict[tuple[PatchSpace, Part], np.ndarray] = {}
+        self._polynomials: dict[tuple[int, Part], tuple[np.ndarray, np.ndarray]] = {}
 
     @functools.cached_property
     def corners(self) -> np.ndarray:
@@ -71,6 +72,17 @@ class Cells:
         """∂ξ/∂x if the cells are affine, of shape (cells, mesh's axes, reference axes)."""
         cell = self.geometry.cell
         return np.linalg.inv(cell.middle_derivatives[: cell.dim] @ self.corners)
+
+    def polynomials(
+        self, f: fem.Function, space: PatchSpace, part: Part, values: np.ndarray
+    ) -> np.ndarray:
+        """A part of a function in each cell, as `Basis.evaluate` takes it."""
+        if self._polynomials.get(key := (f.count(), part), [None])[0] is not values:
+            self._polynomials[key] = (
+                values,
+                part.basis.polynomials(values[self.places(space, part)]),
+            )
+        return self._polynomials[key][1]
 
     def places(self, space: PatchSpace, part: Part) -> np.ndarray:
         """Where each cell's dofs of a part are in the space's halo."""
@@ -91,50 +103,60 @@ class Ends:
     def __init__(self, cells: Cells, index: np.ndarray, psi: np.ndarray):
         self.cells = cells
         self.index = index
-        self._psi = psi
+        self.psi = psi
         self._cell = cells.geometry.cell
         self._tables: dict[tuple[Basis, int], np.ndarray] = {}
+
+    @classmethod
+    def of_cells(cls, cells: Cells, index: np.ndarray, basis: np.ndarray) -> "Ends":
+        """As many points in each of some cells, with a basis of shape (cells, points, vertices)."""
+        _, each, size = basis.shape
+        psi = np.zeros((len(index), each, cells.geometry.cell.lanes))
+        psi[..., :size] = basis
+        return cls(cells, index.astype(np.uint32).repeat(each), psi.reshape(-1, psi.shape[2]))
 
     def __len__(self) -> int:
         return len(self.index)
 
     def first(self, count: int) -> "Ends":
         """The first points."""
-        return Ends(self.cells, self.index[:count], self._psi[:count])
+        return Ends(self.cells, self.index[:count], self.psi[:count])
 
     @functools.cached_property
     def _reference(self) -> np.ndarray:
-        return self._cell.vertices.T @ self._psi[:, : self._cell.size].T
+        return self.psi[:, : self._cell.size] @ self._cell.vertices
 
     @functools.cached_property
     def _inverse_jacobians(self) -> np.ndarray:
         if self.cells.geometry.is_affine:
             return self.cells.inverse_jacobians.take(self.index, axis=0)
-        derivatives = self._cell.tabulate(self._reference.T)[1:].swapaxes(0, 1)
+        derivatives = self._cell.tabulate(self._reference)[1:].swapaxes(0, 1)
         return np.linalg.inv(derivatives @ self.cells.corners.take(self.index, axis=0))
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
         """In the geometry's coordinates, with a row for each point."""
         corners = self.cells.corners.take(self.index, axis=0)
-        return np.einsum("pv,pva->pa", self._psi[:, : self._cell.size], corners)
+        return np.einsum("pv,pva->pa", self.psi[:, : self._cell.size], corners)
 
     def table(self, basis: Basis, axis: int) -> np.ndarray:
         """A basis or its derivative along one of the mesh's axes. A row may have lanes to spare."""
         if axis == VALUE and basis.is_nodal:
-            return self._psi
+            return self.psi
         if (basis, axis) not in self._tables:
             self._tables[basis, axis] = self._tabulated(basis, axis)
         return self._tables[basis, axis]
 
     def _tabulated(self, basis: Basis, axis: int) -> np.ndarray:
         axes = self.cells.geometry.axes.tolist()
+        if axis == VALUE and basis.degree == 0:
+            return np.ones((len(self), 1))
         if axis == VALUE:
             return basis.values(self._reference)
         if axis not in axes:  # The mesh is flat, and nothing varies across it.
             return np.zeros((len(self), basis.size))
         if basis.degree <= 1 and self._cell.is_simplex:  # It is the same all over a cell.
-            slopes = basis.derivatives(self._cell.vertices[:1].T)[:, 0]
+            slopes = basis.derivatives(self._cell.vertices[:1])[:, 0]
             return (self.cells.inverse_jacobians[:, axes.index(axis)] @ slopes).take(self.index, 0)
         rates = self._inverse_jacobians[:, axes.index(axis)]
         return np.einsum("pr,rpj->pj", rates, basis.derivatives(self._reference), order="C")

@@ -26,8 +26,9 @@ from .parts import Part, parts_of
 type Expr = ufl.core.expr.Expr
 # "forward" is the integrand as it is. A rule that lists a bond for both its directions takes the
 # "mean" of the two. On a lattice each bond is listed from both ends, so the terms with the test
-# function at y can be "folded" onto the opposite bond, where it is at x.
-type Direction = Literal["forward", "mean", "folded"]
+# function at y can be "folded" onto the opposite bond, where it is at x. An "outward" bond
+# stands for both its directions, and all functions are 0 at its y.
+type Direction = Literal["forward", "mean", "folded", "outward"]
 
 X, Y, Z = range(3)  # A bond's start, its end, and the offset between them.
 VALUE = -1  # In the place of a derivative's axis.
@@ -81,9 +82,9 @@ def expanded(integrand: Expr, arguments: tuple[ufl.Argument, ...]) -> Expr:
 
 def lower(integrand: Expr, mesh: ufl.Mesh, rank: int, direction: Direction) -> Lowered:
     """The terms of an integrand that has been `expanded`."""
-    symbols = _Symbols(mesh)
+    symbols = _Symbols(mesh, is_zero_at_y=direction == "outward")
     scalar = symbols.substituted(integrand, is_reversed=False)
-    if direction == "mean" or (direction == "folded" and rank > 0):
+    if direction in ("mean", "outward") or (direction == "folded" and rank > 0):
         scalar += symbols.substituted(integrand, is_reversed=True)
         scalar /= 2 if direction == "mean" else 1
     if isinstance(scalar, classes.Zero):
@@ -106,7 +107,8 @@ def lower(integrand: Expr, mesh: ufl.Mesh, rank: int, direction: Direction) -> L
 class _Symbols:
     """Puts plain scalars in the place of the values at a bond's ends."""
 
-    def __init__(self, mesh: ufl.Mesh):
+    def __init__(self, mesh: ufl.Mesh, is_zero_at_y: bool):
+        self._is_zero_at_y = is_zero_at_y
         self._mesh = mesh
         self._dim = mesh.geometric_dimension
         self._inputs: dict[Input, ufl.Constant] = {}
@@ -140,7 +142,15 @@ class _Symbols:
                 return self._leaf(e, end)
             return e._ufl_expr_reconstruct_(*(visit(operand, end) for operand in e.ufl_operands))
 
-        return visit(integrand, None)
+        try:
+            return visit(integrand, None)
+        except ValueError as error:
+            if not (self._is_zero_at_y and ("ivision" in str(error) or "domain" in str(error))):
+                raise
+            raise ValueError(
+                "With boundary='zero' every function is 0 outside the body, where the integrand "
+                "then has no value. Take such a coefficient as a Constant, or mesh a collar."
+            ) from error
 
     def _leaf(self, e: Expr, end: int | None) -> Expr:
         """A constant, a point, a function or its gradient, as a tensor of symbols."""
@@ -152,6 +162,8 @@ class _Symbols:
         assert end is not None
         if isinstance(f, classes.SpatialCoordinate):
             return _tensor([self._input(Input(end, None, i)) for i in range(count)], e.ufl_shape)
+        if end == Y and self._is_zero_at_y:
+            return ufl.zero(*e.ufl_shape)
         axes = [VALUE] if f is e else range(self._dim)
         slots = [Slot(end, part, axis) for part in parts_of(f.ufl_element()) for axis in axes]
         if isinstance(f, fem.Function):

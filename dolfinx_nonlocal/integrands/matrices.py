@@ -5,6 +5,7 @@ Those rows are the test function's, or the trial function's if only that is at x
 transposed. A term with both values at y adds to the target cell's own block.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -60,14 +61,13 @@ def _grouped(terms: Terms, parts: list[Part]) -> list[_Group]:
     return groups
 
 
-def integrate_matrix(integrand: Integrand, layout: MeasureLayout, entries: float) -> PETSc.Mat:
+def integrate_matrix(
+    integrand: Integrand, layout: MeasureLayout, batches: Iterable[Batch], entries: float
+) -> PETSc.Mat:
     """A new matrix, which is expected to have about so many entries on this rank. Collective."""
     collect_petsc_garbage(layout.comm)
     factors = Factors(integrand, layout)
-    test, trial = (
-        _Side(layout.space(V), integrand.parts(number), layout)
-        for number, V in enumerate(integrand.spaces)
-    )
+    test, trial = Side.both(integrand, layout)
     size = max(len(side.space.global_dofs) for side in (test, trial))
     terms = [(v, u, index) for (v, u), index in factors.terms]
     with collective(layout.comm):
@@ -75,12 +75,13 @@ def integrate_matrix(integrand: Integrand, layout: MeasureLayout, entries: float
         forward = _SourceRows([t for t in terms if t[0].end == X], test, trial, *shared)
         opposite = [(u, v, i) for v, u, i in terms if (v.end, u.end) == (Y, X)]
         backward = _SourceRows(opposite, trial, test, *shared)
-        blocks = _TargetBlocks([t for t in terms if t[0].end == t[1].end == Y], test, trial, size)
-        for batch in layout.batches():
+        at_y = [t for t in terms if t[0].end == t[1].end == Y]
+        blocks = CellBlocks(test, trial)
+        for batch in batches:
             values = factors.of_batch(batch)
             strips = forward.add(batch, values)
             backward.add(batch, values, strips if test.is_like(trial) else None)
-            blocks.add(batch, values)
+            blocks.add(batch.y, at_y, values)  # With such terms, no two bonds share their y.
         # Transposing sorts the columns.
         parts = [transposed(transposed(forward.rows())), blocks.rows()]
         del forward, blocks
@@ -100,7 +101,7 @@ class _Reach(NamedTuple):
     places: np.ndarray  # For each pair, the entry of each of the target's dofs.
 
 
-class _Side:
+class Side:
     """The parts of a space that have rows, or columns.
 
     Attributes:
@@ -116,11 +117,21 @@ class _Side:
         self.dofs = space.dofs.take([dof for part in parts for dof in part.dofs], axis=1)
         sizes = [part.basis.size for part in parts]
         self.firsts = dict(zip(parts, np.cumsum([0, *sizes]).tolist(), strict=False))
-        nodal = layout.model.geometry.cell.lanes
+        nodal = layout.geometry.cell.lanes
         self.lanes = max(nodal if part.basis.is_nodal else part.basis.size for part in parts)
         self.used = np.concatenate([k * self.lanes + np.arange(n) for k, n in enumerate(sizes)])
 
-    def is_like(self, other: "_Side") -> bool:
+    @classmethod
+    def both(cls, integrand: Integrand, layout: MeasureLayout) -> list["Side"]:
+        """Those of a bilinear form's test and trial function. Collective."""
+        spaces = enumerate(integrand.spaces)
+        return [cls(layout.space(V), integrand.parts(number), layout) for number, V in spaces]
+
+    def dofs_of(self, part: Part) -> np.ndarray:
+        """One part's dofs in each cell."""
+        return self.dofs[:, self.firsts[part] :][:, : part.basis.size]
+
+    def is_like(self, other: "Side") -> bool:
         """Whether it has the same dofs."""
         return self.space is other.space and self.parts == other.parts
 
@@ -132,7 +143,7 @@ class _Side:
 
 
 def _add_term(
-    sides: tuple[_Side, _Side],
+    sides: tuple[Side, Side],
     slots: tuple[Slot, Slot],
     points: tuple[tuple[Ends, np.ndarray], tuple[Ends, np.ndarray]],
     factors: tuple[np.ndarray, ...],
@@ -162,7 +173,7 @@ class _SourceRows:
     """The terms whose row's value is at x."""
 
     def __init__(
-        self, terms: Terms, rows: _Side, columns: _Side, owned: int, size: int, expected: int
+        self, terms: Terms, rows: Side, columns: Side, owned: int, size: int, expected: int
     ):
         self._terms = _grouped(terms, rows.parts)
         self._sides = rows, columns
@@ -216,33 +227,35 @@ class _SourceRows:
         return self._builder.rows
 
 
-class _TargetBlocks:
-    """The terms with both values at y."""
+class CellBlocks:
+    """The terms with both values at one end, which add to the block of that end's cell."""
 
-    def __init__(self, terms: Terms, rows: _Side, columns: _Side, size: int):
-        self._terms = _grouped(terms, rows.parts)
+    def __init__(self, rows: Side, columns: Side):
         self._sides = rows, columns
-        self._size = size
-        cells, count = columns.dofs.shape if terms else (0, columns.dofs.shape[1])
-        self._sums = aligned_zeros(cells * count, len(rows.parts), rows.lanes)
+        self._size = max(len(side.space.global_dofs) for side in self._sides)
+        self._sums = aligned_zeros(0, len(rows.parts), rows.lanes)
         self._cells: Cells | None = None
-        self._places = np.empty((0, count), np.uint32)
+        self._places = np.empty((0, columns.dofs.shape[1]), np.uint32)
 
-    def add(self, batch: Batch, values: np.ndarray) -> None:
-        """Adds a batch, given its factors. No two of its bonds share their y."""
-        if self._terms and (cells := batch.y.cells) is not self._cells:
-            self._cells = cells
-            count = self._places.shape[1]
-            self._places = (count * cells.indices[:, None] + np.arange(count)).astype(np.uint32)
-        for row, column, indices in self._terms:
-            points, places = ((batch.y, batch.end),) * 2, (batch.y.index, self._places)
+    def add(self, ends: Ends, terms: Terms, values: np.ndarray) -> None:
+        """Adds some terms, given a row of values at some points for each factor."""
+        rows, columns = self._sides
+        if terms and ends.cells is not self._cells:
+            self._cells = ends.cells
+            count = columns.dofs.shape[1]
+            places = count * ends.cells.indices[:, None] + np.arange(count)
+            self._places = places.astype(np.uint32)
+            if not len(self._sums):
+                self._sums = aligned_zeros(columns.dofs.size, len(rows.parts), rows.lanes)
+        for row, column, indices in _grouped(terms, rows.parts):
+            points, places = ((ends, counting(len(ends))),) * 2, (ends.index, self._places)
             factors = tuple(values[index] for index in indices)
             _add_term(self._sides, (row, column), points, factors, places, self._sums)
 
     def rows(self) -> Rows:
         """The sums, with sorted columns."""
         rows, columns = self._sides
-        cells = len(columns.dofs) * bool(self._terms)
+        cells = len(columns.dofs) * bool(len(self._sums))
         values = self._sums.reshape(len(self._sums), len(rows.parts) * rows.lanes)[:, rows.used]
         i = rows.dofs[:cells].repeat(columns.dofs.shape[1], axis=0).ravel().view(np.int32)
         j = columns.dofs[:cells].repeat(len(rows.used)).view(np.int32)

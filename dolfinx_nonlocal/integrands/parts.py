@@ -1,13 +1,16 @@
 """The scalar parts of a function space, and their bases at any points."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import basix.ufl
 import numpy as np
 from basix.ufl import _ElementBase as Element
 
+from ..runtime.compiler import compiled
+from ..runtime.simd import Width, load, store, width
+
+_RUN = 128  # The most points of one cell that are evaluated side by side.
 _HIGHEST = 4  # The degree up to which monomials lose few digits.
 
 
@@ -20,7 +23,7 @@ class Basis:
 
     def __init__(self, element: Element):
         cell = element.cell_type
-        vertices = basix.geometry(cell)
+        self._vertices = vertices = basix.geometry(cell)
         self.size = element.dim
         self.degree = element.degree
         self.is_continuous = not element.discontinuous and self.degree > 0
@@ -30,27 +33,95 @@ class Basis:
                 basix.ElementFamily.P, cell, self.degree, basix.LagrangeVariant.equispaced
             )
         # The equispaced points, in their steps, are just the exponents that span the element.
-        self._exponents = np.rint(own.points * self.degree).astype(int)
+        exponents = sorted(map(tuple, np.rint(own.points * self.degree).astype(int).tolist()))
+        axes = [int(np.argmax(powers)) for powers in exponents]
+        lower = np.maximum(np.array(exponents) - np.eye(len(vertices[0]), dtype=int)[axes], 0)
+        # Each monomial is an earlier one times a coordinate.
+        self._steps = np.array([[exponents.index(tuple(own)) for own in lower], axes], np.uint32)
+        monomials = np.prod((own.points[:, None] - 0.5) ** np.array(exponents), axis=2)
         tables = element.basix_element.tabulate(1, own.points)[..., 0]
-        self._coefficients = np.linalg.solve(self._monomials(own.points.T).T, tables)
+        self._coefficients = np.ascontiguousarray(np.linalg.solve(monomials, tables))
         self.is_nodal = self.degree == 1 and np.allclose(tables[0], np.eye(len(vertices)))
 
-    def _monomials(self, points: np.ndarray) -> np.ndarray:
-        centred = points - 0.5
-        powers = [np.ones_like(points), *itertools.accumulate([centred] * self.degree, np.multiply)]
-        monomials = np.ones((self.size, points.shape[1]))
-        for monomial, exponents in zip(monomials, self._exponents, strict=True):
-            for axis in np.flatnonzero(exponents):
-                monomial *= powers[exponents[axis]][axis]
-        return monomials
+    def _at(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        table = np.empty((len(points), self.size))
+        work = np.ones(self.size)
+        _tabulate(
+            width(self.size), self._steps, coefficients, np.ascontiguousarray(points), work, table
+        )
+        return table
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """At reference points of shape (dim, n), with a row for each."""
-        return self._monomials(points).T @ self._coefficients[0]
+        """At reference points of shape (n, dim), with a row for each."""
+        return self._at(points, self._coefficients[0])
+
+    def polynomials(self, dofs: np.ndarray) -> np.ndarray:
+        """From a row of dofs for each cell, a row of its monomials' coefficients."""
+        return dofs @ self._coefficients[0].T
+
+    def evaluate(
+        self, polynomials: np.ndarray, cells: np.ndarray, psi: np.ndarray, result: np.ndarray
+    ) -> None:
+        """Writes those at points in some cells, given the basis of the vertices there."""
+        work = np.ones((self.size + 3, _RUN))
+        _evaluate(self._steps, self._vertices, polynomials, (cells, psi), work, result)
 
     def derivatives(self, points: np.ndarray) -> np.ndarray:
         """Likewise along each reference axis."""
-        return self._monomials(points).T @ self._coefficients[1:]
+        return np.array([self._at(points, own) for own in self._coefficients[1:]])
+
+
+@compiled
+def _tabulate(
+    size: Width,
+    steps: np.ndarray,
+    coefficients: np.ndarray,
+    points: np.ndarray,
+    monomials: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    for point in range(len(points)):
+        total = load(coefficients, 0, size)
+        for j in range(1, len(size)):
+            monomials[j] = monomial = monomials[steps[0, j]] * (points[point, steps[1, j]] - 0.5)
+            total += monomial * load(coefficients, j, size)
+        store(table, point, total)
+
+
+@compiled
+def _evaluate(
+    steps: np.ndarray,
+    vertices: np.ndarray,
+    polynomials: np.ndarray,
+    points: tuple[np.ndarray, np.ndarray],
+    work: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """The work array has a row for each monomial, and then one for each coordinate."""
+    cells, psi = points
+    size = polynomials.shape[1]
+    first = 0
+    while first < len(cells):
+        cell, count = cells[first], 1
+        while count < min(_RUN, len(cells) - first) and cells[first + count] == cell:
+            count += 1
+        sums = result[first : first + count]
+        for a in range(vertices.shape[1]):
+            coordinate = work[size + a]
+            for k in range(count):
+                coordinate[k] = -0.5
+            for v in range(len(vertices)):
+                for k in range(count if vertices[v, a] else 0):
+                    coordinate[k] += psi[np.uint64(first + k), v]
+        for k in range(count):
+            sums[k] = polynomials[cell, 0]
+        for j in range(1, size):
+            monomial, lower, coordinate = work[j], work[steps[0, j]], work[size + steps[1, j]]
+            factor = polynomials[cell, j]
+            for k in range(count):
+                monomial[k] = value = lower[k] * coordinate[k]
+                sums[k] += factor * value
+        first += count
 
 
 class Part(NamedTuple):

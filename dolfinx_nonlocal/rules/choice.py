@@ -5,41 +5,133 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from ..bonds.pairs import degree_for
+import numpy as np
+
+from ..fitting.drift import Drift
+from ..fitting.probe import Probe
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
-from .corrected import DEGREES, CorrectedRule
+from .corrected import DEGREES, VARYING_DEGREES, CorrectedRule
 from .exact import ExactRule
 from .fft import FftRule
 from .gauss import GaussRule
-from .inner import LATTICE_SLACK, inner_points, suits_trapezoids
+from .inner import FINER_GRIDS, LATTICE_SLACK, inner_points, is_graded_to_boundary, suits_trapezoids
 from .lattice import LatticeRule
 from .pairs import PairRule
-from .rule import Request, Rule
+from .request import Request
+from .resolving import fitted, with_orders, within_body
+from .rule import Rule
 
 _BY_NAME: dict[object, type[Rule]] = {"exact": ExactRule, "lattice": LatticeRule}
 # The seconds up to which the exact rule is taken for an integrand that a lattice would suit too.
 _SHORT_WAIT = 5.0
 _PER_LISTED_BOND = 10  # The cost of a lattice's bond in an integrand, over that in a stencil.
-_FINER_GRIDS = 10  # How many are tried for weights that match all of the kernel's moments.
+_MOST_POINTS = 30_000  # The most corners of all cells for a dense matrix in the place of the FFT.
 
 
 def choose_rule(request: Request) -> Rule:
     """The rule that the settings ask for, with what they leave open filled in. Collective."""
-    settings, given = request.settings, request.settings.quadrature
-    if request.kernel.horizon == math.inf:
-        reason = "No other rule takes an infinite horizon."
+    if _needs_fft(request):
+        given, reason = request.settings.quadrature, "It takes an infinite horizon with no matrix."
         return FftRule(request, Quadrature("fft", samples=given.samples, reason=reason))
+    may_pair, may_shrink = _may_pair(request), _may_shrink(request)
+    written = request.written
+    if written is None or not (may_pair or may_shrink or written.is_needed):
+        return _by_settings(request)
+    probe = Probe(written, request.kernels, request.geometry)
+    orders = probe.cell_orders()
+    if orders is None:  # Its data are all 0, so any order will do that the kernel bears.
+        orders = np.ceil(np.maximum(-request.kernels.exponents(request.kernels.rows), 0) / 2) * 2
+    probe.require_integrable(orders)
+    rule = _by_pairs(request, probe, orders) if may_pair else None
+    if rule is None:
+        if may_shrink:
+            request = within_body(request, probe)
+            probe = Probe(written, request.kernels, request.geometry)
+        if written.is_needed:
+            request = fitted(with_orders(request, orders), probe)
+        rule = _by_settings(request)
+    if written.is_needed:
+        rule.drift = Drift(probe, request.fitted, not np.equal(*request.kernels.span(orders)))
+    return rule
+
+
+def _may_shrink(request: Request) -> bool:
+    """Whether a ball that covers the body may be cut down to it."""
+    settings, outer = request.settings, request.settings.quadrature.outer
+    is_fft = outer == "fft" or (outer is None and _fft_pays(request))
+    is_whole = settings.boundary == "local" or settings.quadrature.extension < 1
+    return (
+        (request.is_product or settings.is_general) and not (is_fft or is_whole) and request.covers
+    )
+
+
+def _needs_fft(request: Request) -> bool:
+    """Whether it is diffusion with an infinite horizon, and all pairs are not the better way."""
+    settings = request.settings
+    if settings.is_general or not request.given.is_infinite:
+        return False
+    if settings.quadrature.outer is not None:
+        return settings.quadrature.outer in ("fft", "lattice")
+    if settings.coefficient is not None or not request.given.is_radial:
+        return False
+    cells = request.comm.allreduce(len(request.geometry.cells))
+    return not (
+        cells * request.geometry.cell.size <= _MOST_POINTS and is_graded_to_boundary(request)
+    )
+
+
+def _may_pair(request: Request) -> bool:
+    settings, given = request.settings, request.settings.quadrature
+    if given.outer == "pairs":
+        if not request.covers or settings.boundary or settings.operator == "peridynamics":
+            raise ValueError(
+                "outer='pairs' is for diffusion, a convolution or a BondMeasure whose horizon "
+                "covers the body, with no boundary 'cut' or 'local'. Leave outer to the default."
+            )
+        return True
+    is_open = given.inner is None and given.extension == 1 and given.weights != "trapezoid"
+    if request.is_product:  # A degree is then that of the points at both ends.
+        is_open &= not (
+            isinstance(given.outer, str)
+            or given.corrected
+            or (given.outer is None and _fft_pays(request))
+        )
+    else:
+        is_open &= given.outer is None and (settings.is_general or request.given.is_infinite)
+    return is_open and not settings.boundary and request.covers
+
+
+def _by_pairs(request: Request, probe: Probe, orders: np.ndarray) -> Rule | None:
+    given = request.settings.quadrature
+    reason = given.reason or "The horizon covers the body, so both ends of a bond are Gauss points."
+    outer = "pairs" if given.outer is None else given.outer
+    rule = PairRule.resolving(request, probe, orders, Quadrature(outer, reason=reason))
+    if rule is None and (
+        given.outer == "pairs" or (request.given.is_infinite and not request.settings.is_general)
+    ):
+        raise ValueError(
+            f"Gauss points in all pairs of cells do not resolve {probe.written.name}. Smooth what "
+            "is narrow or jumps in it, or take a finite horizon and leave outer to the default."
+        )
+    return rule
+
+
+def _fft_pays(request: Request) -> bool:
+    settings = request.settings
+    is_uniform = settings.coefficient is None and request.given.is_radial
+    return settings.is_zero and is_uniform and not settings.is_general and FftRule.pays(request)
+
+
+def _by_settings(request: Request) -> Rule:
+    """The rule for an integrand that the request's balls resolve."""
+    settings, given = request.settings, request.settings.quadrature
     if given.outer is not None:
         return _named(request, _with(request, given.reason or "It was asked for."))
     if given.corrected or given.extension < 1:
         return _corrected(request)
-    if settings.is_zero and settings.coefficient is None and FftRule.pays(request):
+    if _fft_pays(request):
         return _by_fft(request, "The horizon is wide, and u is 0 outside the body.")
-    if _may_pair(request):
-        reason = "The horizon covers the body, so both ends of a bond are Gauss points."
-        degree = max(degree_for(request.geometry.cell), 2 * settings.degree)
-        return _named(request, _with(request, reason, outer=degree))
     if settings.is_general:
         return _for_integrand(request)
     if request.is_product:
@@ -55,12 +147,6 @@ def choose_rule(request: Request) -> Rule:
 
 def _with(request: Request, reason: str, **chosen: Any) -> Quadrature:
     return dataclasses.replace(request.settings.quadrature, reason=reason, **chosen)
-
-
-def _may_pair(request: Request) -> bool:
-    settings, given = request.settings, request.settings.quadrature
-    is_open = given.inner is None and given.extension == 1 and given.weights != "trapezoid"
-    return request.is_product and is_open and not settings.boundary and PairRule.suits(request)
 
 
 def _is_exact_cheap(request: Request) -> bool:
@@ -83,6 +169,9 @@ def _corrected(request: Request) -> Rule:
     if request.has_local_limit or settings.is_zero or settings.has_function or request.is_product:
         reason = "Bonds that are cut or weighed need more points."
         few = more
+    elif not (request.given.is_radial or request.kernels.is_uniform):
+        reason = "Where the kernel varies no local term applies, so it takes more points."
+        few = VARYING_DEGREES[request.geometry.cell.type.name]
     corrected = settings.quadrature.corrected or not request.is_product
     return _named(request, _with(request, reason, outer=few, corrected=corrected))
 
@@ -108,12 +197,9 @@ def _by_fft(request: Request, reason: str) -> Rule:
 
 def _for_integrand(request: Request) -> Rule:
     """A rule whose bonds are the same from both ends, so that any energy converges."""
-    settings, geometry = request.settings, request.geometry
     reason = "It is Galerkin's method, and so converges at the order of the elements."
-    has_exact = ExactRule.takes(geometry)
-    is_cheap = has_exact and geometry.cell.type.name != "tetrahedron"
-    # A lattice samples a cell's mass unevenly, which only differences do not feel.
-    if is_cheap or settings.degree > 1 or settings.is_rough or (has_exact and request.is_product):
+    has_exact = ExactRule.takes(request.geometry)
+    if not request.may_take_lattice:
         return _exact(request, reason)
     seconds = math.inf
     if has_exact:
@@ -143,7 +229,7 @@ def _for_convolution(request: Request) -> Rule:
         return _exact(request, reason, weights="trapezoid")
     if has_exact and request.geometry.cell.type.name != "tetrahedron":
         return _exact(request, "It is Galerkin's method, and so gives a symmetric matrix.")
-    is_uniform = settings.coefficient is settings.boundary is None
+    is_uniform = settings.coefficient is settings.boundary is None and request.given.is_radial
     if weights == "volume" and is_uniform and suits_trapezoids(request):
         return _by_fft(request, "The kernel is positive definite, and the cells are not affine.")
     reason = "A convolution is smooth at the end with the test function, where the points lie."
@@ -167,11 +253,6 @@ def _named(request: Request, quadrature: Quadrature) -> Rule:
     settings = request.settings
     if quadrature.outer == "fft":
         return FftRule(request, quadrature)
-    is_plain_degree = not (isinstance(quadrature.outer, str) or quadrature.corrected)
-    if is_plain_degree and _may_pair(request):
-        rule: Rule = PairRule(request, quadrature)
-        rule.require_affordable()
-        return rule
     if settings.is_zero and quadrature.outer == "lattice":
         request = dataclasses.replace(request, settings=settings._replace(is_coarse=True))
     inner, needed = inner_points(request)
@@ -195,7 +276,7 @@ def _affordable(request: Request, quadrature: Quadrature, **chosen: Any) -> Rule
 def _with_all_moments(request: Request, quadrature: Quadrature, inner: int) -> Rule:
     """The rule with the coarsest grid from `inner` on whose weights match the kernel's moments."""
     first = rule = _affordable(request, quadrature, inner=inner)
-    for _ in range(_FINER_GRIDS if first.refines_ball else 0):
+    for _ in range(FINER_GRIDS if first.refines_ball else 0):
         if rule.matches_moments():
             return rule
         inner = math.ceil(1.2 * inner)

@@ -16,7 +16,7 @@ from ..runtime.progress import Phases
 from ..search.boundary import near_boundary
 from ..search.halo import Patch
 from .gauss import GaussRule
-from .rule import Request
+from .request import Request
 
 # Gauss degrees with positive weights and no point on a facet, from few points to many.
 DEGREES = {
@@ -25,6 +25,14 @@ DEGREES = {
     "quadrilateral": (3, 7, 15),
     "tetrahedron": (2, 6, 9),
     "hexahedron": (3, 5, 7),
+}
+# Those for a kernel that varies, where no term can tell the points' error from the model's forces.
+VARYING_DEGREES = {
+    "interval": 79,
+    "triangle": 5,
+    "quadrilateral": 5,
+    "tetrahedron": 2,
+    "hexahedron": 3,
 }
 _SHORTFALL = 1e-4  # What the term's bound may leave of the patch test's error in the gradient.
 
@@ -81,6 +89,8 @@ class CorrectedRule(GaussRule):
 
         Where the ball is whole, θ is a symmetric average of div u, and is assembled as that.
         """
+        if model.balls is not None:  # That average has one width.
+            return super().dilatation(model)
         geometry, ball = model.geometry, model.ball
         reach = np.linalg.norm(ball.offsets, axis=1).max() * (1 - 1e-6)
         is_cut = near_boundary(model.V.mesh, geometry, reach, 2)

@@ -1,11 +1,11 @@
 """The exact outer rule, which is Galerkin's method for the ball's own quadrature."""
 
-from ..assembly.sizing import ball_points
 from ..bonds.exact import ExactBonds
 from ..bonds.model import Model
 from ..quadrature import Quadrature
 from ..search.cells import Geometry
-from .rule import Request, Rule
+from .request import Request
+from .rule import Rule
 
 # For each cell and each point of the ball.
 _SECONDS = {
@@ -20,7 +20,6 @@ _SECONDS = {
 class ExactRule(Rule):
     """For each offset, integrates over the overlaps of the cells with the shifted cells."""
 
-    direction = "mean"
     has_raster = True
 
     def __init__(self, request: Request, quadrature: Quadrature):
@@ -30,6 +29,7 @@ class ExactRule(Rule):
                 "outer='exact' needs flat facets, but this mesh has hexahedra that are not affine. "
                 "Leave outer to the default, or mesh with tetrahedra."
             )
+        self.direction = "mean" if request.has_even_balls else "forward"
         settings = request.settings
         if request.is_product and (settings.has_function or settings.boundary == "local"):
             raise ValueError(
@@ -50,6 +50,6 @@ class ExactRule(Rule):
     def seconds(self) -> float:
         """A rough estimate of this rank's time for one matrix."""
         geometry = self.request.geometry
-        offsets = ball_points(self.request.kernel, self.quadrature, geometry.cell.dim)
+        offsets = self.ball_points() * (1 if self.direction == "mean" else 2)
         points = self.request.settings.degree**geometry.cell.dim * (1 if geometry.is_affine else 10)
         return _SECONDS[geometry.cell.type.name] * points * len(geometry.cells) * offsets

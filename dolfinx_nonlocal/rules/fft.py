@@ -11,13 +11,15 @@ from petsc4py import PETSc
 
 from ..assembly.grading import quantile
 from ..assembly.sizing import FEW_ENTRIES, estimate_entries, require_room, require_room_for_grid
+from ..ball import Ball
 from ..fourier.grid import MARGIN, Grid, grid_shapes
 from ..fourier.spread_operator import SpreadOperator
 from ..kernels import Kernel
-from ..quadrature import Ball, Quadrature
+from ..quadrature import Quadrature
 from ..search.boundary import boundary_nodes
 from ..search.cells import Geometry
-from .rule import Coefficient, Request, Rule, ball_for
+from .request import Request
+from .rule import Coefficient, Rule
 
 _INNER = 4  # Of the ball that gives the local limit, for the flux.
 _PER_NODE = 200  # The cost of a solve by FFT in matrix entries, for each node.
@@ -64,7 +66,7 @@ class FftRule(Rule):
                 "for the nodal forces, or a finite horizon."
             )
         narrowness = kernel.horizon / kernel.effective_horizon(self.request.geometry.cell.dim)
-        return ball_for(self.request, math.ceil(_INNER * narrowness), "volume")
+        return self.request.ball_with(kernel, math.ceil(_INNER * narrowness), "volume")
 
     def seconds(self) -> float:
         """No time, since its matrix is bound by memory alone."""

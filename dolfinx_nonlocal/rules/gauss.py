@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..assembly.sizing import ball_points
 from ..bonds.gauss import GaussBonds
 from ..bonds.model import Model
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
 from ..search.cells import CellRule
-from .rule import Request, Rule
+from .request import Request
+from .rule import Rule
 
 _SECONDS = 5e-9  # For each bond.
 
@@ -28,11 +28,16 @@ class GaussRule(Rule):
         """A bond from each Gauss point to each point of its ball."""
         return GaussBonds(model, self.degree)
 
+    @property
+    def casts_shadows(self) -> bool:
+        """The paper's plain rule takes the ball's own bonds to the outside."""
+        return super().casts_shadows and (
+            self.quadrature.corrected or self.request.settings.is_general
+        )
+
     def seconds(self) -> float:
         """A rough estimate of this rank's time for one matrix."""
-        geometry = self.request.geometry
-        offsets = ball_points(self.request.kernel, self.quadrature, geometry.cell.dim)
-        return _SECONDS * len(geometry.cells) * len(self._points) * offsets
+        return _SECONDS * len(self.request.geometry.cells) * len(self._points) * self.ball_points()
 
     def _bonds_per_offset(self, with_matrix: bool) -> int:
         return len(self._points)
@@ -40,7 +45,7 @@ class GaussRule(Rule):
     @property
     def refines_ball(self) -> bool:
         """A degree alone is the paper's plain rule, whose grid follows from δ/h alone."""
-        return self.quadrature.corrected
+        return self.quadrature.corrected or not self.request.has_one_ball
 
     def fitted(self) -> Rule:
         """The rule itself, with a warning if it leaves the cells of a DG space loose."""
@@ -54,7 +59,7 @@ class GaussRule(Rule):
         cell = geometry.cell
         gap = (cell.facets[0] + self._points @ cell.facets[1:]).min()
         least = np.clip(3 * gap, 0.15 if cell.dim == 1 else 0.3, 0.5)
-        large = geometry.volumes[self.request.kernel.horizon < least * geometry.sizes].sum()
+        large = geometry.volumes[self.request.reaches < least * geometry.sizes].sum()
         if comm.allreduce(large) > 0.25 * comm.allreduce(geometry.volumes.sum()):
             warn(
                 f"The horizon is below {least:.2g} of the cell size, so few Gauss points reach the "

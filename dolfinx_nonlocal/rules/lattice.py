@@ -22,7 +22,8 @@ from ..runtime.parallel import anywhere, collective
 from ..runtime.progress import Phases
 from ..search.halo import Patch
 from .inner import ACROSS
-from .rule import Coefficient, Request, Rule
+from .request import Request
+from .rule import Coefficient, Rule
 
 _GRADED = "The mesh is too strongly graded for a lattice: use 'fft' or a Gauss degree for outer."
 # A horizon above this share of the body acts much as a mass does. Then u shows how unevenly a
@@ -42,6 +43,11 @@ class LatticeRule(Rule):
 
     def __init__(self, request: Request, quadrature: Quadrature):
         super().__init__(request, quadrature)
+        if not request.has_one_ball:
+            raise ValueError(
+                "outer='lattice' needs the same round ball everywhere, with the same weights. "
+                "Leave outer to the default."
+            )
         self.supports_fft = request.settings.coefficient is request.settings.boundary is None
 
     @property

@@ -1,73 +1,41 @@
-"""What a rule is asked to integrate, and what every rule does."""
+"""What every rule does."""
 
+import dataclasses
 import functools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from ..assembly import assembler, sizing
 from ..assembly.dilatation import assemble_dilatation, listed_dilatations
 from ..assembly.exterior import assemble_exterior
-from ..assembly.grading import quantile
-from ..bonds.batch import BondLister
+from ..ball import Ball, NoPositiveWeights
+from ..bonds.batch import BondLister, Leaving
+from ..bonds.cell_balls import CellBalls
 from ..bonds.coefficients import BondFunction
-from ..bonds.model import Model, Settings
+from ..bonds.leaving import LeavingBonds
+from ..bonds.model import Model
+from ..fitting.drift import Drift
+from ..fitting.pairs import decay_of
+from ..fitting.probe import Probe
+from ..fitting.written import WrittenCoefficient
 from ..fourier.operators import Convolved
 from ..integrands.batches import Batch, listed_batches
 from ..integrands.lowering import Direction
-from ..kernels import Kernel
-from ..quadrature import Ball, NoPositiveWeights, Quadrature, Weights
+from ..integrands.summation import BallSummation, Summation
+from ..pairs.outside import Shadows
+from ..pairs.points import Accuracy
+from ..quadrature import Quadrature
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases
-from ..search.cells import Geometry
 from ..search.halo import Patch
+from .request import Request
 
-
-@dataclass(frozen=True)
-class Request:
-    """A double integral that needs a rule. V is a space of degree 1 on the body's mesh."""
-
-    V: fem.FunctionSpace
-    kernel: Kernel
-    settings: Settings
-    geometry: Geometry
-
-    @property
-    def comm(self) -> MPI.Comm:
-        """The mesh's communicator."""
-        return self.V.mesh.comm
-
-    @property
-    def is_product(self) -> bool:
-        """Whether the integrand is a product u(y) v(x), and no product of differences."""
-        return self.settings.operator == "convolution"
-
-    @property
-    def has_local_limit(self) -> bool:
-        """Whether a term in the gradient makes up for the bonds that the boundary takes."""
-        return self.settings.boundary == "local" and not self.is_product
-
-    @property
-    def is_trimmed(self) -> bool:
-        """Whether the ball keeps only the points that can end in the body."""
-        is_whole = self.settings.boundary == "local" or self.settings.quadrature.extension < 1
-        return self.is_product and not is_whole
-
-    def median(self, values: np.ndarray) -> float:
-        """The median over the body's volume of a value for each cell. Collective."""
-        return quantile(self.comm, values, 0.5 + 1e-9, self.geometry.volumes)
-
-    def is_below_cells(self) -> bool:
-        """Whether the horizon is no longer than nearly all cells are. Collective."""
-        ratios = self.kernel.horizon / self.geometry.lengths
-        return quantile(self.comm, ratios, 0.99, np.ones(len(ratios))) <= 1.25
+_FITTED = " The ball's weights are fitted to the integrand."
 
 
 class Coefficient(NamedTuple):
@@ -85,6 +53,7 @@ class Rule(ABC):
 
     Attributes:
         quadrature: The rule's settings, with nothing left open.
+        drift: Tells when the integrand has changed too much for the rule, if that can happen.
         unseen: Whether each owned node is one that the rule leaves to a constraint.
     """
 
@@ -93,11 +62,22 @@ class Rule(ABC):
     has_raster = False  # Whether it finds the cells of those points with a raster.
     supports_fft = False
     is_meant_for_fft = False  # Whether its matrix is always dearer than the FFT.
+    is_dense = False  # Whether its matrix joins all dofs.
 
     def __init__(self, request: Request, quadrature: Quadrature):
         self.request = request
         self.quadrature = quadrature
+        self.drift: Drift | None = None
         self.unseen = np.zeros(0, bool)
+
+    @property
+    def shown(self) -> Quadrature:
+        """The settings with which a user would get this rule."""
+        inner = self.quadrature.inner and self.quadrature.inner * self.request.wider
+        reason = self.quadrature.reason
+        if self.request.fitted is not None and _FITTED not in reason:
+            reason += _FITTED
+        return dataclasses.replace(self.quadrature, inner=inner, reason=reason)
 
     @property
     def refines_ball(self) -> bool:
@@ -105,29 +85,62 @@ class Rule(ABC):
         return True
 
     @property
+    def casts_shadows(self) -> bool:
+        """Whether the bonds to a zero outside are the facets' shadows, which are dear in 3D."""
+        request = self.request
+        dim = request.geometry.cell.dim
+        return request.settings.is_general or dim < 3 or not request.kernel.is_integrable(dim)
+
+    @property
     def may_need_no_matrix(self) -> bool:
         """Whether the form may be meant for dynamics, as one with a boundary is, or for the FFT."""
         return self.request.settings.boundary is not None or self.supports_fft
 
     @functools.cached_property
+    def balls(self) -> CellBalls | None:
+        """The cells' balls, unless the kernel's own moments give one for all."""
+        request, inner = self.request, self.quadrature.inner
+        if request.fitted or not self.has_ball:
+            return request.fitted
+        if request.given.is_radial and request.powers is None and not request.may_have_core:
+            return None
+        assert inner is not None
+        return request.balls_with(inner, self.quadrature.weights, self.refines_ball, inner)
+
+    @functools.cached_property
     def ball(self) -> Ball:
         """The points and weights of the inner integral."""
-        with collective(self.request.comm):
-            ball = self._create_ball()
+        if self.balls is not None:
+            ball = self.balls.ball
+        else:
+            with collective(self.request.comm):
+                ball = self._create_ball()
         if self.request.is_trimmed:  # A convolution's horizon may be far wider than the mesh.
             ball.trim(self.request.geometry.extents)
         return ball
 
     def _create_ball(self) -> Ball:
         assert self.quadrature.inner is not None
-        return ball_for(
-            self.request, self.quadrature.inner, self.quadrature.weights, self.refines_ball
+        given = self.quadrature.inner, self.quadrature.weights, self.refines_ball
+        return self.request.ball_with(self.request.kernel, *given)
+
+    def ball_points(self) -> float:
+        """About how many points the ball has. It is not collective."""
+        if self.request.fitted is not None:
+            return len(self.request.fitted.points)
+        return sizing.ball_points(
+            self.request.given, self.quadrature, self.request.geometry.cell.dim
         )
+
+    def reaches(self) -> np.ndarray | float:
+        """How far the bonds of each cell go, or those of all."""
+        longest = np.linalg.norm(self.ball.offsets, self.ball.kernel.norm, axis=1).max()
+        return self.request.reaches * (longest / self.request.kernel.horizon * (1 - 1e-6))
 
     def matches_moments(self) -> bool:
         """Whether the ball's weights exist, and match all of the kernel's moments."""
         try:
-            return self.ball.matches_moments
+            return (self.balls or self.ball).matches_moments
         except NoPositiveWeights:
             return False
 
@@ -140,7 +153,8 @@ class Rule(ABC):
         request, settings = self.request, self.request.settings
         is_zero = settings.is_zero and not request.is_product
         given = request.V, request.geometry, self.ball, self.quadrature, settings.boundary
-        return Model(*given, *coefficient, is_zero, self.has_raster)
+        balls = None if self.balls is None or self.balls.is_one_ball else self.balls
+        return Model(*given, *coefficient, is_zero, self.has_raster, balls)
 
     @abstractmethod
     def seconds(self) -> float:
@@ -150,8 +164,12 @@ class Rule(ABC):
         """Raises if the rule, or a matrix with it, would take too much memory or time."""
         request = self.request
         kernel, geometry = request.kernel, request.geometry
-        sizing.check_memory(request.V, kernel, geometry, self._workspace(with_matrix), with_matrix)
-        is_wide = sizing.is_wider_than_body(kernel, geometry) and not request.is_trimmed
+        reaches = request.reaches if request.fitted is None else self.reaches()
+        sizing.check_memory(
+            request.V, kernel, geometry, self._workspace(with_matrix), with_matrix, reaches
+        )
+        is_meant = request.is_product or (request.settings.is_general and kernel.scale)
+        is_wide = sizing.is_wider_than_body(kernel, geometry) and not is_meant
         if with_matrix or (is_wide and not self.supports_fft):
             share = np.minimum(geometry.extents / kernel.horizon, 1).prod() ** request.is_trimmed
             ratio = sizing.horizon_ratio(request.comm, kernel, geometry)
@@ -163,6 +181,7 @@ class Rule(ABC):
         """The bytes that the ball's grid takes, with the bonds of one cell."""
         assert self.quadrature.inner is not None
         points = (2.0 * self.quadrature.inner) ** self.request.geometry.cell.dim
+        points = points if self.request.fitted is None else self.ball_points()
         return points * (2000 + 100 * self._bonds_per_offset(with_matrix))
 
     def _bonds_per_offset(self, with_matrix: bool) -> int:
@@ -178,7 +197,7 @@ class Rule(ABC):
         model = self.model(coefficient)
         A, leaks = assembler.assemble(model, self._sums)
         if model.is_zero:
-            exterior = assemble_exterior(model)
+            exterior = self._exterior(model.patch(), coefficient)
             A.axpy(1.0, exterior, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             exterior.destroy()
         return A, leaks
@@ -191,6 +210,46 @@ class Rule(ABC):
     def dilatation(self, model: Model) -> PETSc.Mat:
         """The matrix B of a state-based material's dilatation."""
         return assemble_dilatation(model, functools.partial(listed_dilatations, self.lister))
+
+    def summation(self, coefficient: Coefficient) -> Summation:
+        """What sums an integrand in UFL over the bonds within the body."""
+        return BallSummation(self.model(coefficient), self.direction, self.batches)
+
+    def leaving(self, patch: Patch, outward: Probe) -> Iterable[Leaving]:
+        """The bonds from that summation's patch to the outside.
+
+        A ball's grid misjudges those, by far if the kernel is singular, so the shadows of the
+        boundary's facets mostly take its place.
+
+        Args:
+            outward: The integrand on those bonds.
+        """
+        if not self.casts_shadows:
+            return LeavingBonds(self.model(Coefficient()), patch)
+        request, kernels = self.request, self.request.kernels
+        kernel, geometry = request.kernel, request.geometry
+        share = kernel.effective_horizon(geometry.cell.dim) / kernel.horizon
+        least, reach = kernels.span(np.atleast_1d(request.reaches))
+        if request.fitted is not None:
+            reach = min(reach, 1.3 * kernels.span(np.atleast_1d(self.reaches()))[1])
+            least, share = min(least, reach), share / 2
+        lengths = {
+            "width": share * max(min(least, kernels.inradius), reach / 4),
+            "reach": reach * math.sqrt(geometry.cell.dim) ** (kernel.norm > 2),
+        }
+        return self._shadows(patch, outward, Accuracy(2 * request.settings.degree, None, **lengths))
+
+    def _shadows(self, patch: Patch, outward: Probe, accuracy: Accuracy) -> Shadows:
+        request = self.request
+        given = request.kernels, decay_of(outward), accuracy
+        return Shadows(request.V.mesh, request.geometry, patch, *given)
+
+    def _exterior(self, patch: Patch, coefficient: Coefficient) -> PETSc.Mat:
+        """A built-in difference's matrix for the bonds to a zero outside."""
+        request, geometry = self.request, self.request.geometry
+        assert isinstance(request.written, WrittenCoefficient)
+        bonds = self.leaving(patch, Probe(request.written.outward(), request.kernels, geometry))
+        return assemble_exterior(request.V, geometry, patch, bonds, coefficient.function)
 
     def batches(self, model: Model, patch: Patch) -> Iterator[Batch]:
         """The bonds from all owned cells for an integrand in UFL, in the patch's order."""
@@ -216,10 +275,3 @@ class Rule(ABC):
     def shows_matrix(self) -> bool:
         """Whether a problem that uses the FFT still forms the matrix for a user who asks."""
         return not self.request.settings.is_zero
-
-
-def ball_for(request: Request, inner: int, weights: Weights, persistent: bool = False) -> Ball:
-    """The ball with the moments that a request's integrand needs."""
-    settings = request.settings
-    kinds = settings.operator == "peridynamics", request.is_product, settings.is_general
-    return Ball(request.kernel, request.geometry.cell.dim, inner, weights, *kinds, persistent)

@@ -1,5 +1,7 @@
 """The nodes on a body's boundary, and the cells near it."""
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -26,22 +28,45 @@ def boundary_nodes(V: fem.FunctionSpace, body: Geometry) -> np.ndarray:
     return node_sums(V, body.cells, counts) > 0
 
 
-def near_boundary(mesh: Mesh, body: Geometry, reach: float, norm: float) -> np.ndarray:
+def near_boundary(mesh: Mesh, body: Geometry, reach: float | np.ndarray, norm: float) -> np.ndarray:
     """Whether each of the cells has a vertex that near to one on the boundary. Collective."""
-    from scipy.spatial import KDTree  # Slow to import.
-
     cells, vertices = outer_facets(mesh, body)
     own = body.nodes[np.unique(body.vertices[cells[:, None], vertices])]
-    # A rank gets the vertices within reach of the box around its own nodes.
-    box = body.nodes.min(axis=0, initial=np.inf), body.nodes.max(axis=0, initial=-np.inf)
+    return near_points(mesh.comm, body, own, reach, norm)
+
+
+def near_points(
+    comm: MPI.Comm, body: Geometry, points: np.ndarray, reach: float | np.ndarray, norm: float
+) -> np.ndarray:
+    """Whether each cell has a vertex within its reach of any rank's points. Collective."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    most = np.max(reach, initial=0)
+    tree = KDTree(within_reach(comm, body, points[:, None], most)[:, 0])
+    distances = tree.query(body.nodes, p=norm, distance_upper_bound=most)[0]
+    return distances[body.vertices].min(axis=1) < reach
+
+
+def within_reach(comm: MPI.Comm, body: Geometry, pieces: np.ndarray, reach: float) -> np.ndarray:
+    """Of all ranks' sets of points, those that come that near to the box of this rank's nodes."""
+    box = body.nodes.min(axis=0, initial=np.inf), body.nodes.max(axis=0, initial=-np.inf), reach
+    least, most = pieces.min(axis=1), pieces.max(axis=1)
     wanted = [
-        own[((lower - reach <= own) & (own <= upper + reach)).all(axis=1)]
-        for lower, upper in mesh.comm.allgather(box)
+        pieces[((lower <= most + margin) & (least - margin <= upper)).all(axis=1)]
+        for lower, upper, margin in comm.allgather(box)
     ]
-    counts = np.array([len(vertices) for vertices in wanted])
-    tree = KDTree(exchange(mesh.comm, counts, [np.concatenate(wanted)])[1][0])
-    distances = tree.query(body.nodes, p=norm, distance_upper_bound=reach)[0]
-    return (distances < reach)[body.vertices].any(axis=1)
+    return exchange(comm, np.array([len(own) for own in wanted]), [np.concatenate(wanted)])[1][0]
+
+
+def near_changes(
+    V: fem.FunctionSpace, body: Geometry, rows: np.ndarray, reach: float
+) -> np.ndarray:
+    """Whether each cell is that near to a node at which cells with unlike rows meet. Collective."""
+    sizes = V.mesh.comm.allreduce(np.abs(rows).sum(axis=0) + 1e-300)
+    keys = rows / sizes @ np.sqrt(np.arange(2, 2 + rows.shape[1]))  # One number tells rows apart.
+    means = node_sums(V, body.cells, keys) / node_sums(V, body.cells, np.ones(len(keys))).clip(1)
+    is_change = ~np.isclose(means[V.dofmap.list[body.cells]], keys[:, None], rtol=1e-10, atol=0)
+    return near_points(V.mesh.comm, body, body.nodes[np.unique(body.vertices[is_change])], reach, 2)
 
 
 def inward_directions(mesh: Mesh, body: Geometry) -> np.ndarray:

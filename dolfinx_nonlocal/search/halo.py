@@ -12,12 +12,15 @@ from ..runtime.parallel import collective, exchange
 from .boxes import Boxes, bounding_boxes, compact_runs, hulls, morton_codes
 from .cells import Geometry
 
+_SLACK = 1 + 1e-6  # On a reach, for round-off.
+
 
 @dataclass(frozen=True)
 class Patch:
     """The owned cells in Morton order, followed by the halo."""
 
     codes: np.ndarray  # The owned cells' Morton codes.
+    order: np.ndarray  # Their places among the geometry's cells.
     corners: np.ndarray  # Of shape (cells, vertices, dim).
     boxes: Boxes
     dofs: np.ndarray  # Of shape (cells, vertices): indices into global_dofs.
@@ -25,6 +28,11 @@ class Patch:
     cells: np.ndarray  # Their global numbers in the mesh.
     values: np.ndarray | None  # A coefficient for each.
     sides: np.ndarray | None  # Their `outer_sides`.
+    balls: np.ndarray | None = None  # A row for each, which starts with how far its ball reaches.
+
+    def reach_of(self, cells: np.ndarray, most: float) -> float:
+        """How far the balls of some cells reach, given how far any does."""
+        return most if self.balls is None else min(most, _SLACK * self.balls[cells, 0].max())
 
 
 def build_patch(
@@ -33,8 +41,9 @@ def build_patch(
     reach: float,
     values: np.ndarray | None = None,
     sides: np.ndarray | None = None,
+    balls: np.ndarray | None = None,
 ) -> Patch:
-    """Fetches every cell within `reach` of an owned one, along with its value and its sides."""
+    """Fetches every cell that an owned one reaches, with its value, its sides and its ball."""
     mesh = V.mesh
     index_map = V.dofmap.index_map
     codes = morton_codes(geometry.nodes.take(geometry.vertices[:, 0], axis=0))
@@ -47,11 +56,15 @@ def build_patch(
         "dofs": numbers.take(V.dofmap.list.take(cells, axis=0)),
         "cells": cells + np.int64(mesh.topology.index_map(geometry.cell.dim).local_range[0]),
     }
-    data |= {name: a[order] for name, a in (("values", values), ("sides", sides)) if a is not None}
+    given = {"values": values, "sides": sides, "balls": balls}
+    data |= {name: a[order] for name, a in given.items() if a is not None}
     boxes = Boxes(bounding_boxes(data["corners"]))
 
     if mesh.comm.size > 1:
-        wanted = _wanted_by_others(mesh.comm, boxes, codes, reach)
+        reaches = np.full(len(codes), min(reach, 2 * geometry.extents.max()))
+        if balls is not None:
+            reaches = np.minimum(reaches, _SLACK * data["balls"][:, 0])
+        wanted = _wanted_by_others(mesh.comm, boxes, codes, reaches)
         sent = np.concatenate(wanted)
         counts = np.array([len(w) for w in wanted])
         _, halo = exchange(mesh.comm, counts, [a[sent] for a in data.values()])
@@ -63,13 +76,13 @@ def build_patch(
         require_index(max(len(numbers) + 1, len(global_dofs) * V.dofmap.index_map_bs))
     return Patch(
         codes,
+        order,
         data["corners"],
         boxes,
         numbers,
         global_dofs,
         data["cells"],
-        data.get("values"),
-        data.get("sides"),
+        *map(data.get, given),
     )
 
 
@@ -81,7 +94,7 @@ def serial_patch(geometry: Geometry) -> Patch:
     corners = geometry.nodes.take(vertices, axis=0)
     nodes = np.arange(len(geometry.nodes))
     boxes = Boxes(bounding_boxes(corners))
-    return Patch(codes[order], corners, boxes, vertices, nodes, order, None, None)
+    return Patch(codes[order], order, corners, boxes, vertices, nodes, order, None, None)
 
 
 def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,24 +110,25 @@ def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _wanted_by_others(
-    comm: MPI.Comm, boxes: Boxes, codes: np.ndarray, reach: float
+    comm: MPI.Comm, boxes: Boxes, codes: np.ndarray, reaches: np.ndarray
 ) -> list[np.ndarray]:
-    """For each rank, the owned cells within its reach.
+    """For each rank, the owned cells within the reach of its own.
 
     One box for each rank tells who might be a neighbour. Only those get a finer outline, so
     nothing that is gathered grows with the mesh.
     """
-    outline = hulls(boxes.boxes, compact_runs(codes, max(32, len(codes) // 2048)))
-    hull = hulls(outline, np.arange(len(outline))[:1])
+    reached = boxes.boxes + np.multiply.outer(reaches, [[-1], [1]])
+    outline = hulls(reached, compact_runs(codes, max(32, len(codes) // 2048)))
+    hull = hulls(boxes.boxes, np.arange(len(codes))[:1])
     search = Boxes(outline)
     requests = [
-        outline[search.near(other, reach)] if rank != comm.rank else outline[:0]
+        outline[search.near(other, 0.0)] if rank != comm.rank else outline[:0]
         for rank, other in enumerate(comm.allgather(hull))
     ]
     counts = np.array([len(request) for request in requests])
     incoming, (queries,) = exchange(comm, counts, [np.concatenate(requests)])
     return [
-        boxes.near(query, reach) if len(query) else np.empty(0, np.int64)
+        boxes.near(query, 0.0) if len(query) else np.empty(0, np.int64)
         for query in np.split(queries, np.cumsum(incoming)[:-1])
     ]
 

@@ -18,12 +18,15 @@ class Pending(NamedTuple):
     missed: np.ndarray  # Whether the last candidate failed.
     points: np.ndarray  # The points that are yet to be found.
     centres: np.ndarray  # The point's centre.
+    places: np.ndarray  # The point's offset.
+    ball: int  # How many offsets a centre has.
 
 
-def pending_points(count: int, offsets: int) -> Pending:
-    """Room to locate `count` points, in balls with this many offsets."""
-    entries, missed, points = np.empty((3, count + 1), np.uint32)
-    return Pending(entries, missed, points, np.arange(count + 1, dtype=np.uint32) // offsets)
+def pending_points(places: np.ndarray, ball: int) -> Pending:
+    """Room to locate points that have these offsets, so many in a row for each centre."""
+    entries, missed, points = np.empty((3, len(places) + 1), np.uint32)
+    centres = np.arange(len(places) + 1, dtype=np.uint32) // ball
+    return Pending(entries, missed, points, centres, places, ball)
 
 
 @inlined
@@ -63,7 +66,7 @@ def locate(
     widths = frames.widths
     cells = raster.cell
     links = raster.next
-    count = offsets.shape[1]
+    count = work.ball
     outside = len(frames.corners)
     entries = work.entries
     missed = work.missed
@@ -72,11 +75,14 @@ def locate(
     for q in range(len(centres)):
         centre = load(centres, q, POINT)
         first = np.uint64(q * count)
+        own = np.uint64(work.places[first])
         for p in range(count):
-            y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
+            z = own + np.uint64(p)
+            y = centre[0] + offsets[0, z], centre[1] + offsets[1, z], centre[2] + offsets[2, z]
             entries[first + np.uint64(p)] = pixel_of(widths, raster, y)
         for p in range(count):
-            y = centre[0] + offsets[0, p], centre[1] + offsets[1, p], centre[2] + offsets[2, p]
+            z = own + np.uint64(p)
+            y = centre[0] + offsets[0, z], centre[1] + offsets[1, z], centre[2] + offsets[2, z]
             k = first + np.uint64(p)
             targets[k] = cell = cells[entries[k]]
             values = facet_coordinates(frames, cell, y)
@@ -97,7 +103,7 @@ def locate(
             k = pending[i]
             row = centre_of[pending[i]]
             x = load(centres, row, POINT)
-            place = np.uint64(k - row * count)
+            place = work.places[k]
             y = x[0] + offsets[0, place], x[1] + offsets[1, place], x[2] + offsets[2, place]
             cell = targets[k]
             values = facet_coordinates(frames, cell, y)
@@ -115,7 +121,7 @@ def locate(
             k = np.uint64(q * count + p)
             if targets[k] != outside:
                 continue
-            y = load(centres, q, POINT) + column(offsets, p, POINT)
+            y = load(centres, q, POINT) + column(offsets, work.places[k], POINT)
             entry = np.uint32(pixel_of(widths, raster, y))
             furthest = -np.inf
             while cells[entry] != outside:

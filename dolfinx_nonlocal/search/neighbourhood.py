@@ -35,6 +35,7 @@ class Neighbourhood:
     Attributes:
         cells: Their indices in the patch.
         outside: One past the last cell. It stands for all that lies outside the mesh.
+        balls: The sources' rows, if each cell has a ball of its own.
         corners: Of shape (cells, vertices, 3).
         boxes: Of shape (cells, 2, 3): the lower and the upper corner.
         frames: How they lie. Its `jacobians` are an attribute too.
@@ -53,6 +54,7 @@ class Neighbourhood:
         resolution: float | None,
     ):
         boxes = patch.boxes.boxes
+        reach = patch.reach_of(sources, reach)
         hull = hulls(boxes.take(sources, axis=0), np.zeros(1, int))
         self.cells = np.concatenate([sources, patch.boxes.near(hull, reach, sources)])
         self.geometry = geometry
@@ -61,6 +63,7 @@ class Neighbourhood:
         self._reach = reach
         self.dofs = patch.dofs.take(self.cells, axis=0)
         self.values = None if patch.values is None else patch.values[self.cells]
+        self.balls = None if patch.balls is None else patch.balls[sources]
         self.corners = padded(patch.corners.take(self.cells, axis=0))
         self.boxes = padded(boxes.take(self.cells, axis=0))
         self.uncovered = np.zeros(self.outside)

@@ -27,9 +27,10 @@ def checked_patch(
     reach: float,
     values: np.ndarray | None = None,
     sides: np.ndarray | None = None,
+    balls: np.ndarray | None = None,
 ) -> Patch:
     """The patch of `build_patch`, if no cells of the body overlap. Collective."""
-    patch = build_patch(V, geometry, reach, values, sides)
+    patch = build_patch(V, geometry, reach, values, sides, balls)
     if geometry not in _CHECKED:
         with collective(V.mesh.comm):
             require_no_overlap(geometry, patch)

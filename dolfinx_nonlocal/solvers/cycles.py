@@ -126,7 +126,8 @@ def classical_cycles(a: Form, P: PETSc.Mat, held: np.ndarray) -> Cycles | None:
 
 
 def _is_near_classical(term: NonlocalTerm) -> bool:
-    if not (term.is_difference and term.is_plain) or term.settings.has_function:
+    is_round = term.plan.kernel.is_radial and not term.rule.is_dense
+    if not (term.is_difference and term.is_plain and is_round) or term.settings.has_function:
         return False
     k, comm = term.coefficients(term.body), term.comm
     least = comm.allreduce(k.min(initial=np.inf), MPI.MIN)

@@ -32,7 +32,8 @@ class Traits(NamedTuple):
 
     suits_cg: bool = True
     needs_pivots: bool = False
-    is_tiny: bool = False  # GAMG breaks down on the diagonal matrix that one free node leaves.
+    # It breaks down on the diagonal matrix that one free node leaves, and is slow on a dense one.
+    suits_multigrid: bool = True
 
 
 class Method:
@@ -100,7 +101,7 @@ class Method:
         """Sets the default for the traits and the effort, with any preconditioner of our own."""
         chosen_method, chosen_pc = self.chosen
         method = "cg" if self.traits.suits_cg and self._allows_cg and not self.effort else "gmres"
-        default = method, "python" if own else "jacobi" if self.traits.is_tiny else "gamg"
+        default = method, "python" if own else "gamg" if self.traits.suits_multigrid else "jacobi"
         if self.effort:
             is_exact = self.effort == Effort.DIRECT and chosen_pc in ("", "lu", "cholesky")
             default = "preonly" if is_exact else method, "lu"

@@ -171,8 +171,8 @@ class NonlinearProblem:
         try:
             with interruptions(self._comm, is_prompt=True) as self._check_interruption:
                 self._held = constraint_values(V, self.bcs)
-                warn_of_held_values(self.a, self._held)
-                self._fixed = fixed_dofs(self.a, self.bcs)
+                warn_of_held_values(self._solver.form, self._held)
+                self._fixed = fixed_dofs(self._solver.form, self.bcs)
                 require_finite(self._comm, before, "u")
                 start = before[: len(self._held)]
                 self._write_iterate(

@@ -96,7 +96,7 @@ class Resolvents(Cycles):
             self._solvers = {}
             self._made_for = made_for
             self._stiffness = term.classical_matrix(volumetric)
-            self.is_out = held | (self._mass == 0) | term.held
+            self.is_out = held | (self._mass == 0) | term.held()
 
         numbers = np.geomspace(self._longest, 2.5 / self._size, 40)
         slope = 3 / (term.dim + 2) + volumetric if term.tensor else 1.0

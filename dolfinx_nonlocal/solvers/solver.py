@@ -172,7 +172,9 @@ class Solver:
                 own = classical_cycles(a, P, self._held)
         self._adopt(P)
         unknowns = self._comm.allreduce(np.count_nonzero(~self._held))
-        method.traits = traits._replace(is_tiny=unknowns <= a.function_space.dofmap.index_map_bs)
+        is_tiny = unknowns <= a.function_space.dofmap.index_map_bs
+        is_dense = any(term.is_dense for term in a.terms)
+        method.traits = traits._replace(suits_multigrid=not (is_tiny or is_dense))
         method.choose(own)
 
     def _traits(self, P: PETSc.Mat) -> Traits:

@@ -270,14 +270,3 @@ def test_collar_missing_on_one_side(side, outer):
     domain = nl.Domain(msh, mesh.meshtags(msh, 1, cells, 1))
     with pytest.warns(nl.CollarWarning):
         solve(domain, KERNEL, 1.0, 0.0, quadrature=nl.Quadrature(outer))
-
-
-def test_a_coefficient_that_the_balls_grid_does_not_resolve_warns():
-    def ellipse(x, y):
-        return 1.0 * (4 * (y[0] - x[0]) ** 2 + (y[1] - x[1]) ** 2 < 0.04)
-
-    V = space(unit_mesh("triangle", 16))
-    options = {"coefficient": ellipse, "free_boundary": True}
-    with pytest.warns(UserWarning, match=r"does not resolve k\(x, y\).*inner"):
-        nl.diffusion(V, nl.ConstantKernel(0.2), **options)
-    nl.diffusion(V, nl.ConstantKernel(0.2), quadrature=nl.Quadrature(inner=30), **options)

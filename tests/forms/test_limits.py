@@ -21,7 +21,7 @@ def test_a_horizon_in_the_wrong_unit():
 
     calls = {
         "320": lambda: nl.diffusion(V, nl.ConstantKernel(10.0)),
-        "160": lambda: nl.BondMeasure(msh, nl.ConstantKernel(5.0)),
+        "500": lambda: nl.BondMeasure(unit_mesh("triangle", 100), nl.ConstantKernel(5.0)),
         "96": lambda: body(3.0, boundary="local"),
         "128": lambda: body(4.0, boundary="local", quadrature=nl.Quadrature("lattice")),
         r"3.2e\+03": lambda: nl.create_box(COMM, [(0, 0), (1, 1)], 32, horizon=100.0),

@@ -193,7 +193,10 @@ def test_the_fractional_laplacian_in_other_units_on_one_rank_and_by_lu():
 @pytest.mark.parametrize(("cell", "n"), [("interval", 200), ("quadrilateral", 72)])
 def test_a_graded_mesh_gains_accuracy(cell, n, s):
     even, graded = (
-        zero_solution(graded_ball(cell, n, power), fractional(s))[0] for power in (1, 2)
+        zero_solution(graded_ball(cell, n, power), fractional(s), quadrature=nl.Quadrature("fft"))[
+            0
+        ]
+        for power in (1, 2)
     )
     assert ball_error(graded, s) < min(0.8 * ball_error(even, s), 0.005)
     assert graded.x.array.min() >= 0

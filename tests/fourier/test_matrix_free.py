@@ -204,7 +204,7 @@ def problem(V, a, **options):
     ("call", "message"),
     [
         (lambda V: nl.GaussianKernel(math.inf, 1), "Only FractionalKernel"),
-        (lambda V: nl.diffusion(V, INFINITE), "needs boundary='zero'"),
+        (lambda V: nl.diffusion(V, INFINITE, boundary="cut"), "boundary=None or 'zero'"),
         (lambda V: nl.convolution(V, INFINITE, boundary="zero"), "no finite integral"),
         (lambda V: nl.Average(V, INFINITE), "no finite integral"),
         (lambda V: nl.Average(V, KERNEL, boundary="local"), "None or 'cut'"),
@@ -219,7 +219,7 @@ def problem(V, a, **options):
         ),
         (
             lambda V: nl.diffusion(V, INFINITE, boundary="zero", quadrature=nl.Quadrature(4)),
-            "needs the FFT rule",
+            "needs outer='fft' or 'pairs'",
         ),
         (lambda V: nl.diffusion(V, KERNEL, boundary="cut", quadrature=FFT), "all bonds alike"),
         (lambda V: nl.diffusion(V, KERNEL, coefficient=min, quadrature=FFT), "all bonds alike"),

@@ -54,12 +54,12 @@ def test_integrands(V, outer, integrand, message):
     ("options", "message"),
     [
         ({"moment": 1}, "moment must be"),
-        ({"boundary": "local"}, "None or 'cut'"),
-        ({"boundary": "zero"}, "None or 'cut'"),
+        ({"boundary": "local"}, "None, 'cut' or 'zero'"),
+        ({"quadrature": nl.Quadrature("pairs")}, "horizon covers the body"),
         ({"quadrature": nl.Quadrature("fft")}, "Gauss degree or 'lattice'"),
         ({"quadrature": 4}, "must be a Quadrature"),
         ({"cells": []}, "cells is empty"),
-        ({"kernel": nl.FractionalKernel(math.inf, 0.5)}, "finite horizon"),
+        ({"kernel": nl.FractionalKernel(math.inf, 0.5), "boundary": "cut"}, "finite horizon"),
         ({"kernel": nl.FractionalKernel(0.3, 0.5), "moment": 0}, "no finite integral"),
         ({"kernel": 0.3}, "a mesh and a kernel"),
     ],
@@ -162,21 +162,12 @@ def test_an_integrand_must_vanish_fast_enough_for_its_kernel(V, integrand, name,
 
 
 def test_a_functional_is_tried_again_once_its_data_show_something(V):
-    u = fem.Function(V)
-    energy = abs(jump(u)) * nl.BondMeasure(V.mesh, nl.FractionalKernel(0.3, 0.75))
+    u, k = fem.Function(V), fem.Constant(V.mesh, 0.0)
+    energy = k * abs(jump(u)) * nl.BondMeasure(V.mesh, nl.FractionalKernel(0.3, 0.75))
     assert nl.assemble_scalar(energy) == 0
-    u.interpolate(lambda x: x[0])
+    k.value = 1.0
     with pytest.raises(ValueError, match="does not exist"):
         nl.assemble_scalar(energy)
-
-
-def test_an_integrand_that_the_grid_does_not_resolve_warns(V):
-    z = jump(ufl.SpatialCoordinate(V.mesh))
-    mask = ufl.conditional(4 * z[0] ** 2 + z[1] ** 2 < 0.09, 1, 0)
-    integrand = mask * jump(ufl.TrialFunction(V)) * jump(ufl.TestFunction(V))
-    with pytest.warns(UserWarning, match="does not resolve the integrand.*inner"):
-        nl.assemble_matrix(integrand * nl.BondMeasure(V.mesh, KERNEL))
-    nl.assemble_matrix(integrand * nl.BondMeasure(V.mesh, KERNEL, quadrature=nl.Quadrature(2, 40)))
 
 
 def test_a_lattice_that_is_too_coarse_for_the_element_warns(V):

@@ -43,7 +43,7 @@ FORMS = {
         "exact",
         lambda m, **k: nl.convolution(space(m), nl.GaussianKernel(0.3, 0.06), **k),
     ),
-    "covering": (2, lambda m, **k: nl.convolution(space(m), nl.ConstantKernel(2), **k)),
+    "covering": ("pairs", lambda m, **k: nl.convolution(space(m), nl.ConstantKernel(2), **k)),
     "degree 2": ("exact", lambda m, **k: written_out(fem.functionspace(m, ("P", 2)), **k)),
 }
 
