@@ -24,6 +24,8 @@ FULL = {
     # The lower the power, the flatter the solution.
     "fractional": [(0.7, 0.9), (0.55, 0.7), (0.45, 0.55), (0.3, 0.45)],
     "p_laplacian": [(0, 1e-3)] * 4,  # From the local solution, for each power.
+    "fractional_p": [(0.995, 1.005)],  # Over the closed form, for p = 2.
+    "interface": [(3.9, 4.1)] * 3,  # The ratio of the two halves' conductivities.
     "aggregation": [(0.95, 1.05)],  # A wave's growth, over that of the linear theory.
     "rubber": [(0, 0.04)],  # From a circle.
     "adjoint": [(0, 0.08)],
