@@ -28,6 +28,7 @@ from ..search.halo import Patch
 from ..search.neighbourhood import Neighbourhood
 from .insertion import Ownership, create_matrix, owned_rows
 from .integrate import Integrator
+from .linear_forces import LinearForces
 from .rows import RowBuilder, Rows, empty_rows
 from .sizing import estimate_entries
 from .stencil import StencilRows
@@ -42,6 +43,7 @@ class Sums(NamedTuple):
     blocks: np.ndarray | None  # Those within each cell, as `Integrator.blocks` holds them.
     excess: np.ndarray  # For each cell: positive, summed over the ranks, if its balls leak.
     mirror: bool | None  # Whether the transpose of `cross` is added. None if that has whole rows.
+    forces: np.ndarray | None = None  # On a periodic mesh, as `LinearForces` sums them.
 
 
 def double_sum(model: Model, patch: Patch, lister: BondLister, phases: Phases) -> Sums:
@@ -72,6 +74,9 @@ class _Total:
         self._blocks = np.zeros((len(patch.dofs), len(pair_lanes(cell.size)), components))
         self._uncovered = np.zeros((2, len(patch.dofs)))
         self._densities: np.ndarray | None = None  # Unless the neighbourhood's are all alike.
+        self._forces = None
+        if model.quadrature.corrected and len(model.geometry.periods):
+            self._forces = LinearForces(cell, len(patch.dofs), lister)
         phases.switch("search")
 
     def begin(self, near: Neighbourhood) -> None:
@@ -85,6 +90,8 @@ class _Total:
             favour_finer_end(self._densities, bonds)
         if near.values is not None:
             apply_harmonic_mean(near.values, bonds, 1.0)
+        if self._forces is not None:
+            self._forces.add(near, bonds)
         strips = self._integrator.add(bonds)
         self._phases.switch("insertion")
         self._builder.add(near.cells[0] + bonds.first, bonds.unfinished, strips)
@@ -106,7 +113,13 @@ class _Total:
         excess = self._uncovered[0] - round_off * self._uncovered[1]
         rows = self._builder.rows
         if not model.ball.product:
-            return Sums(rows, self._blocks, excess, mirror=True)
+            return Sums(
+                rows,
+                self._blocks,
+                excess,
+                True,
+                None if self._forces is None else self._forces.sums,
+            )
         if self._lister.is_mirrored:  # Each bond has the weight of both its directions.
             rows.values[: rows.stops.max(initial=0)] /= 2
         return Sums(rows, None, excess, self._lister.is_mirrored)

@@ -16,6 +16,8 @@ import itertools
 import math
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -58,6 +60,10 @@ def correction_for(model: Model, patch: Patch, sums: Sums) -> Correction | None:
         is_free, shifts = volumes > 0, volumes / model.geometry.extents.max() ** 2
     else:
         is_free = _whole_nodes(model, patch, sums, nodes, cells)
+        if len(model.geometry.periods) and not anywhere(comm, (~is_free & (diagonal > 0)).any()):
+            # Only λ's gradient counts, so any one node may be held.
+            first = comm.allreduce(patch.global_dofs[is_free].min(initial=2**62), MPI.MIN)
+            is_free &= patch.global_dofs != first
     round_off = 100 * model.geometry.round_off * diagonal + 1e-12 * diagonal * model.ball.spacing
     if not anywhere(comm, (np.abs(forces) > round_off[:, None])[is_free].any()):
         return None  # As on a uniform mesh.
@@ -293,6 +299,10 @@ def _linear_forces(
     pairs = np.array(pair_lanes(cell.size))
     totals = _Totals(width(components), cell.widths.axes, x, forces, diagonal)
     _add_entries(sums.cross, patch.dofs, pairs, sums.blocks, totals)
+    if sums.forces is not None:
+        dofs = patch.dofs.ravel().astype(np.intp)
+        for k, column in enumerate(forces.T):
+            column[:] = np.bincount(dofs, sums.forces[:, : cell.size, k].ravel(), len(x))
     i, j = np.triu_indices(cell.dim if components > 1 else 1)
     traces = diagonal[:, i == j].sum(axis=1, keepdims=True)
     return nodes.summed(forces), nodes.summed(traces)[:, 0]

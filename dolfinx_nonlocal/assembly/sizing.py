@@ -13,9 +13,12 @@ from ..kernels import Kernel
 from ..quadrature import Quadrature
 from ..runtime.memory import memory_limits
 from ..search.cells import Geometry
+from ..search.periods import image_count
 
 _LONGEST = 4 * 3600.0  # The seconds that one rank may spend on one assembly.
 _LONGEST_IF_WIDE = 5.0  # The same if the horizon is wider than the body, as in a wrong unit.
+_MANY_PERIODS = 4
+_PER_COPY = 500  # The bytes of a cell in the halo.
 FEW_ENTRIES = 2e6  # A matrix with fewer entries is cheap anyway.
 PER_LATTICE_BOND = 1e-9  # Rough seconds.
 _PER_LOST_BOND = 3e-7  # On the lattice, to find what a boundary takes of it.
@@ -70,6 +73,9 @@ def check_memory(
     # An entry is a double and a 32-bit column.
     matrix = 12 * V.dofmap.index_map_bs**2 * estimate_entries(V, kernel, geometry, reaches)
     total = comm.allreduce(matrix)
+    workspace += (
+        _PER_COPY * len(geometry.cells) * (image_count(geometry.periods, kernel.horizon) - 1)
+    )
 
     def excess(scale: float) -> tuple[float, float]:
         # The rows, their transpose and their sum exist side by side.
@@ -134,8 +140,9 @@ def horizon_ratio(comm: MPI.Comm, kernel: Kernel, geometry: Geometry) -> float:
 
 
 def is_wider_than_body(kernel: Kernel, geometry: Geometry) -> bool:
-    """Whether the ball around any point holds all of the body's box."""
-    return bool(kernel.horizon > np.linalg.norm(geometry.extents, kernel.norm))
+    """Whether the ball around any point holds all of the body's box, or many periods."""
+    periods = _MANY_PERIODS if len(geometry.periods) else 1
+    return bool(kernel.horizon > periods * np.linalg.norm(geometry.extents, kernel.norm))
 
 
 def check_body(

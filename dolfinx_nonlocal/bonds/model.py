@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     is_general: bool = False  # Whether the ball's weights are to suit any integrand.
     degree: int = 1  # The highest of the integrand's elements.
     is_rough: bool = False  # Whether it has a DG function of degree 1 or more, or a gradient.
+    points: int | None = None  # The Gauss degree of a history that exists only at those points.
     components: int = 1  # Of the functions that a built-in operator acts on.
 
     @property

@@ -44,7 +44,8 @@ class Refinement:
 
     def __init__(self, domain: "Domain"):
         self.mesh = mesh = domain.mesh
-        self.origins = survey(mesh).cells
+        (geometry := survey(mesh)).require_no_periods("Refinement takes")
+        self.origins = geometry.cells
         self._groups = domain.groups
         self._has_groups = isinstance(domain.cell_tags, GroupTags)
         self._labels = labels_of(domain.cell_tags, domain.facet_tags, mesh, domain.groups.lists)

@@ -50,6 +50,9 @@ def near_points(
 def within_reach(comm: MPI.Comm, body: Geometry, pieces: np.ndarray, reach: float) -> np.ndarray:
     """Of all ranks' sets of points, those that come that near to the box of this rank's nodes."""
     box = body.nodes.min(axis=0, initial=np.inf), body.nodes.max(axis=0, initial=-np.inf), reach
+    if len(body.periods):
+        shifts = body.images(comm.allreduce(reach, MPI.MAX))
+        pieces = np.concatenate([pieces + shift for shift in shifts])
     least, most = pieces.min(axis=1), pieces.max(axis=1)
     wanted = [
         pieces[((lower <= most + margin) & (least - margin <= upper)).all(axis=1)]

@@ -1,5 +1,6 @@
 """Reference cells from Basix, and the checks that a mesh's cells must pass."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from dolfinx.mesh import Mesh
 
 from ..runtime.parallel import anywhere, require_finite
 from ..runtime.simd import Width, width
+from .periods import images, periods_of
 
 
 class Widths(NamedTuple):
@@ -171,6 +173,18 @@ class Geometry:
     sizes: np.ndarray  # Each one's shortest edge.
     heights: np.ndarray  # No vertex is closer than this to a facet opposite.
     volumes: np.ndarray
+    periods: np.ndarray  # A row for each translation under which the mesh is joined to itself.
+
+    def require_no_periods(self, user: str) -> None:
+        """Raises for a periodic mesh. The message starts with these words."""
+        if len(self.periods):
+            raise ValueError(
+                f"{user} no periodic mesh. Mesh some periods with a collar or a boundary."
+            )
+
+    def images(self, reach: float) -> np.ndarray:
+        """The shifts of a periodic body's copies that come within reach of it. The first is 0."""
+        return images(self.periods, self.extents + reach if len(self.periods) else self.extents)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -211,7 +225,13 @@ def survey(mesh: Mesh, cells: np.ndarray | None = None) -> Geometry:
         cells = np.arange(mesh.topology.index_map(cell.dim).size_local, dtype=np.int32)
     vertices = mesh.geometry.dofmaps[0].take(cells, axis=0)
     vertices = vertices if order == sorted(order) else vertices.take(order, axis=1)
-    return geometry_of(mesh.comm, cell, mesh.geometry.x[:, : mesh.geometry.dim], vertices, cells)
+    periods, misses = periods_of(mesh, order)
+    body = geometry_of(mesh.comm, cell, mesh.geometry.x[:, : mesh.geometry.dim], vertices, cells)
+    slack = 1 + 4 * misses / body.round_off  # A copy fits its seam only so well.
+    round_off, tolerance = slack * body.round_off, slack * body.tolerance
+    return dataclasses.replace(
+        body, periods=periods[:, body.axes], round_off=round_off, tolerance=tolerance
+    )
 
 
 def geometry_of(
@@ -258,6 +278,7 @@ def geometry_of(
         sizes=sizes,
         heights=heights,
         volumes=volumes,
+        periods=np.empty((0, cell.dim)),
     )
 
 

@@ -17,7 +17,7 @@ _SLACK = 1 + 1e-6  # On a reach, for round-off.
 
 @dataclass(frozen=True)
 class Patch:
-    """The owned cells in Morton order, followed by the halo."""
+    """The owned cells in Morton order, then the halo, which may have shifted copies of cells."""
 
     codes: np.ndarray  # The owned cells' Morton codes.
     order: np.ndarray  # Their places among the geometry's cells.
@@ -60,14 +60,14 @@ def build_patch(
     data |= {name: a[order] for name, a in given.items() if a is not None}
     boxes = Boxes(bounding_boxes(data["corners"]))
 
-    if mesh.comm.size > 1:
-        reaches = np.full(len(codes), min(reach, 2 * geometry.extents.max()))
+    if mesh.comm.size > 1 or len(geometry.periods):
+        reaches = np.full(len(codes), reach)
         if balls is not None:
             reaches = np.minimum(reaches, _SLACK * data["balls"][:, 0])
-        wanted = _wanted_by_others(mesh.comm, boxes, codes, reaches)
-        sent = np.concatenate(wanted)
-        counts = np.array([len(w) for w in wanted])
-        _, halo = exchange(mesh.comm, counts, [a[sent] for a in data.values()])
+        wanted, counts, shifts = _wanted(mesh.comm, boxes, codes, reaches, geometry.images(reach))
+        sent = {name: a[wanted] for name, a in data.items()}
+        sent["corners"] += shifts[:, None]
+        _, halo = exchange(mesh.comm, counts, list(sent.values()))
         data = {name: np.concatenate([data[name], a]) for name, a in zip(data, halo, strict=True)}
         boxes = Boxes(bounding_boxes(data["corners"]))
 
@@ -109,28 +109,42 @@ def numbered(index_map: common.IndexMap, dofs: np.ndarray) -> tuple[np.ndarray, 
     return global_dofs, places
 
 
-def _wanted_by_others(
-    comm: MPI.Comm, boxes: Boxes, codes: np.ndarray, reaches: np.ndarray
-) -> list[np.ndarray]:
-    """For each rank, the owned cells within the reach of its own.
+def _wanted(
+    comm: MPI.Comm, boxes: Boxes, codes: np.ndarray, reaches: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owned cells that some rank's own reach, how many each rank gets, and the shift of each.
 
     One box for each rank tells who might be a neighbour. Only those get a finer outline, so
     nothing that is gathered grows with the mesh.
+
+    Args:
+        shifts: Those of the body's periodic copies, from 0 on.
     """
     reached = boxes.boxes + np.multiply.outer(reaches, [[-1], [1]])
     outline = hulls(reached, compact_runs(codes, max(32, len(codes) // 2048)))
     hull = hulls(boxes.boxes, np.arange(len(codes))[:1])
     search = Boxes(outline)
     requests = [
-        outline[search.near(other, 0.0)] if rank != comm.rank else outline[:0]
+        outline[
+            search.near(
+                np.concatenate([other[:0], *(other + s for s in shifts[rank == comm.rank :])]), 0.0
+            )
+        ]
         for rank, other in enumerate(comm.allgather(hull))
     ]
     counts = np.array([len(request) for request in requests])
     incoming, (queries,) = exchange(comm, counts, [np.concatenate(requests)])
-    return [
-        boxes.near(query, 0.0) if len(query) else np.empty(0, np.int64)
-        for query in np.split(queries, np.cumsum(incoming)[:-1])
-    ]
+    found = []
+    for rank, query in enumerate(np.split(queries, np.cumsum(incoming)[:-1])):
+        for image, shift in enumerate(shifts):
+            is_new = len(query) and (image or rank != comm.rank)
+            found.append(boxes.near(query - shift, 0.0) if is_new else np.empty(0, np.int64))
+    lengths = np.reshape(list(map(len, found)), (comm.size, len(shifts)))
+    return (
+        np.concatenate(found),
+        lengths.sum(axis=1),
+        np.tile(shifts, (comm.size, 1)).repeat(lengths.ravel(), axis=0),
+    )
 
 
 class Halo:
@@ -152,11 +166,10 @@ class Halo:
         first, last = owned.local_range
         foreign = (numbers < first) | (numbers >= last)
         self.places = (numbers - first).astype(np.uint32)
-        self.places[foreign] = last - first + np.arange(foreign.sum())
-        owners = np.searchsorted(comm.allgather(last), numbers[foreign], "right").astype(np.int32)
-        index_map = common.IndexMap(
-            comm, last - first, numbers[foreign].astype(np.int64), owners, tag=1201
-        )
+        ghosts, which = np.unique(numbers[foreign], return_inverse=True)
+        self.places[foreign] = last - first + which
+        owners = np.searchsorted(comm.allgather(last), ghosts, "right").astype(np.int32)
+        index_map = common.IndexMap(comm, last - first, ghosts.astype(np.int64), owners, tag=1201)
         self.comm = comm
         self.index_map = index_map
         self._vector = la.vector(index_map, components)
