@@ -8,6 +8,7 @@ that is kept, and from the highest on it is κ + c ξ². So what is left,
 is smooth enough for the grid, and cells that are finer than the grid keep a positive energy.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -39,7 +40,9 @@ def split(kernel: Kernel, grid: Grid, is_difference: bool) -> Split:
     """The parts of diffusion with u = 0 outside, or of a convolution. Collective."""
     comm, dim, transform = grid.comm, grid.dim, grid.transform
     angles = transform.angles()
-    squares = functools.reduce(np.add, (angle**2 for angle in angles)) / grid.spacing**2
+    squares = functools.reduce(
+        np.add, ((a / h) ** 2 for a, h in zip(angles, grid.spacings, strict=False))
+    )
     with collective(comm):
         symbol = _symbol(kernel, grid, squares, is_difference)
     fraction = np.sqrt(squares) * grid.spacing / np.pi
@@ -60,7 +63,7 @@ def split(kernel: Kernel, grid: Grid, is_difference: bool) -> Split:
     if kernel.horizon < math.inf:
         spectrum = _compact(spectrum, grid, kernel)
     numbers, line = _along_longest_axis(grid, mass + stiffness * squares - spectrum * splines)
-    return Split(float(mass), float(stiffness), spectrum / grid.spacing**dim, numbers, line)
+    return Split(float(mass), float(stiffness), spectrum / grid.volume, numbers, line)
 
 
 def _fall(t: np.ndarray) -> np.ndarray:
@@ -75,8 +78,16 @@ def _symbol(kernel: Kernel, grid: Grid, squares: np.ndarray, is_difference: bool
     and what lies beyond the box, is added from the kernel's exact moments.
     """
     dim = grid.dim
-    halves = np.array(grid.transform.shape[:dim]) // 2
-    panels = np.minimum(np.ceil(kernel.horizon / grid.spacing) + 1, halves).astype(int)
+    # Along a periodic axis the kernel wraps round, as often as it takes.
+    halves = np.where(grid.is_periodic[:dim], math.inf, np.array(grid.transform.shape[:dim]) // 2)
+    if kernel.is_infinite and all(grid.is_periodic[:dim]):
+        usual = dataclasses.replace(kernel, scale=None)
+        return (
+            kernel.amplitude(dim)
+            / usual.amplitude(dim)
+            * squares ** (-(kernel.exponent(dim) + dim) / 2)
+        )
+    panels = np.minimum(np.ceil(kernel.horizon / grid.spacings) + 1, halves).astype(int)
     count = int(np.clip((_SAMPLES / panels.prod(dtype=float)) ** (1 / dim), 3, 16))
     nodes = (np.polynomial.legendre.leggauss(count)[0] + 1) / 2
     width = _NEAR * grid.spacing
@@ -84,7 +95,7 @@ def _symbol(kernel: Kernel, grid: Grid, squares: np.ndarray, is_difference: bool
     wide = halves.min() * grid.spacing / _GONE
     total = near_mass = near_second = far_mass = 0.0
     rows = []
-    for z, radii, samples in _samples(kernel, grid.spacing, panels, count):
+    for z, radii, samples in _samples(kernel, grid.spacings, panels, count):
         total += samples.sum()
         far_mass -= (samples * np.expm1(-np.minimum(np.square((radii / wide) ** 2), 50))).sum()
         if z[0].min() < _GONE * width:
@@ -107,13 +118,16 @@ def _symbol(kernel: Kernel, grid: Grid, squares: np.ndarray, is_difference: bool
 
 
 def _samples(
-    kernel: Kernel, spacing: float, panels: np.ndarray, count: int
+    kernel: Kernel, spacings: np.ndarray, panels: np.ndarray, count: int
 ) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]]:
     """For some rows at a time: the positive points along each axis, ‖z‖, and γ dz of all signs."""
     dim = len(panels)
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    points = [spacing * np.add.outer(np.arange(n), (nodes + 1) / 2).ravel() for n in panels]
-    volumes = [spacing * np.tile(weights, n) for n in panels]
+    points = [
+        h * np.add.outer(np.arange(n), (nodes + 1) / 2).ravel()
+        for h, n in zip(spacings, panels, strict=True)
+    ]
+    volumes = [h * np.tile(weights, n) for h, n in zip(spacings, panels, strict=True)]
     step = max(1, _CHUNK // math.prod(map(len, points[1:])))
     for first in range(0, len(points[0]), step):
         z, dz = (np.ix_(own[0][first : first + step], *own[1:]) for own in (points, volumes))
@@ -124,7 +138,7 @@ def _samples(
         samples = kernel.at_distances(np.minimum(radii, kernel.horizon), dim)
         samples = functools.reduce(np.multiply, dz, samples)
         if kernel.horizon < math.inf:  # A point near the ball's edge counts in part.
-            samples *= _fall((radii - kernel.horizon) * count / (4 * spacing) + 0.5)
+            samples *= _fall((radii - kernel.horizon) * count / (4 * spacings.max()) + 0.5)
         yield z, radii, samples
 
 
@@ -135,6 +149,11 @@ def _cosine_sums(samples: np.ndarray, axis: int, nodes: np.ndarray, grid: Grid) 
     size = grid.transform.shape[axis]
     angles = 2 * np.pi * fft.rfftfreq(size)
     samples = np.moveaxis(samples, axis, -1)
+    if samples.shape[-1] > (period := size * len(nodes)):
+        samples = np.pad(
+            samples, [(0, 0)] * (samples.ndim - 1) + [(0, -samples.shape[-1] % period)]
+        )
+        samples = samples.reshape(*samples.shape[:-1], -1, period).sum(axis=-2)
     sums = sum(
         (fft.rfft(samples[..., k :: len(nodes)], size) * np.exp(-1j * angles * node)).real
         for k, node in enumerate(nodes)
@@ -148,6 +167,7 @@ def _compact(spectrum: np.ndarray, grid: Grid, kernel: Kernel) -> np.ndarray:
     stencil = transform.backward(spectrum.astype(complex), transform.shape)
     steps = [np.minimum(np.arange(n), n - np.arange(n)) for n in transform.shape]
     steps[0] = steps[0][transform.own_rows()]
+    steps[: grid.dim] = map(np.multiply, steps, grid.spacings / grid.spacing)
     radii = np.linalg.norm(np.broadcast_arrays(*np.ix_(*steps)), max(kernel.norm, 2), axis=0)
     kept = _fall((radii - kernel.horizon / grid.spacing - 2) / (MARGIN - 2))
     # Their sum stays near where it was, or the second moment would change at first order.
@@ -169,4 +189,6 @@ def _along_longest_axis(grid: Grid, symbol: np.ndarray) -> tuple[np.ndarray, np.
     if (values := symbol[np.ix_(*own)].ravel()).size:
         line[frequencies[axis]] = values
     sums, counts = grid.comm.allreduce(np.array([line, line != 0]))
-    return 2 * np.pi * np.arange(len(line)) / (shape[axis] * grid.spacing), sums / counts.clip(1)
+    return 2 * np.pi * np.arange(len(line)) / (
+        shape[axis] * grid.spacings[axis]
+    ), sums / counts.clip(1)

@@ -50,9 +50,10 @@ class SpreadOperator(Convolved):
         self._global_dofs = patch.global_dofs
         self._halo = Halo(grid.comm, V.dofmap.index_map, patch.global_dofs, components)
         with collective(grid.comm):
-            spreading = self._spreading(patch, len(patch.codes))
-            del patch
-            self._S = spreading.matrix()
+            cells, folding = self._unfolded(patch)
+            spreading = self._spreading(patch, cells[: len(patch.codes)], folding)
+            del patch, cells
+            self._S = spreading.matrix() if folding is None else folding @ spreading.matrix()
         self._brick = Brick(grid, spreading.lower, spreading.upper)
 
         # With κ(x) = G S 1 at the Gauss points, constants have no energy however S errs.
@@ -63,13 +64,30 @@ class SpreadOperator(Convolved):
             mass, field = 0.0, self._brick.convolved(parts.spectrum, ones)
         else:
             field = self._inner_errors(ones, on_boundary)
-        self._local = spreading.local_matrix(mass, field, parts.stiffness)
+        self._local = _folded(spreading.local_matrix(mass, field, parts.stiffness), folding)
 
-    def _spreading(self, patch: Patch, cells: int) -> Spreading:
-        """That of a patch's first cells."""
-        corners = self._grid.coordinates(patch.corners[:cells])
-        cell, spacing = self._geometry.cell, self._grid.spacing
-        return Spreading(cell, corners, patch.dofs[:cells], len(patch.global_dofs), spacing)
+    def _unfolded(self, patch: Patch) -> tuple[np.ndarray, sparse.csr_array | None]:
+        """The cells' nodes, with one for each place of a periodic dof; and the sum over those."""
+        if not len(periods := self._geometry.periods):
+            return patch.dofs, None
+        x = np.zeros((len(patch.global_dofs), periods.shape[1]))
+        x[patch.dofs] = patch.corners
+        turns = np.rint((patch.corners - x[patch.dofs]) @ np.linalg.pinv(periods)).astype(np.int64)
+        span = 2 * np.abs(turns).max(initial=0) + 1
+        keys = patch.dofs + len(x) * ((turns % span) @ span ** np.arange(len(periods)))
+        keys, nodes = np.unique(keys, return_inverse=True)
+        folding = sparse.csr_array(
+            (np.ones(len(keys)), (keys % max(len(x), 1), np.arange(len(keys)))), (len(x), len(keys))
+        )
+        return nodes.reshape(patch.dofs.shape).astype(np.uint32), folding
+
+    def _spreading(
+        self, patch: Patch, cells: np.ndarray, folding: sparse.csr_array | None
+    ) -> Spreading:
+        """The spreading of a patch's first cells, given their nodes."""
+        corners = self._grid.coordinates(patch.corners[: len(cells)])
+        nodes = len(patch.global_dofs) if folding is None else folding.shape[1]
+        return Spreading(self._geometry.cell, corners, cells, nodes, self._grid.spacings)
 
     def _inner_errors(self, ones: np.ndarray, on_boundary: np.ndarray) -> np.ndarray:
         """G times the error of S 1, in the slots whose splines lie wholly in the body."""
@@ -81,7 +99,7 @@ class SpreadOperator(Convolved):
         squares = sum(angle**2 for angle in grid.transform.angles())
         blurred = grid.convolved(np.exp(-squares * _BLUR**2 / 2), 1.0 * is_inner)
         shares = is_inner * np.clip(2 * blurred - 1, 0, 1) ** 4
-        errors = shares * (volumes - grid.spacing**grid.dim)
+        errors = shares * (volumes - grid.volume)
         return brick.from_slab(grid.convolved(self._split.spectrum, errors))
 
     def _shared(self, owned: np.ndarray) -> np.ndarray:
@@ -111,7 +129,9 @@ class SpreadOperator(Convolved):
         """The matrix's diagonal."""
         entries = self._S.tocoo()
         places = np.array(np.unravel_index(entries.col, self._brick.shape))
-        slots = np.ravel_multi_index(tuple(places + self._brick.lower[:, None]), self._grid.shape)
+        slots = np.ravel_multi_index(
+            tuple(places + self._brick.lower[:, None]), self._grid.shape, "wrap"
+        )
         rows = NodeRows(
             self._halo, self._halo.places[entries.row], slots, entries.data, self._grid.shape
         )
@@ -134,6 +154,9 @@ class SpreadOperator(Convolved):
         reach = np.array((1, 1, *grid.reach[: grid.dim])[-3:])
         stencil = grid.transform.corner(self._split.spectrum, grid.reach).reshape(reach)
         stencil[np.abs(stencil) < 1e-15 * np.abs(stencil).max()] = 0  # Round-off, beyond the ball.
+        for axis, (n, size) in enumerate(zip(grid.reach[: grid.dim], grid.shape, strict=False)):
+            if grid.is_periodic[axis] and 2 * (n - 1) == size:  # Both its ends are one slot.
+                np.moveaxis(stencil, 3 - grid.dim + axis, 0)[-1] /= 2
         stencil = np.pad(stencil, [(n - 1, 0) for n in reach], "reflect")
         patch = build_patch(self._V, self._geometry, (reach.max() + 4) * grid.spacing)
         with collective(grid.comm):
@@ -142,7 +165,8 @@ class SpreadOperator(Convolved):
 
     def _rows(self, patch: Patch, stencil: np.ndarray) -> sparse.csr_array:
         """What the rank's own cells add to the matrix, on the dofs of a patch."""
-        own, whole = (self._spreading(patch, n) for n in (len(patch.codes), len(patch.dofs)))
+        cells, folding = self._unfolded(patch)
+        own, whole = (self._spreading(patch, cells[:n], folding) for n in (len(patch.codes), None))
         near, far = own.matrix(), whole.matrix().T.tocsr()
         shift = np.pad(own.lower - whole.lower, (3 - self._grid.dim, 0))
         reach = np.array(stencil.shape) // 2
@@ -168,9 +192,13 @@ class SpreadOperator(Convolved):
                 advance(last - first)
         local = self._local.tocoo()
         nodes = narrowed(np.searchsorted(patch.global_dofs, self._global_dofs))
-        shape = (len(lower),) * 2
+        shape = (len(patch.global_dofs),) * 2
         local = sparse.csr_array((local.data, (nodes[local.row], nodes[local.col])), shape)
-        return local - sparse.vstack(blocks, "csr")
+        return local - _folded(sparse.vstack(blocks, "csr"), folding)
+
+
+def _folded(matrix: sparse.csr_array, folding: sparse.csr_array | None) -> sparse.csr_array:
+    return matrix if folding is None else (folding @ matrix @ folding.T).tocsr()
 
 
 @compiled

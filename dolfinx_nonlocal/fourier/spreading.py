@@ -48,11 +48,16 @@ class Spreading:
     """
 
     def __init__(
-        self, cell: ReferenceCell, corners: np.ndarray, dofs: np.ndarray, nodes: int, spacing: float
+        self,
+        cell: ReferenceCell,
+        corners: np.ndarray,
+        dofs: np.ndarray,
+        nodes: int,
+        spacings: np.ndarray,
     ):
         self._cell = cell
         self._dofs = dofs
-        self._spacing = spacing
+        self._spacings = spacings
         self.lower = np.zeros(cell.dim, int)
         self.upper = self.lower
         if len(corners):
@@ -68,7 +73,7 @@ class Spreading:
     def _points(self) -> Iterator[_Points]:
         for rule, cells, order in self._batches:
             corners = self._corners[cells, order]
-            volumes = self._spacing**self._cell.dim * rule.volumes(corners)
+            volumes = self._spacings.prod() * rule.volumes(corners)
             dofs = self._dofs[cells, order]
             yield _Points(rule, cells[:, 0], dofs, corners, rule.basis @ corners, volumes)
 
@@ -108,7 +113,7 @@ class Spreading:
             entries[cells] = (volumes * (mass + factors)) @ products
             ordered[cells] = dofs
             if stiffness:
-                corners = self._spacing * corners
+                corners = self._spacings * corners
                 slopes = plain.gradients(corners)
                 blocks = np.einsum("cp,cpia,cpja->cij", plain.volumes(corners), slopes, slopes)
                 entries[cells] += stiffness * blocks.reshape(len(cells), -1)

@@ -23,17 +23,20 @@ class Transform:
 
     Args:
         least: The least size of the padded box along each of two or three axes.
+        is_exact: Takes just that size, as a periodic box needs.
 
     Attributes:
         shape: That of the padded box.
     """
 
-    def __init__(self, comm: MPI.Comm, least: Sequence[int]):
+    def __init__(self, comm: MPI.Comm, least: Sequence[int], is_exact: bool = False):
         from scipy import fft  # Slow to import.
 
         self._fft = fft
         self._comm = comm
-        self.shape = tuple(fft.next_fast_len(int(n), real=True) for n in least)
+        self.shape = tuple(
+            int(n) if is_exact else fft.next_fast_len(int(n), real=True) for n in least
+        )
         columns = self.shape[1] // 2 + 1 if len(least) == 2 else self.shape[1]
         self._columns = slab_starts(columns, comm.size)
 

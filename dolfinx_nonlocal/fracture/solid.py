@@ -318,12 +318,15 @@ def given_term(a: Form) -> NonlocalTerm:
     """The form's bonds, if a lattice can honour it."""
     term = a.terms[0].bonds if isinstance(a, Form) else None
     if term is None or not term.tensor:
-        raise TypeError("a must be a form from peridynamics(), or a multiple of one.")
+        raise TypeError(
+            "a must be a form from peridynamics() on elements of degree 1, or a multiple."
+        )
     if not all(other.is_squared for other in a.terms[1:]):
         raise ValueError(
             "Fracture and dynamics take one peridynamic form, and no sum. Give several materials "
             "as a ('DG', 0) coefficient, and the mass as density=."
         )
+    term.body.require_no_periods("Fracture and dynamics take")
     term.plan.kernel.require_radial("A solid in fracture or dynamics")
     quadrature = term.settings.quadrature
     is_other = quadrature.extension < 1 or quadrature.widening > 1 or quadrature.corrected

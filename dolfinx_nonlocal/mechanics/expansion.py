@@ -7,7 +7,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ..forms.constraints import as_expression
 from ..forms.operators import in_plane_expansion
-from ..forms.sums import is_scalar, scalar_value
+from ..forms.scalars import is_scalar, scalar_value
 from ..fracture.solid import Solid
 from ..runtime.aliases import Field
 from ..runtime.parallel import anywhere, collective

@@ -59,7 +59,7 @@ class Shadows:
         self._accuracy = accuracy._replace(
             bound=min(accuracy.bound or 1, _BOUNDS[geometry.cell.dim])
         )
-        self._reaches = np.minimum(kernels.rows[patch.order, REACH], 2 * geometry.extents.sum())
+        self._reaches = kernels.rows[patch.order, REACH]
         # Each facet's corners are followed by the middle of its cell.
         cells, vertices = outer_facets(mesh, geometry)
         corners = geometry.nodes[geometry.vertices[cells]]

@@ -9,8 +9,10 @@ import numpy as np
 
 from ..fitting.drift import Drift
 from ..fitting.probe import Probe
+from ..fourier.grid import axis_periods
 from ..quadrature import Quadrature
 from ..runtime.checks import warn
+from ..search.cells import CellRule
 from .corrected import DEGREES, VARYING_DEGREES, CorrectedRule
 from .exact import ExactRule
 from .fft import FftRule
@@ -31,6 +33,8 @@ _MOST_POINTS = 30_000  # The most corners of all cells for a dense matrix in the
 
 def choose_rule(request: Request) -> Rule:
     """The rule that the settings ask for, with what they leave open filled in. Collective."""
+    if request.given.is_infinite and len(request.geometry.periods):
+        _require_periodic_fft(request)
     if _needs_fft(request):
         given, reason = request.settings.quadrature, "It takes an infinite horizon with no matrix."
         return FftRule(request, Quadrature("fft", samples=given.samples, reason=reason))
@@ -56,6 +60,22 @@ def choose_rule(request: Request) -> Rule:
     return rule
 
 
+def _require_periodic_fft(request: Request) -> None:
+    settings, geometry = request.settings, request.geometry
+    is_uniform = settings.coefficient is None and request.given.is_radial and settings.cells is None
+    is_closed = len(geometry.periods) == geometry.cell.dim and not settings.is_zero
+    if (
+        settings.is_general
+        or settings.quadrature.outer == "pairs"
+        or not (is_uniform and is_closed)
+    ):
+        raise ValueError(
+            "On a periodic mesh, an infinite horizon is only for diffusion with a uniform kernel "
+            "and coefficient, on elements of degree 1, with all axes periodic and no boundary. "
+            "Give a finite horizon, which may be wider than the period."
+        )
+
+
 def _may_shrink(request: Request) -> bool:
     """Whether a ball that covers the body may be cut down to it."""
     settings, outer = request.settings, request.settings.quadrature.outer
@@ -71,6 +91,8 @@ def _needs_fft(request: Request) -> bool:
     settings = request.settings
     if settings.is_general or not request.given.is_infinite:
         return False
+    if len(request.geometry.periods):
+        return True
     if settings.quadrature.outer is not None:
         return settings.quadrature.outer in ("fft", "lattice")
     if settings.coefficient is not None or not request.given.is_radial:
@@ -83,6 +105,8 @@ def _needs_fft(request: Request) -> bool:
 
 def _may_pair(request: Request) -> bool:
     settings, given = request.settings, request.settings.quadrature
+    if settings.points is not None:
+        return False
     if given.outer == "pairs":
         if not request.covers or settings.boundary or settings.operator == "peridynamics":
             raise ValueError(
@@ -120,12 +144,15 @@ def _by_pairs(request: Request, probe: Probe, orders: np.ndarray) -> Rule | None
 def _fft_pays(request: Request) -> bool:
     settings = request.settings
     is_uniform = settings.coefficient is None and request.given.is_radial
+    is_uniform &= axis_periods(request.geometry) is not None
     return settings.is_zero and is_uniform and not settings.is_general and FftRule.pays(request)
 
 
 def _by_settings(request: Request) -> Rule:
     """The rule for an integrand that the request's balls resolve."""
     settings, given = request.settings, request.settings.quadrature
+    if settings.points is not None:
+        return _at_history(request)
     if given.outer is not None:
         return _named(request, _with(request, given.reason or "It was asked for."))
     if given.corrected or given.extension < 1:
@@ -143,6 +170,21 @@ def _by_settings(request: Request) -> Rule:
     if settings.is_zero and request.is_below_cells() and _is_exact_cheap(request):
         return _exact(request, "Gauss points would miss the few bonds that reach the outside.")
     return _corrected(request)
+
+
+def _at_history(request: Request) -> Rule:
+    """The Gauss points of the integrand's quadrature elements."""
+    degree, outer = request.settings.points, request.settings.quadrature.outer
+    cell = request.geometry.cell
+    if outer is not None and not (
+        isinstance(outer, int)
+        and np.array_equal(CellRule(cell, outer).points, CellRule(cell, degree).points)
+    ):
+        raise ValueError(
+            f"The integrand is not linear in a quadrature element of degree {degree}, so its bonds "
+            "have to start at that element's points. Leave outer to the default."
+        )
+    return _named(request, _with(request, "A function in it has values only there.", outer=degree))
 
 
 def _with(request: Request, reason: str, **chosen: Any) -> Quadrature:
@@ -242,7 +284,7 @@ def _beside_local_limit(request: Request) -> Rule:
     reason = "It counts the bonds that the boundary cuts as the local limit does."
     is_exact = _is_exact_cheap(request)
     rule = _exact(request, reason) if is_exact else _corrected(request)
-    if is_exact and not request.is_below_cells():
+    if len(request.geometry.periods) or (is_exact and not request.is_below_cells()):
         return rule
     on_lattice = dataclasses.replace(rule.quadrature, corrected=False, reason=reason)
     return LatticeRule.beside_local_limit(request, on_lattice) or rule

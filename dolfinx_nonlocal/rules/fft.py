@@ -10,9 +10,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..assembly.grading import quantile
-from ..assembly.sizing import FEW_ENTRIES, estimate_entries, require_room, require_room_for_grid
+from ..assembly.sizing import (
+    FEW_ENTRIES,
+    estimate_entries,
+    require_room,
+    require_room_for_grid,
+    require_time,
+)
 from ..ball import Ball
-from ..fourier.grid import MARGIN, Grid, grid_shapes
+from ..fourier.grid import MARGIN, Grid, axis_periods, grid_shapes
 from ..fourier.spread_operator import SpreadOperator
 from ..kernels import Kernel
 from ..quadrature import Quadrature
@@ -27,6 +33,7 @@ _BYTES = 48  # For each entry, while the matrix is assembled.
 _PAYS = 3.0  # From this δ/h on, the FFT rule is about as cheap as a matrix.
 # So is a grid of this many slots. With so wide a horizon, a ball's grid errs by 1% at the boundary.
 _FEW = 2**15
+_PER_SAMPLE = 1e-6  # Seconds, for each slot that a kernel spans.
 _PER_CELL = 0.7  # The spacing over a cell's size.
 _PER_HORIZON = 8  # The fewest spacings in a horizon.
 _BUDGET = 16.0  # The slots for each typical cell of a mesh with as many even cells.
@@ -46,9 +53,19 @@ class FftRule(Rule):
         bounds = np.array([(-x).max(axis=0, initial=-math.inf), x.max(axis=0, initial=-math.inf)])
         comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         bounds[0] *= -1
-        slots = grid_shapes(bounds[1] - bounds[0], spacing, horizon)[2].prod()
+        if (periods := axis_periods(body)) is None:
+            raise ValueError(
+                "outer='fft' needs periods along the axes. Leave outer to the default, with a "
+                "finite horizon."
+            )
+        slots = grid_shapes(bounds[1] - bounds[0], spacing, horizon, periods)[2].prod()
+        if periods.any() and horizon < math.inf:  # The kernel is sampled over its whole ball.
+            ratio = horizon / spacing
+            require_time(
+                comm, _PER_SAMPLE * ratio**body.cell.dim, "sampling the kernel", ratio, False
+            )
         require_room_for_grid(request.V, body, spacing, slots)
-        self._grid = Grid(comm, bounds, spacing, horizon)
+        self._grid = Grid(comm, bounds, spacing, horizon, periods, _even_cells(comm, body, periods))
 
     @staticmethod
     def pays(request: Request) -> bool:
@@ -119,6 +136,19 @@ class FftRule(Rule):
     def shows_matrix(self) -> bool:
         """Whether a problem forms the matrix for a user who asks."""
         return self.request.kernel.horizon < math.inf and not self.is_wide()
+
+
+def _even_cells(comm: MPI.Comm, body: Geometry, periods: np.ndarray) -> np.ndarray:
+    """How many cells fill each period if they are all alike, and else 1.
+
+    With a whole number of slots in each, a shift by cells is a shift by slots.
+    """
+    if not periods.any():
+        return np.ones(len(periods), int)
+    widths = np.ptp(body.nodes[body.vertices], axis=1)
+    span = np.array([(-widths).max(axis=0, initial=-math.inf), widths.max(axis=0, initial=0)])
+    comm.Allreduce(MPI.IN_PLACE, span, MPI.MAX)
+    return np.where(span.sum(axis=0) < 1e-9 * span[1], np.rint(periods / span[1]), 1).astype(int)
 
 
 def _size(

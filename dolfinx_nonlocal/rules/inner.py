@@ -8,7 +8,6 @@ import numpy as np
 from scipy import fft
 
 from ..assembly.grading import needed_locally, quantile
-from ..assembly.sizing import is_wider_than_body
 from ..kernels import GaussianKernel
 from ..runtime.parallel import anywhere
 from ..search.boundary import near_boundary, outer_facets
@@ -94,7 +93,7 @@ def suits_trapezoids(request: Request) -> bool:
     if not np.isfinite(values).all():
         return False
     symbol = fft.dctn(values.reshape([2 * count] * dim), type=1)  # The kernel is even.
-    return bool(symbol.min() > -1e-3 * symbol.max() or is_wider_than_body(kernel, geometry))
+    return bool(symbol.min() > -1e-3 * symbol.max() or request.covers)
 
 
 def _usual(request: Request, ratios: np.ndarray) -> int:

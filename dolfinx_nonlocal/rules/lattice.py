@@ -43,6 +43,10 @@ class LatticeRule(Rule):
 
     def __init__(self, request: Request, quadrature: Quadrature):
         super().__init__(request, quadrature)
+        if len(request.geometry.periods):
+            raise ValueError(
+                "outer='lattice' does not fit a periodic mesh. Leave outer to the default."
+            )
         if not request.has_one_ball:
             raise ValueError(
                 "outer='lattice' needs the same round ball everywhere, with the same weights. "

@@ -71,6 +71,8 @@ class Request:
     @property
     def covers(self) -> bool:
         """Whether the ball around any point holds all of the body's box. Collective."""
+        if len(self.geometry.periods):
+            return False
         radius = self.given.horizon if self.given.is_radial else self.kernels.inradius
         return bool(np.linalg.norm(self.geometry.extents, self.given.norm) <= radius * (1 + 1e-9))
 
@@ -128,7 +130,7 @@ class Request:
         is_simple = settings.degree == 1 and not settings.is_rough and self.has_one_ball
         # A lattice samples a cell's mass unevenly, which only differences do not feel.
         is_wanted = not geometry.is_affine or (geometry.cell.is_simplex and not self.is_product)
-        return geometry.cell.dim == 3 and is_wanted and is_simple
+        return geometry.cell.dim == 3 and not len(geometry.periods) and is_wanted and is_simple
 
     @property
     def may_have_core(self) -> bool:
@@ -162,7 +164,11 @@ class Request:
         """Whether the ball keeps only the points that can end in the body."""
         is_whole = self.settings.boundary == "local" or self.settings.quadrature.extension < 1
         has_outside = self.settings.is_zero and self.settings.is_general
-        is_plain = self.given.is_radial and self.powers is self.fitted is None
+        is_plain = (
+            self.given.is_radial
+            and not len(self.geometry.periods)
+            and self.powers is self.fitted is None
+        )
         return self.is_product and is_plain and not (is_whole or has_outside)
 
     def median(self, values: np.ndarray) -> float:

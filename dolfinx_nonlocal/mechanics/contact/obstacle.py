@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ...forms.sums import is_scalar, scalar_value
+from ...forms.scalars import is_scalar, scalar_value
 from ...runtime.checks import is_number, positive, real_array
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...forms.operators import require_cellwise
-from ...forms.sums import is_scalar, scalar_value
+from ...forms.scalars import is_scalar, scalar_value
 from ...runtime.aliases import Field
 from ...runtime.entities import cell_values, node_sums
 from ...runtime.parallel import anywhere

@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 
 from ...forms.constraints import constraint_list
-from ...forms.sums import Form, is_scalar, scalar_value
+from ...forms.scalars import is_scalar, scalar_value
+from ...forms.sums import Form
 from ...forms.system import function_on, require_seen
 from ...fracture.fields import stress_function
 from ...fracture.fracture import Fracture
