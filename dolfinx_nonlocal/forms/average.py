@@ -21,6 +21,7 @@ from ..assembly.insertion import multiply
 from ..assembly.sizing import require_room
 from ..ball import Ball, gmls_weights
 from ..fourier.transform import Transform
+from ..integrands.parts import Basis
 from ..kernels import GaussianKernel, Kernel
 from ..lattice.points import Lattice, Points, lattice_of, points_in
 from ..lattice.sampling import Samples
@@ -59,7 +60,8 @@ class Average:
     """The average ∫ γ(y - x) f(y) dy / ∫ γ(y - x) dy, with both integrals over the mesh.
 
     Args:
-        V: The space of f: Lagrange or DG of any degree, scalar or vector.
+        V: The space of f: Lagrange, DG or a quadrature element, scalar or vector. Between a
+            quadrature element's points, f is the polynomial through them.
         kernel: An integrable kernel γ.
         W: The space of the result, of the same shape and on the same mesh; V by default.
         boundary: With "cut", both integrals are over what can be seen from x without crossing an
@@ -87,6 +89,7 @@ class Average:
             if kernel.is_signed(V.mesh.topology.dim):
                 raise ValueError("An average's kernel must not be negative. Use a convolution.")
         self._comm = V.mesh.comm
+        self._basis = Basis((V.ufl_element().sub_elements or [V.ufl_element()])[0])
         require_same(self._comm, kernel.horizon, "The horizon")
         self._is_cut = require_same(self._comm, boundary is not None, "boundary")
         self._masses: list[LocalTerm] = []
@@ -120,7 +123,9 @@ class Average:
                 np.ascontiguousarray(self._convolved(window.shape, field).T), nodal.T
             )
             nodal[window.shaded] = window.sight @ values
-        if self.V.ufl_element().degree < 2:  # The FFT's round-off must not leave the bounds.
+        if (
+            self._basis.degree < 2 or self._basis.points is not None
+        ):  # The FFT's round-off must not leave the bounds.
             by_node = owned.reshape(-1, values.shape[1])
             bounds = np.array(
                 [-by_node.min(axis=0, initial=math.inf), by_node.max(axis=0, initial=-math.inf)]
@@ -177,7 +182,7 @@ class Average:
             return
         self._geometry = geometry = survey(mesh)
         dim = geometry.cell.dim
-        degree = self.V.ufl_element().degree
+        degree = self._basis.degree
         ratio = quantile(self._comm, horizon / geometry.lengths, 0.5, geometry.volumes)
         inner = max(round(ratio * (_ACROSS[dim] + 2 * max(degree - 1, 0))), _LEAST_INNER[dim])
         if isinstance(self._kernel, GaussianKernel):
@@ -193,7 +198,9 @@ class Average:
         # The spline widens the kernel by a quarter of a squared spacing, which this takes back.
         moments = np.array([weights, weights * (steps**2).sum(axis=1)]) / np.sqrt(weights + 1e-300)
         narrower = np.sqrt(weights) * gmls_weights(moments, [0, -dim / 4 * weights.sum()])
-        reaches = (np.abs(steps) < geometry.extents / ball.spacing + 3).all(axis=1)
+        reaches = (np.abs(steps) < geometry.extents / ball.spacing + 3).all(axis=1) | bool(
+            len(geometry.periods)
+        )
         self._steps = np.rint(steps + 0.5).astype(int)[reaches]
         self._weights = np.maximum(weights + narrower, 0)[reaches]
 
@@ -225,13 +232,9 @@ class Average:
         strides = np.pad(np.cumprod([1, *shape[:-1]]), (0, 3 - cell.dim))
         dofs = self._halo.places[near.dofs]
         places = ((tile.points.ijk - tile.lower.astype(np.int32)) @ strides).astype(np.uint32)
-        element = self.V.element.basix_element
         cells = np.empty(0, int)
-        if element.degree > 0:
-            pieces = np.array_split(tile.points.psi[:, : cell.size], 1 + len(places) // 2**16)
-            basis = np.concatenate(
-                [element.tabulate(0, psi @ cell.vertices)[0, ..., 0] for psi in pieces]
-            )
+        if self._basis.degree > 0:
+            basis = self._basis.values(tile.points.psi[:, : cell.size] @ cell.vertices)
             volumes = np.empty(0)
         else:
             volumes = cell_volumes(cell, near.corners) / lattice.spacing**cell.dim
@@ -346,12 +349,17 @@ def _check(V: fem.FunctionSpace, kernel: Kernel, W: fem.FunctionSpace) -> None:
         if (
             space.component()
             or element.is_mixed
-            or element.element_family != basix.ElementFamily.P
-            or not space.element.interpolation_ident
+            or not (
+                element.is_quadrature
+                or (
+                    element.element_family == basix.ElementFamily.P
+                    and space.element.interpolation_ident
+                )
+            )
         ):
             raise ValueError(
-                f"The element {element} is not supported. Average needs a Lagrange or DG space "
-                "that is no subspace; collapse a part of a mixed space."
+                f"The element {element} is not supported. Average needs a Lagrange, DG or "
+                "quadrature space that is no subspace; collapse a part of a mixed space."
             )
     if W.mesh is not V.mesh or W.value_shape != V.value_shape or W.dofmap.bs != V.dofmap.bs:
         raise ValueError(

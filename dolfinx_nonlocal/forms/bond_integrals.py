@@ -3,11 +3,13 @@
 import functools
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -16,6 +18,7 @@ from ..bonds.model import Settings
 from ..fitting.probe import NotIntegrable
 from ..fitting.written import Written, WrittenCoefficient
 from ..integrands.factors import Integrand
+from ..integrands.history import own_degree
 from ..integrands.lowering import Direction, Expr, expanded
 from ..integrands.parts import parts_of
 from ..integrands.probes import WrittenIntegrands
@@ -31,11 +34,20 @@ from .outside import Outside
 from .plan import Plan
 
 BOND = "bond"  # The type of such an integral. DOLFINx refuses it, as it would not that of dS.
+ufl.measure.register_integral_type(BOND, "dB")
 _PLANS = 16  # How many a measure keeps.
 
 type Energy = tuple[
     Expr, tuple[ufl.Argument, ...]
 ]  # An integrand, and its test and trial functions.
+
+
+class Elements(NamedTuple):
+    """What a rule has to know of an integrand's elements, as `Settings` has it."""
+
+    degree: int = 1
+    is_rough: bool = False
+    points: int | None = None
 
 
 class MeasureRules:
@@ -74,14 +86,14 @@ class MeasureRules:
         self._in_use.add(plan := Plan(self.V, self.kernel, self.settings, written))
         return plan
 
-    def plan(self, degree: int, is_rough: bool, energies: list[Energy]) -> Plan:
-        """The plan for some integrands on elements of up to this degree, rough or not."""
+    def plan(self, elements: Elements, energies: list[Energy]) -> Plan:
+        """The plan for some integrands on such elements."""
         has_points = (extract_type(own, ufl.SpatialCoordinate) for own, _ in energies)
         followed = tuple(energies) if self._follows_all or any(has_points) else ()
-        if (key := (degree, is_rough, followed)) == (1, False, ()):
+        if (key := (elements, followed)) == (Elements(), ()):
             return self.usual
         if (plan := self._plans.pop(key, None)) is None:
-            settings = self.settings._replace(degree=degree, is_rough=is_rough)
+            settings = self.settings._replace(**elements._asdict())
             plan = Plan(self.V, self.kernel, settings, self.written(followed, "forward"))
             self._in_use.add(plan)
         self._plans = dict(list(self._plans.items())[1 - _PLANS :]) | {key: plan}
@@ -215,8 +227,8 @@ def has_bonds(form: object) -> bool:
     return isinstance(form, ufl.Form) and bool(form.integrals_by_type(BOND))
 
 
-def _elements(integrand: Expr) -> tuple[int, bool]:
-    """The highest degree of an integrand's elements, and whether it may jump between cells.
+def _elements(integrand: Expr, mesh: Mesh) -> Elements:
+    """What a rule has to know of an integrand's elements.
 
     A derivative still holds its energy here, so the two get the same rule. Data that are constant
     in each cell do not count.
@@ -225,7 +237,8 @@ def _elements(integrand: Expr) -> tuple[int, bool]:
     bases = [part.basis for f in functions for part in parts_of(f.ufl_element())]
     is_rough = any(basis.degree and not basis.is_continuous for basis in bases)
     has_gradient = bool(extract_type(apply_algebra_lowering(integrand), ufl.classes.Grad))
-    return max([1, *(basis.degree for basis in bases)]), is_rough or has_gradient
+    points = own_degree(_energy_of(integrand)[0], mesh.basix_cell())
+    return Elements(max([1, *(basis.degree for basis in bases)]), is_rough or has_gradient, points)
 
 
 def _energy_of(integrand: Expr) -> Energy:
@@ -236,7 +249,7 @@ def _energy_of(integrand: Expr) -> Energy:
 
 
 def _integral(
-    rules: MeasureRules, elements: tuple[int, bool], integrands: list[Expr], arguments: tuple
+    rules: MeasureRules, elements: Elements, integrands: list[Expr], arguments: tuple
 ) -> BondIntegral | None:
     """The sum of some integrands, unless it is zero. Its rule is that of their energies."""
     with collective(rules.V.mesh.comm):
@@ -246,16 +259,16 @@ def _integral(
     energies = list(map(_energy_of, integrands))
     # An energy may be infinite by a constant, and terms may be so one by one.
     with suppress(NotIntegrable):
-        return BondIntegral(rules, rules.plan(*elements, energies), whole, arguments, energies)
+        return BondIntegral(rules, rules.plan(elements, energies), whole, arguments, energies)
     energies = [(whole, arguments)]
-    return BondIntegral(rules, rules.plan(*elements, energies), whole, arguments, energies)
+    return BondIntegral(rules, rules.plan(elements, energies), whole, arguments, energies)
 
 
 def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
     """A form's integrals over bonds, by measure, and the rest. What is zero is left out."""
     if not has_bonds(form):
-        return [], form
-    integrands: dict[tuple[MeasureRules, tuple[int, bool]], list[Expr]] = {}
+        return [], None if form.empty() else form
+    integrands: dict[tuple[MeasureRules, Elements], list[Expr]] = {}
     for integral in form.integrals_by_type(BOND):
         rules = integral.subdomain_data()
         if (
@@ -269,7 +282,7 @@ def split_form(form: ufl.Form) -> tuple[list[BondIntegral], ufl.Form | None]:
             )
         with collective(rules.V.mesh.comm):
             require_real_terminals(integral.integrand(), "A value in a bond's integrand")
-            elements = _elements(integral.integrand())
+            elements = _elements(integral.integrand(), rules.V.mesh)
         integrands.setdefault((rules, elements), []).append(integral.integrand())
     bonds = [_integral(*key, own, form.arguments()) for key, own in integrands.items()]
     rest = ufl.Form([integral for integral in form.integrals() if integral.integral_type() != BOND])

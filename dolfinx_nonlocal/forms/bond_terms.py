@@ -6,8 +6,12 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..runtime.parallel import anywhere
+from .applied import AppliedTerm, split_applied
 from .bond_integrals import BondIntegral, split_form
+from .scalars import Factor
 from .terms import LocalTerm, Term, require_arguments
+
+type Summand = tuple[tuple[Factor, ...], Term]
 
 
 class BondTerm(Term):
@@ -28,7 +32,7 @@ class BondTerm(Term):
         held = self.integral.held()
         return super().held() if held is None else held
 
-    def _inputs(self) -> list[np.ndarray]:
+    def inputs(self) -> list[np.ndarray]:
         return self.integral.inputs()
 
     def _assemble(self) -> PETSc.Mat:
@@ -54,13 +58,29 @@ class BondTerm(Term):
         )
 
 
-def terms_of(V: fem.FunctionSpace, form: ufl.Form) -> list[Term]:
+def summands_of(V: fem.FunctionSpace, form: ufl.Form) -> list[Summand]:
     """The summands of a bilinear UFL form on V. Collective."""
     require_arguments(form, V, 2, "A UFL form that is added to a nonlocal one")
-    return terms_between(V, form)
+    applied, rest = split_applied(form)
+    plain = [
+        summand
+        for own in applied
+        if own.operand is not None
+        for summand in own.form.scaled_summands(own.scalar)
+    ]
+    others = [AppliedTerm(V, own, V) for own in applied if own.operand is None]
+    return plain + [((), term) for term in [*others, *terms_between(V, rest)]]
 
 
 def terms_between(V: fem.FunctionSpace, form: ufl.Form) -> list[Term]:
-    """The same, with the test function on V and the trial function on any space. Collective."""
-    bonds, rest = split_form(form)
-    return [*(BondTerm(V, own) for own in bonds), *([] if rest is None else [LocalTerm(V, rest)])]
+    """Its terms, with the test function on V and the trial function on any space. Collective."""
+    applied, rest = split_applied(form)
+    bonds, local = split_form(rest)
+    terms: list[Term] = [
+        AppliedTerm(V, own, form.arguments()[1].ufl_function_space()) for own in applied
+    ]
+    return [
+        *terms,
+        *(BondTerm(V, own) for own in bonds),
+        *([] if local is None else [LocalTerm(V, local)]),
+    ]

@@ -79,8 +79,8 @@ class DilatationTerm(Term):
         largest = self.V.mesh.comm.allreduce(forces.max(initial=0), MPI.MAX)
         return forces > 1e-9 * largest
 
-    def _inputs(self) -> list[np.ndarray]:
-        return self.bonds._inputs()
+    def inputs(self) -> list[np.ndarray]:
+        return self.bonds.inputs()
 
     def _assemble(self) -> PETSc.Mat:
         model = self.bonds.model()

@@ -20,8 +20,8 @@ def flux(u: fem.Function, summands: list[tuple[float, Term]]) -> fem.Function:
     mesh = u.function_space.mesh
     if any(term.plan and not term.bonds for _, term in summands):
         raise ValueError(
-            "An integrand of your own has no known local limit, and so no flux. Take the flux of "
-            "the built-in terms alone."
+            "Only a built-in operator on elements of degree 1 has a flux, and no integrand of your "
+            "own. Take the flux of the built-in terms alone."
         )
     materials: dict[NonlocalTerm, list[tuple[float, Term]]] = {}
     for weight, term in summands:
@@ -74,6 +74,10 @@ def _isotropic_strains(term: Term, bonds: NonlocalTerm, u: np.ndarray) -> np.nda
     dim = body.cell.dim
     x = term.V.tabulate_dof_coordinates()[: len(u) // dim, body.axes] - body.origin[body.axes]
     actual, unit = (multiply(term.matrix(), field)[body.cells] for field in (u, x.ravel()))
+    if len(body.periods):  # The coordinates are no function there, so the balls count as whole.
+        unit = dim * np.sqrt(
+            bonds.coefficients(body) * bonds.rule.ball.second_moment * body.volumes
+        )
     strains = cell_means(term.V.mesh, body.cells, actual, unit)
     # The pressure acts through an average, so it is free to flicker from cell to cell.
     smooth = Blur(term.V.mesh, body.cells, body.volumes)(strains, times=2)

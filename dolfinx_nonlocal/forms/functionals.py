@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..runtime.aliases import EntityMaps
 from ..runtime.threads import single_threaded
+from .applied import split_applied
 from .bond_integrals import not_finite, split_form
 from .load import Load, ghosted_vector
 from .local_form import LocalForm
@@ -28,7 +29,7 @@ def assemble_scalar(form: ufl.Form, *, entity_maps: EntityMaps | None = None) ->
         return 0.0
 
     def prepared() -> tuple:
-        bonds, rest = split_form(form)
+        bonds, rest = split_form(split_applied(form)[1])
         return bonds, None if rest is None else LocalForm(rest, entity_maps)
 
     bonds, rest = kept_with(form, prepared)

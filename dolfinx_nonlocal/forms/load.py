@@ -10,6 +10,7 @@ from ..runtime.indices import narrowed, require_index
 from ..runtime.memory import petsc_comm
 from ..runtime.parallel import anywhere, require_finite, require_same
 from ..runtime.watch import Watch
+from .applied import split_applied
 from .bond_integrals import not_finite, split_form
 from .local_form import LocalForm
 from .terms import require_arguments
@@ -33,7 +34,8 @@ class Load:
         require_same(self._comm, is_zero, f"Whether {name} is zero")
         if not is_zero:
             require_arguments(L, V, 1, name)
-        self._bonds, rest = ([], None) if is_zero else split_form(L)
+        self._applied, others = split_applied(ufl.Form([]) if is_zero else L)
+        self._bonds, rest = split_form(others)
         self._local = None if rest is None else LocalForm(rest, entity_maps)
         if self._local is not None:
             self._local.current()  # A form that does not compile is reported where it was given.
@@ -45,6 +47,7 @@ class Load:
     def current(self, fixed: np.ndarray) -> np.ndarray:
         """The owned entries, assembled again only if an input has changed. Read only."""
         inputs = [values for integral in self._bonds for values in integral.inputs()]
+        inputs += [own.vector() for own in self._applied]
         inputs += [] if self._local is None else self._local.inputs()
         if self._made_from.differs(inputs):
             self._values = self.assemble(fixed)
@@ -68,6 +71,7 @@ class Load:
         values = self._vector.array[
             : self._vector.index_map.size_local * self._vector.block_size
         ].copy()
+        values += sum(own.vector() for own in self._applied)
         for index in range(len(self._bonds)):
             values += (own := self._bond_sums(index))
             if fixed is not None and anywhere(self._comm, not np.isfinite(own[~fixed]).all()):

@@ -15,8 +15,6 @@ from .bond_integrals import BOND, MeasureRules
 from .operators import checked_settings, suited_to
 from .plan import require_kernel
 
-ufl.measure.register_integral_type(BOND, "dB")
-
 
 class BondMeasure(ufl.Measure):
     """A UFL measure for γ(y - x) dy dx, over the pairs of points in a body.

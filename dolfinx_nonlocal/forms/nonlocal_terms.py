@@ -255,7 +255,7 @@ class NonlocalTerm(Term):
         self.update()
         return self.dofs_of(np.flatnonzero(self.leaking_cells))
 
-    def _inputs(self) -> list[np.ndarray]:
+    def inputs(self) -> list[np.ndarray]:
         k = self.settings.coefficient
         if isinstance(k, fem.Function):
             return [*self.plan.inputs(), k.x.array]

@@ -18,9 +18,11 @@ from ..runtime.checks import positive
 from ..runtime.entities import owned_cells
 from ..runtime.parallel import anywhere, collective
 from .dilatation_term import DilatationTerm
+from .higher_degrees import written_out
 from .nonlocal_terms import NonlocalTerm
 from .plan import require_kernel
-from .sums import Factor, Form, is_scalar, scalar_value
+from .scalars import Factor, is_scalar, scalar_value
+from .sums import Form
 
 
 def diffusion(
@@ -37,8 +39,8 @@ def diffusion(
     """The form ∫∫ k(x, y) γ(y - x) [u(y) - u(x)] [v(y) - v(x)] dy dx over the body.
 
     Args:
-        V: A ("Lagrange", 1) or ("DG", 1) space, or such a part `W.sub(i)` of a mixed space. On
-            a vector space it acts on each component.
+        V: A Lagrange or DG space, or a part `W.sub(i)` of degree 1 of a mixed space. On a vector
+            space it acts on each component. Other degrees than 1 go through a `BondMeasure`.
         kernel: The kernel γ. With `FractionalKernel(math.inf, s)` and "zero" the form is (-Δ)^s,
             and with no boundary it is the regional operator.
         coefficient: k, as a number, a `Constant`, a ("DG", 0) `Function` (a bond takes the
@@ -58,7 +60,7 @@ def diffusion(
         V, "diffusion", coefficient, quadrature, free_boundary, boundary, cells
     )
     settings = _zoned(V, settings, zone)
-    return _checked(Form([(factors, _term(V, kernel, settings))]))
+    return _checked(_bonds(V, kernel, settings, factors))
 
 
 def convolution(
@@ -73,7 +75,7 @@ def convolution(
     """The form ∫∫ k(x, y) γ(y - x) u(y)·v(x) dy dx over the body.
 
     Args:
-        V: A space of degree 1; see `diffusion`.
+        V: A Lagrange or DG space; see `diffusion`.
         kernel: An integrable kernel γ. With `scale=None`, ∫ γ = 1. Its horizon may cover the mesh.
             With a scale, its profile may change sign.
         coefficient: k; see `diffusion`. Here a number, a `Constant` or a function k(x, y) may be
@@ -87,7 +89,7 @@ def convolution(
     factors, settings = checked_settings(
         V, "convolution", coefficient, quadrature, True, boundary, cells
     )
-    return _checked(Form([(factors, _term(V, kernel, settings))]))
+    return _checked(_bonds(V, kernel, settings, factors))
 
 
 def peridynamics(
@@ -109,7 +111,7 @@ def peridynamics(
     As δ → 0 it tends to linear elasticity. A 2D body has unit thickness, and a bar unit area.
 
     Args:
-        V: A ("Lagrange", 1, (d,)) or ("DG", 1, (d,)) space on a mesh of dimension d.
+        V: A Lagrange or DG space of shape (d,), on a mesh of dimension d.
         kernel: The kernel γ, on the Euclidean ball.
         youngs_modulus: A number or a `Constant`.
         plane: "stress" or "strain". Required in 2D, and refused elsewhere.
@@ -161,12 +163,16 @@ def peridynamics(
     )
     factors += (Factor(youngs_modulus, "youngs_modulus", 0),)
     ratio = (1 / 3 if plane == "stress" else 1 / 4) if poissons_ratio is None else poissons_ratio
-    bonds = _term(V, kernel, _zoned(V, settings, zone))
-    summands: list = [((*factors, _Modulus(ratio, dim=dim, plane=plane)), bonds)]
+    shear = _Modulus(ratio, dim=dim, plane=plane)
+    form = _bonds(V, kernel, _zoned(V, settings, zone), (*factors, shear))
     if poissons_ratio is not None and dim > 1:  # A bar's stiffness does not depend on the ratio.
+        if not form.nonlocal_terms:
+            raise ValueError(
+                "Only elements of degree 1 take poissons_ratio. Use those, or leave it out."
+            )
         volumetric = _Modulus(ratio, dim=dim, plane=plane, of_bonds=False)
-        summands.append(((*factors, volumetric), DilatationTerm(bonds)))
-    return _checked(Form(summands))
+        form += Form([((*factors, volumetric), DilatationTerm(form.nonlocal_terms[0]))])
+    return _checked(form)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,7 +199,9 @@ def in_plane_expansion(a: Form) -> float:
     return 1 + scalar_value(modulus.value) if modulus.plane == "strain" else 1.0
 
 
-def _term(V: fem.FunctionSpace, kernel: Kernel, settings: Settings) -> NonlocalTerm:
+def _bonds(
+    V: fem.FunctionSpace, kernel: Kernel, settings: Settings, factors: tuple[Factor, ...]
+) -> Form:
     """An operator's bonds, if its keywords suit the kernel."""
     rule = settings.quadrature
     if kernel.is_infinite:
@@ -204,7 +212,10 @@ def _term(V: fem.FunctionSpace, kernel: Kernel, settings: Settings) -> NonlocalT
             )
         if rule.outer == "lattice" and settings.coefficient is not None:
             raise ValueError("An infinite horizon with a coefficient needs outer='pairs'.")
-    return NonlocalTerm(V, kernel, suited_to(kernel, settings))
+    settings = suited_to(kernel, settings)
+    if _is_lagrange(V, 1):
+        return Form([(factors, NonlocalTerm(V, kernel, settings))])
+    return Form([(factors, term) for term in written_out(V, kernel, settings).terms], V)
 
 
 def suited_to(kernel: Kernel, settings: Settings) -> Settings:
@@ -239,28 +250,34 @@ def _check_space(V: fem.FunctionSpace, kernel: Kernel, operator: str) -> None:
     dim = V.mesh.topology.dim
     element = V.ufl_element()
     shapes = [(dim,)] + [()] * (dim == 1)
+    is_lagrange = _is_lagrange(V, element.degree) and not element.is_symmetric
     if operator == "peridynamics" and (
-        not _is_lagrange(V, 1) or V.value_shape not in shapes or V.component()
+        not is_lagrange or V.value_shape not in shapes or V.component()
     ):
         raise ValueError(
-            f"The element {element} is not supported. Peridynamics needs a vector space of degree "
-            f"1, ('Lagrange', 1, ({dim},)) or ('DG', 1, ({dim},)), that is no subspace."
+            f"The element {element} is not supported. Peridynamics needs a vector space, such as "
+            f"('Lagrange', 1, ({dim},)) or ('DG', 1, ({dim},)), that is no subspace."
         )
-    if not _is_lagrange(V, 1) or element.is_symmetric:
+    if not is_lagrange:
         raise ValueError(
-            f"The element {element} is not supported. {operator.capitalize()} needs ('Lagrange', "
-            "1) or ('DG', 1), scalar or vector. Of a mixed space W, pass a part W.sub(i)."
+            f"The element {element} is not supported. {operator.capitalize()} needs a Lagrange or "
+            "DG space, scalar or vector. Of a mixed space W, pass a part W.sub(i)."
         )
 
 
 def _is_lagrange(V: fem.FunctionSpace, degree: int) -> bool:
     """Whether V is a Lagrange space whose dofs, for degree 1, are the values at the vertices."""
     element = V.ufl_element()
-    if element.is_mixed or element.element_family != basix.ElementFamily.P:
+    if (
+        element.is_mixed
+        or element.is_quadrature
+        or element.is_real
+        or element.element_family != basix.ElementFamily.P
+    ):
         return False
     vertices = basix.geometry(element.cell_type)
     return element.degree == degree and (
-        degree == 0 or np.array_equal(V.element.interpolation_points, vertices)
+        degree != 1 or np.array_equal(V.element.interpolation_points, vertices)
     )
 
 

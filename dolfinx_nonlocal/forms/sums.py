@@ -1,55 +1,25 @@
 """Sums and multiples of nonlocal and UFL forms."""
 
 import math
-import numbers
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..quadrature import Quadrature
 from ..runtime.aliases import Scalar
-from ..runtime.checks import is_number, require_real
+from ..runtime.checks import is_number
 from ..runtime.parallel import collective, require_finite, require_same
 from ..runtime.threads import single_threaded
 from ..search.cells import Geometry, survey
-from .bond_terms import terms_of
+from .applied import applied
+from .bond_terms import Summand, summands_of
 from .embedding import same_dofs
 from .flux import flux
-from .local_form import require_real_terminals
-from .terms import Term, argument_space
-
-
-def is_scalar(value: object) -> bool:
-    """Whether this is a number, a scalar `Constant`, or a UFL expression of those."""
-    if not isinstance(value, ufl.core.expr.Expr):
-        if isinstance(value, numbers.Complex):
-            require_real(value, "A factor or coefficient")  # type: ignore[arg-type]
-        return is_number(value)
-    require_real_terminals(value, "A factor or coefficient")
-    uniform = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label)
-    terminals = traverse_unique_terminals(value)
-    return value.ufl_shape == () and all(isinstance(terminal, uniform) for terminal in terminals)
-
-
-def scalar_value(value: Any) -> float:
-    """What a scalar comes to now. It is NaN if it has no real value."""
-    if not isinstance(value, ufl.core.expr.Expr) or isinstance(value, fem.Constant):
-        return float(value)
-    constants = {
-        c: c.value for c in traverse_unique_terminals(value) if isinstance(c, fem.Constant)
-    }
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            result = complex(value((), constants))
-    except (ArithmeticError, ValueError):
-        return math.nan
-    return result.real if result.imag == 0 else math.nan
+from .scalars import Factor, is_scalar
+from .terms import argument_space
 
 
 def owned_values(V: fem.FunctionSpace, u: fem.Function, name: str) -> np.ndarray:
@@ -61,22 +31,6 @@ def owned_values(V: fem.FunctionSpace, u: fem.Function, name: str) -> np.ndarray
     values = u.x.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
     require_finite(V.mesh.comm, values, name)
     return values
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A scalar that is read anew each time it is needed."""
-
-    value: Any
-    name: str = "A factor of the form"
-    least: float = -math.inf
-
-    def __float__(self) -> float:
-        value = scalar_value(self.value)
-        if not (math.isfinite(value) and value >= self.least):
-            wanted = "not NaN" if self.least < 0 else "not NaN or negative"
-            raise ValueError(f"{self.name} must be finite and {wanted}, but is {value}.")
-        return value
 
 
 class Form:
@@ -91,7 +45,7 @@ class Form:
 
     def __init__(
         self,
-        summands: Sequence[tuple[tuple[Factor, ...], Term]],
+        summands: Sequence[Summand],
         V: fem.FunctionSpace | None = None,
     ):
         self._summands = tuple(summands)
@@ -130,6 +84,10 @@ class Form:
         )
         return Form(self._summands, V) if is_whole else self
 
+    def scaled_summands(self, k: Scalar) -> list[Summand]:
+        """Its terms with their factors, and with one more."""
+        return [((*factors, Factor(k)), term) for factors, term in self._summands]
+
     @property
     def factors(self) -> tuple[Factor, ...]:
         """The scalar factors of the first term."""
@@ -150,8 +108,15 @@ class Form:
         return result
 
     @single_threaded
-    def __call__(self, u: fem.Function, v: fem.Function) -> float:
-        """The form's value, the same on every rank. Half of a(u, u) is the energy."""
+    def __call__(self, u: Any, v: Any) -> Any:
+        """For two Functions the form's value, on every rank. Half of a(u, u) is the energy.
+
+        With the test function for v, it is a linear form that adds to UFL forms in a load or a
+        residual. u may then be any expression. That is interpolated into the form's space at each
+        use, and multiplied by the form's own matrix.
+        """
+        if isinstance(v, ufl.core.expr.Expr) and not isinstance(v, fem.Function):
+            return applied(self, u, v)
         V = self._space_of(u)
         product = self.apply(owned_values(V, u, "u")) @ owned_values(V, v, "v")
         return V.mesh.comm.allreduce(float(product))
@@ -194,15 +159,20 @@ class Form:
         """A count that grows when this form, or one that shares a term with it, is refreshed."""
         return self._refreshes + sum(term.refreshes for term in self.terms)
 
+    def __repr__(self) -> str:
+        # UFL shows this when it is given a nonlocal form, as in `ufl.action(a, f)`.
+        return (
+            "<a nonlocal Form; to apply it to a function f, write a(f, v) with the test function>"
+        )
+
     def __mul__(self, k: Scalar) -> "Form":
         if not is_scalar(k):
             raise TypeError(
                 "A nonlocal form can be multiplied only by a number or a scalar fem.Constant, not "
-                f"by {type(k).__name__}. Pass what varies in space as its coefficient."
+                f"by {type(k).__name__}. Pass what varies in space as its coefficient. To apply "
+                "the form to a function f, write a(f, v)."
             )
-        product = Form(
-            [((*factors, Factor(k)), term) for factors, term in self._summands], self.function_space
-        )
+        product = Form(self.scaled_summands(k), self.function_space)
         product.weights()  # A bad value is reported where it was given, on every rank.
         return product
 
@@ -219,7 +189,7 @@ class Form:
             return self
         if not isinstance(other, Form):
             V = self.on(argument_space(other)).function_space
-            other = Form([((), term) for term in terms_of(V, other)], V)
+            other = Form(summands_of(V, other), V)
         return Form(self._summands + other._summands, self.on(other.function_space).function_space)
 
     __radd__ = __add__

@@ -26,15 +26,21 @@ from .terms import argument_space, kept_with
 _NEGLIGIBLE = 1e-4  # Of the constraints' largest value.
 
 
+def require_no_blocks(*given: Any) -> None:
+    """Raises for forms on a MixedFunctionSpace, or for lists of their blocks."""
+    for own in given:
+        numbers = [v.number() for v in own.arguments()] if isinstance(own, ufl.Form) else []
+        if isinstance(own, list | tuple) or len(numbers) > len(set(numbers)):
+            raise TypeError(
+                "The problems take no MixedFunctionSpace and no lists of blocks. Use one space of "
+                "a mixed element, basix.ufl.mixed_element, or give assemble_matrix each of the "
+                "ufl.extract_blocks."
+            )
+
+
 def require_form(a: Any, entity_maps: EntityMaps | None = None) -> Form:
     """A nonlocal or a bilinear UFL form, as the former. Its ordinary terms keep the maps."""
-    if isinstance(a, ufl.Form) and len(a.arguments()) > len(
-        {own.number() for own in a.arguments()}
-    ):
-        raise TypeError(
-            "The form is on a MixedFunctionSpace. Assemble each of its ufl.extract_blocks, or "
-            "use one space of a basix.ufl.mixed_element."
-        )
+    require_no_blocks(a)
     if isinstance(form := a, ufl.Form) and len(form.arguments()) == 2:
         V = argument_space(form)
         assert V is not None

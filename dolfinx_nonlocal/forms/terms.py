@@ -56,12 +56,12 @@ class Term(ABC):
             self._matrix = None
             self._made_from.forget()
             self._matrix = self._assemble()
-            self._made_from.note(self._inputs())
+            self._made_from.note(self.inputs())
             self.assemblies += 1
 
     def is_assembled(self) -> bool:
         """Whether its matrix is there for the current data. Collective."""
-        return not self._made_from.differs(self._inputs())
+        return not self._made_from.differs(self.inputs())
 
     def matrix(self) -> PETSc.Mat:
         """The matrix for the current data. Collective; the caller must not change it."""
@@ -124,7 +124,7 @@ class Term(ABC):
         self._made_from.forget()
 
     @abstractmethod
-    def _inputs(self) -> list[np.ndarray]:
+    def inputs(self) -> list[np.ndarray]:
         """The data that the matrix depends on. Collective."""
 
     @abstractmethod
@@ -168,7 +168,7 @@ class LocalTerm(Term):
         require_converged(solver, "a mass matrix", "Check the values for NaN and infinity.")
         return x.array_r.copy()
 
-    def _inputs(self) -> list[np.ndarray]:
+    def inputs(self) -> list[np.ndarray]:
         return self.compiled.inputs()
 
     def _assemble(self) -> PETSc.Mat:

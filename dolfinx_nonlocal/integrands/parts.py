@@ -19,12 +19,16 @@ class Basis:
 
     Attributes:
         is_nodal: Whether it is the basis of the cell's vertices.
+        points: A quadrature element's own. Each basis function is 1 at one and 0 at the others.
     """
 
     def __init__(self, element: Element):
         cell = element.cell_type
-        self._vertices = vertices = basix.geometry(cell)
+        self._vertices = basix.geometry(cell)
         self.size = element.dim
+        self.points = element.custom_quadrature()[0] if element.is_quadrature else None
+        if element.is_quadrature:
+            element, mixtures = _through_points(element)
         self.degree = element.degree
         self.is_continuous = not element.discontinuous and self.degree > 0
         own = basix.create_element(basix.ElementFamily.P, cell, 0, discontinuous=True)
@@ -35,17 +39,19 @@ class Basis:
         # The equispaced points, in their steps, are just the exponents that span the element.
         exponents = sorted(map(tuple, np.rint(own.points * self.degree).astype(int).tolist()))
         axes = [int(np.argmax(powers)) for powers in exponents]
-        lower = np.maximum(np.array(exponents) - np.eye(len(vertices[0]), dtype=int)[axes], 0)
+        lower = np.maximum(exponents - np.eye(own.points.shape[1], dtype=int)[axes], 0)
         # Each monomial is an earlier one times a coordinate.
         self._steps = np.array([[exponents.index(tuple(own)) for own in lower], axes], np.uint32)
         monomials = np.prod((own.points[:, None] - 0.5) ** np.array(exponents), axis=2)
         tables = element.basix_element.tabulate(1, own.points)[..., 0]
+        tables = tables if self.points is None else tables @ mixtures
         self._coefficients = np.ascontiguousarray(np.linalg.solve(monomials, tables))
-        self.is_nodal = self.degree == 1 and np.allclose(tables[0], np.eye(len(vertices)))
+        is_linear = self.degree == 1 and self.size == len(self._vertices)
+        self.is_nodal = is_linear and np.allclose(tables[0], np.eye(self.size))
 
     def _at(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         table = np.empty((len(points), self.size))
-        work = np.ones(self.size)
+        work = np.ones(self._steps.shape[1])
         _tabulate(
             width(self.size), self._steps, coefficients, np.ascontiguousarray(points), work, table
         )
@@ -63,12 +69,36 @@ class Basis:
         self, polynomials: np.ndarray, cells: np.ndarray, psi: np.ndarray, result: np.ndarray
     ) -> None:
         """Writes those at points in some cells, given the basis of the vertices there."""
-        work = np.ones((self.size + 3, _RUN))
+        work = np.ones((self._steps.shape[1] + 3, _RUN))
         _evaluate(self._steps, self._vertices, polynomials, (cells, psi), work, result)
 
     def derivatives(self, points: np.ndarray) -> np.ndarray:
         """Likewise along each reference axis."""
         return np.array([self._at(points, own) for own in self._coefficients[1:]])
+
+
+def _through_points(element: Element) -> tuple[Element, np.ndarray]:
+    """A DG element, and its dofs for the polynomials through a quadrature element's points.
+
+    Each degree takes what the lower ones have left, so a polynomial of low degree is kept.
+    """
+    points, cell = element.custom_quadrature()[0], element.cell_type
+    for degree in range(_HIGHEST + 3):
+        own = basix.ufl.element("DG", cell, degree)
+        table = own.basix_element.tabulate(0, points)[0, ..., 0]
+        if np.linalg.matrix_rank(table, 1e-6) == len(points):
+            break
+    else:
+        raise ValueError(f"The element {element} has too many points. Use a lower degree.")
+    dofs = np.zeros((own.dim, len(points)))
+    for lower in (basix.ufl.element("DG", cell, k).basix_element for k in range(degree + 1)):
+        inclusion = basix.compute_interpolation_operator(lower, own.basix_element)
+        dofs += (
+            inclusion
+            @ np.linalg.pinv(table @ inclusion, 1e-6)
+            @ (np.eye(len(points)) - table @ dofs)
+        )
+    return own, dofs
 
 
 @compiled
@@ -82,7 +112,7 @@ def _tabulate(
 ) -> None:
     for point in range(len(points)):
         total = load(coefficients, 0, size)
-        for j in range(1, len(size)):
+        for j in range(1, len(monomials)):
             monomials[j] = monomial = monomials[steps[0, j]] * (points[point, steps[1, j]] - 0.5)
             total += monomial * load(coefficients, j, size)
         store(table, point, total)
@@ -136,11 +166,11 @@ def basis_of(element: Element) -> Basis:
     """That of a scalar element, if it is supported."""
     if element.is_real:  # All cells share its one dof.
         return Basis(basix.ufl.element("DG", element.cell_type, 0))
-    is_lagrange = element.element_family == basix.ElementFamily.P and not element.is_quadrature
-    if not is_lagrange or element.degree > _HIGHEST:
+    is_lagrange = element.element_family == basix.ElementFamily.P and element.degree <= _HIGHEST
+    if not (is_lagrange or element.is_quadrature):
         raise ValueError(
             f"The element {element} is not supported in a bond's integrand. Use Lagrange or DG "
-            f"elements of degree {_HIGHEST} or less, or interpolate into those."
+            f"elements of degree {_HIGHEST} or less, or quadrature elements."
         )
     return Basis(element)
 

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..forms.sums import is_scalar, scalar_value
+from ..forms.scalars import is_scalar, scalar_value
 from ..runtime.aliases import Field
 from ..runtime.parallel import anywhere
 

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..forms.applied import APPLIED
 from ..forms.bond_integrals import BOND
 from ..forms.constraints import constrained_dofs, constraint_list, constraint_values
 from ..forms.load import Load, ghosted_vector
@@ -89,7 +90,7 @@ class LinearProblem:
         on_facets = [
             part
             for part in (L.integrals() if L else ())
-            if part.integral_type() not in ("cell", BOND)
+            if part.integral_type() not in ("cell", BOND, APPLIED)
         ]
         if on_facets and anywhere(self._comm, self._soft.any()):
             self._on_facets = Load(V, ufl.Form(on_facets), "L", entity_maps)

@@ -13,11 +13,18 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
+from ..forms.applied import APPLIED
 from ..forms.bond_integrals import has_bonds
 from ..forms.constraints import constraint_list, constraint_values
 from ..forms.load import Load
 from ..forms.sums import Form
-from ..forms.system import fixed_dofs, function_on, require_form, warn_of_held_values
+from ..forms.system import (
+    fixed_dofs,
+    function_on,
+    require_form,
+    require_no_blocks,
+    warn_of_held_values,
+)
 from ..runtime.aliases import EntityMaps, Field, PetscOptions
 from ..runtime.failure import SolverFailure, reason_name
 from ..runtime.memory import petsc_comm
@@ -38,7 +45,7 @@ def _derivative(F: ufl.Form, u: fem.Function) -> ufl.Form:
     """F's derivative. Its bond integrals keep all of F's functions, and so get F's rules."""
     J = ufl.derivative(F, u, ufl.TrialFunction(u.function_space))
     expanded = expand_derivatives(J)
-    return J if has_bonds(expanded) else expanded
+    return J if has_bonds(expanded) or expanded.integrals_by_type(APPLIED) else expanded
 
 
 def _stop_if_interrupted(ksp: PETSc.KSP, *_: float) -> int:
@@ -84,6 +91,7 @@ class NonlinearProblem:
         matrix_free: bool | None = None,
         entity_maps: EntityMaps | None = None,
     ):
+        require_no_blocks(a, F, u)
         if isinstance(F, fem.Function) and u is None:
             a, F, u = None, a, F
         elif F is None and isinstance(a, ufl.Form) and len(a.arguments()) == 1:
