@@ -117,8 +117,6 @@ VALUE_ERRORS = [
     ("perturbation", lambda s: box("interval", 4, 0.1, perturbation=0.5)),
     (r"present: \[1, 2\]", lambda s: nl.Domain(s.mesh, s.domain.cell_tags, interior=[1, 5])),
     ("another mesh", lambda s: nl.Domain(s.mesh, s.other.cell_tags)),
-    ("not supported", lambda s: on_element(s, "Lagrange", 2)),
-    ("not supported", lambda s: on_element(s, "DG", 0)),
     ("not supported", lambda s: on_element(s, "CR", 1)),
     ("not supported", lambda s: on_element(s, "RT", 1)),
     ("no subspace", lambda s: nl.peridynamics(s.vectors.sub(0), KERNEL, 1, plane="stress")),

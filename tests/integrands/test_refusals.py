@@ -89,7 +89,7 @@ def test_forms(V):
         (lambda: nl.assemble_matrix((jump(u) + 1) * jump(v) * dB), "must be linear"),
         (lambda: nl.LinearProblem(jump(other) * jump(v) * dB, v * ufl.dx), "different spaces"),
         (lambda: nl.NonlinearProblem(jump(f) * jump(v) * dB, f.copy()), "does not depend on u"),
-        (lambda: (nl.diffusion(V, KERNEL) + jump(u) * jump(v) * dB).flux(f), "no flux"),
+        (lambda: (nl.diffusion(V, KERNEL) + jump(u) * jump(v) * dB).flux(f), "has a flux"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
@@ -101,11 +101,8 @@ def test_nan_on_one_rank_and_then_good_data(V, outer):
     dB = nl.BondMeasure(V.mesh, KERNEL, quadrature=nl.Quadrature(outer))
     f = interpolated(V, lambda x: 2 + x[0])
     F = jump(ufl.ln(f)) * jump(ufl.TestFunction(V)) * dB
-    calls = (
-        (lambda: nl.assemble_vector(F).norm()),
-        (lambda: nl.assemble_matrix(ufl.derivative(ufl.exp(1) * F, f)).norm()),
-    )
-    for call in calls:
+    J = ufl.derivative(ufl.exp(1) * F, f)  # Once, since UFL may order a new form's terms anew.
+    for call in lambda: nl.assemble_vector(F).norm(), lambda: nl.assemble_matrix(J).norm():
         good, expected = f.x.array.copy(), call()
         f.x.array[0] = np.nan if COMM.rank == 0 else f.x.array[0]
         with pytest.raises(ValueError, match="integrand is NaN"):

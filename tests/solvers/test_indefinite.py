@@ -45,7 +45,7 @@ def test_optimal_control_of_the_fractional_laplacian(cell, n):
     assert (a.terms[0].assemblies == 0) == (cell == "triangle")
     forces = fem.assemble_vector(fem.form(-q * ufl.dx))
     forces.scatter_reverse(la.InsertMode.add)
-    is_free = ~(a.terms[0].held | a.terms[1].held)
+    is_free = ~(a.terms[0].held() | a.terms[1].held())
     residual = (a.action(w).x.array - forces.array)[: len(is_free)][is_free]
     assert largest(residual) < 1e-7 * largest(forces.array)
     if cell == "interval":
