@@ -73,6 +73,7 @@ benchmark: $(READY)
 	$(RUN) python benchmarks/assembly.py
 	$(RUN) python benchmarks/integrands.py
 	$(RUN) python benchmarks/kernels.py
+	$(RUN) python benchmarks/periodic.py
 	$(RUN) python benchmarks/scaling.py
 	$(RUN) python benchmarks/features.py
 	$(RUN) python benchmarks/decks.py

@@ -27,6 +27,9 @@ FULL = {
     "fractional_p": [(0.995, 1.005)],  # Over the closed form, for p = 2.
     "interface": [(3.9, 4.1)] * 3,  # The ratio of the two halves' conductivities.
     "aggregation": [(0.95, 1.05)],  # A wave's growth, over that of the linear theory.
+    # The first pattern's wavelength over the linear theory's, and the energy's largest rise.
+    "cahn_hilliard": [(0.93, 1.07), (-1, 0)],
+    "plasticity": [(0.99, 1.01), (0.98, 1.02)],  # Over the classical amplitudes.
     "rubber": [(0, 0.04)],  # From a circle.
     "adjoint": [(0, 0.08)],
     "coupling": [(0.58, 0.59)],
