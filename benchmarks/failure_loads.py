@@ -11,7 +11,7 @@ from common import print_header, print_row
 from dolfinx import fem
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.mechanics.failure.load import Failure
+from dolfinx_nonlocal.mechanics.failure.result import Failure
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from coarse_parts import beam, brazilian_disc, gregoire, l_panel, strip_with_hole

@@ -36,7 +36,7 @@ class Kernel(ABC):
     Args:
         horizon: The ball's radius δ, as a number or such a `Function`.
         norm: The ball's norm, 1, 2 or `math.inf`. The profile measures distance in it too.
-        scale: The factor ζ. By default ∫ γ |z|² dz = d, so without a shape the operator tends to Δ.
+        scale: The factor ζ. By default ∫ γ z·z dz = d, so without a shape the operator tends to Δ.
         shape: A matrix A, or such a `Function` of matrices. The ball is then ‖A⁻¹z‖ ≤ δ, and the
             profile measures distance likewise.
     """

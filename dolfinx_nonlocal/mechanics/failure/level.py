@@ -8,15 +8,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...domain.core import Domain
 from ...domain.refinement import Refinement
 from ...runtime.entities import cell_values
 from ...runtime.parallel import anywhere
 from ...search.cells import survey
 from ..statics.ending import CurvePoint, Reason
 from . import tuning
+from .crushing import Crush, Gauge
 from .onset import Onset
-from .places import Balls, balls_around, highest_apart, refine_around
-from .specimen import Model, Specimen, middles
+from .places import Balls, balls_around, highest_apart, middles, refine_around
+from .specimen import Model, Specimen
 
 
 class OutOfWork(Exception):
@@ -34,6 +36,14 @@ class Level(NamedTuple):
     factor: float  # That at the peak.
     cracked: np.ndarray  # This rank's places, with those that have reached their strength.
     notes: list[str]  # What the run has warned of.
+    origin: np.ndarray  # Where the first damage was.
+    crush: Crush | None  # What has ended the trace before its peak.
+
+    @property
+    def has_earlier_peak(self) -> bool:
+        """Whether the load fell notably before it was highest."""
+        rising = np.abs(self.curve[: np.abs(self.curve).argmax() + 1])
+        return bool((rising < (1 - tuning.SCATTER) * np.maximum.accumulate(rising)).any())
 
 
 class Search(NamedTuple):
@@ -41,20 +51,28 @@ class Search(NamedTuple):
 
     specimen: Specimen
     onset: Onset
+    domain: Domain  # The one that each level refines.
+    gauge_for: Callable[[Model], Gauge]
     tolerance: float
     check: Callable[[int], None]  # Takes the number of cells, and may raise.
 
-    def level(self, horizon: float, places: np.ndarray, until: float) -> Level:
-        """Traces with a zone around this rank's places, and again with a wider one if need be."""
-        comm = self.onset.domain.mesh.comm
-        refinement = Refinement(self.onset.domain)
+    def level(
+        self, horizon: float, places: np.ndarray, until: float, may_recover: bool = False
+    ) -> Level:
+        """Traces with a zone around this rank's places, and again with a wider one if need be.
+
+        Args:
+            may_recover: Goes on past `until` for as long as the strongest material is whole.
+        """
+        comm = self.domain.mesh.comm
+        refinement = Refinement(self.domain)
         is_first = places is self.onset.places
         reach = horizon * (tuning.FIRST_REACH if is_first else tuning.REACH)[places.shape[1]]
         zone = balls_around(comm, places, reach)
         for _ in range(tuning.RUNS):
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model = self._model(refinement, zone, horizon)
-                level, beyond = self._trace(model, zone, horizon, until)
+                level, beyond = self._trace(model, zone, horizon, until, may_recover)
             if not anywhere(comm, len(beyond) > 0):
                 notes = [str(own.message) for own in caught if own.category is UserWarning]
                 return level._replace(notes=[note for note in notes if "zone" not in note])
@@ -70,13 +88,13 @@ class Search(NamedTuple):
         refine_around(refinement, zone, longest, growth, self.check)
         is_costly = zone.gaps(refinement.corners.mean(axis=1)) < 0
         parts = refinement.finished(is_costly, is_smoothed=True)
-        domain = self.onset.domain.of_parts(parts)
+        domain = self.domain.of_parts(parts)
         x, supports = middles(domain), self.onset.supports
         spared = supports._replace(radii=tuning.UNBREAKABLE * supports.radii).gaps(x) < 0
         return self.specimen.model(domain, horizon, zone.gaps(x) < 0, spared)
 
     def _trace(
-        self, model: Model, zone: Balls, horizon: float, until: float
+        self, model: Model, zone: Balls, horizon: float, until: float, may_recover: bool
     ) -> tuple[Level, np.ndarray]:
         """The trace so far, and this rank's places that need more zone before it can go on."""
         domain, problem = model.domain, model.problem
@@ -91,24 +109,30 @@ class Search(NamedTuple):
         beside = tuning.BESIDE * self.onset.horizon
         bearable = np.where(gaps < beside, tuning.FAR_BEYOND, 1 + tuning.SCATTER + self.tolerance)
         strengths = self.specimen.values(domain, "strength")
+        is_strongest = strengths == comm.allreduce(strengths.max(initial=0), MPI.MAX)
         has_reached = np.zeros(len(x), bool)
-        given = cell_values(model.fracture.damage, cells)
+        given, gauge = cell_values(model.fracture.damage, cells), self.gauge_for(model)
         points: list[CurvePoint] = []
-        energies, factors = [], []
-        beyond, damage = x[:0], 0 * given
-        for factor in problem.trace(model.factor, until=until):
+        energies, factors, crushes = [], [], [Crush(0.0, x[:0])]
+        beyond, damage, origin = x[:0], 0 * given, x[:0]
+        lowest = min(until, tuning.SPENT) if may_recover else until
+        for factor in problem.trace(model.factor, until=lowest):
             self.check(0)
             factors.append(factor)
             assert problem.point
             points.append(problem.point)
             damage = cell_values(model.fracture.damage, cells) - given
+            origin = origin if len(origin) else highest_apart(comm, x, damage, 0.0, 0.0, 1)
             forces = [point.force for point in points]
             energies.append(model.fracture.dissipated)
             # A load that is past its peak needs no wider zone, unless its curve is wanted.
-            is_past = _is_past_peak(forces, energies, self.tolerance / 3)
+            has_reserve = may_recover and not anywhere(comm, (damage[is_strongest] > 0.25).any())
+            is_past = _is_past_peak(forces, energies, self.tolerance / 3) and not has_reserve
             beyond = x[is_edge & (damage > tuning.CRACKED)]
             if not is_past:
-                ratios = model.principal_stresses()[:, -1] * can_start / strengths
+                stresses = model.stresses()
+                crushes.append(gauge.read(stresses))
+                ratios = np.linalg.eigvalsh(stresses)[:, -1] * can_start / strengths
                 has_reached |= (ratios > 1) & (gaps < 0)
                 excesses = ratios * (gaps >= 0) / bearable
                 others = highest_apart(comm, x, excesses, 1.0, beside, tuning.RIVALS)
@@ -116,13 +140,31 @@ class Search(NamedTuple):
             if anywhere(comm, len(beyond) > 0):
                 beyond = beyond[:0] if is_past and until >= 0.9 else beyond
                 break
+            if crushes[-1].ratio >= 1 or (
+                may_recover and is_past and forces[-1] < until * max(forces)
+            ):
+                break
         else:
             beyond = self._beyond_at_end(model, x[is_edge & (damage > 0)])
         most = comm.allreduce(damage.max(initial=0), MPI.MAX)
-        loads, displacements, forces = np.transpose(points)
-        peak = float(loads[forces.argmax()]), factors[forces.argmax()]
+        curve = np.column_stack([points, factors])
+        crush = crushes[-1] if crushes[-1].ratio >= 1 else None
+        if crush:  # The curve ends where the ratio has passed 1.
+            before = curve[-2] if len(curve) > 1 else 0 * curve[0]
+            share = (crush.ratio - 1) / (crush.ratio - crushes[-2].ratio)
+            curve[-1] += share * (before - curve[-1])
+        highest = curve[:, 2].argmax()
+        load, _, _, factor = curve[highest].tolist()
         cracked = x[(damage > tuning.CRACKED * most) | has_reached]
-        return Level(model, horizon, loads, displacements, *peak, cracked, []), beyond
+        if not anywhere(comm, len(cracked) > 0):
+            cracked = self.onset.places
+        crush = crush if highest == len(curve) - 1 else None
+        origin = crush.place if crush else np.vstack([origin, zone.centres])[0]
+        loads, displacements = curve.T[:2]
+        level = Level(
+            model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
+        )
+        return level, beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
         """The places that need more zone, after a trace that has ended by itself."""
@@ -130,9 +172,8 @@ class Search(NamedTuple):
             return at_edge[:0]
         if not anywhere(model.domain.mesh.comm, len(at_edge) > 0):
             raise RuntimeError(
-                "The load has no peak: what is left of the part bears any load. Cracks that close "
-                "under compression do not fail, since crushing is not modelled. Check the "
-                "unbreakable groups too."
+                "The load has no peak: what is left of the part bears any load. Check the "
+                "unbreakable groups, and the compressive strength."
             )
         return at_edge
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -12,66 +11,19 @@ from dolfinx.mesh import Mesh, meshtags
 from numpy.typing import ArrayLike
 
 from ...domain.core import Domain
-from ...fracture.fracture import Fracture
 from ...runtime.checks import is_integer, is_number, warn
 from ...runtime.parallel import anywhere, interruptions, require_same
 from ...runtime.progress import report
 from ...runtime.threads import single_threaded
 from ...search.cells import survey
 from ...solvers.motions import format_point
-from ..statics.problem import QuasiStaticProblem
 from . import tuning
+from .buckling import buckling_load
+from .crushing import Crush, Gauge, crushed_while_elastic, too_compressed
 from .level import Level, OutOfWork, Search
 from .onset import find_onset
-from .specimen import ByGroup, Loading, Specimen
-
-
-@dataclass(frozen=True, repr=False)
-class Failure:
-    """What `failure_load` has found, with the objects of its finest run.
-
-    Attributes:
-        load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
-            force along that motion.
-        error: The load's last change as δ was halved. Two loads may agree by chance, so it is at
-            least 2% of the load with any dead load, or the tolerance if that is less. It is
-            infinite if there was room for one δ only.
-        horizon: The last δ.
-        levels: The load for each δ.
-        curve: The load at each equilibrium.
-        displacements: Those that go with the curve, as `QuasiStaticProblem.point` has them.
-        kept_elastic: A row for each node with a point load or support: its place, and the radius
-            in which no crack may start.
-        domain: The refined domain.
-        problem: It is at the end of its trace, and can go on.
-        factor: The `Constant` that scales its loading.
-        fracture: Its bonds, with their damage.
-    """
-
-    load: float
-    error: float
-    horizon: float
-    levels: dict[float, float]
-    curve: np.ndarray
-    displacements: np.ndarray
-    kept_elastic: np.ndarray
-    domain: Domain
-    problem: QuasiStaticProblem
-    factor: fem.Constant
-    fracture: Fracture
-
-    def __repr__(self) -> str:
-        load = f"{self.load:.5g} +- {self.error:.2g}"
-        lines = [f"Failure load {load}, with a horizon of {self.horizon:.3g}"]
-        if count := len(self.kept_elastic):
-            places = ", ".join(format_point(row[:-1]) for row in self.kept_elastic[:4])
-            lines.append(
-                f"Kept elastic: up to {self.kept_elastic[:, -1].max():.3g} around the point forces "
-                f"at {places}{f' and {count - 4} more nodes' * (count > 4)}"
-            )
-        if self.domain.bulges is None:
-            lines.append("The facets are those of the given mesh, so curves have stayed polygons.")
-        return "\n".join(lines)
+from .result import Failure
+from .specimen import ByGroup, Loading, Model, Specimen
 
 
 @single_threaded
@@ -83,6 +35,7 @@ def failure_load(
     poissons_ratio: float,
     strength: ByGroup,
     energy: ByGroup,
+    compressive_strength: ByGroup | None = None,
     plane: Literal["stress", "strain"] | None = None,
     softening: str | Callable[[np.ndarray], np.ndarray] = "exponential",
     cracks: Iterable[ArrayLike] = (),
@@ -102,6 +55,8 @@ def failure_load(
         poissons_ratio: One number for the whole part.
         strength: The tensile strength, likewise by group or not.
         energy: The fracture energy, likewise.
+        compressive_strength: The stress that crushes the material, likewise. Without it, a
+            compression of ten times the tensile strength is an error.
         plane: "stress" or "strain", in 2D.
         softening: "exponential", "linear" or a curve of your own; see `Fracture`.
         cracks: Segments in 2D and flat polygons in 3D that are open from the start.
@@ -117,7 +72,7 @@ def failure_load(
     comm, dim = domain.mesh.comm, domain.mesh.topology.dim
     groups = [unbreakable] if isinstance(unbreakable, str) else list(unbreakable)
     material = youngs_modulus, poissons_ratio, strength, energy, plane, softening
-    specimen = Specimen(loading, *material, list(cracks), groups)
+    specimen = Specimen(loading, *material, list(cracks), groups, compressive_strength)
     limit = max_cells or tuning.CELLS[dim]
     with interruptions(comm) as check_interruption:
 
@@ -126,26 +81,42 @@ def failure_load(
             if cells > limit:
                 raise OutOfWork(f"a finer mesh would have over max_cells = {limit} cells")
 
+        def gauge_for(model: Model) -> Gauge:
+            return Gauge(specimen, model, onset.supports, thickness)
+
         try:
             thickness = _thickness(domain)
             with warnings.catch_warnings(action="ignore"):  # The runs that count warn again.
                 onset = find_onset(specimen, domain, thickness, check)
-            search = Search(specimen, onset, tolerance, check)
-            first = search.level(onset.horizon, onset.places, max(until, 0.95))
+                classical, crush = crushed_while_elastic(
+                    specimen, onset.model, gauge_for, onset.factor, check
+                )
+            search = Search(onset.specimen, onset, classical.domain, gauge_for, tolerance, check)
+            first = _crushed(classical, crush) if crush else _first(search, until)
         except OutOfWork as limited:
             raise MemoryError(
                 f"Not even the first horizon can be run, since {limited}. Raise max_cells, or name "
                 "the regions that will not crack as unbreakable."
             ) from None
-        last, levels = _settled(search, first, until)
+        _require_known_strength(specimen, first)
+        last, levels = (first, {}) if crush else _settled(search, first, until)
+        _require_known_strength(specimen, last)
+        with warnings.catch_warnings(action="ignore"):
+            elastic = specimen.classical(classical.domain) if crush else onset.model
+            elastic.factor.value = last.factor if crush else onset.factor
+            buckling = buckling_load(specimen, elastic, onset.supports, last.load, tolerance)
     for note in dict.fromkeys(last.notes):
         warn(note)
-    *earlier, load = levels.values()
-    change = abs(load - earlier[-1]) if earlier else np.inf
-    with_dead_load = abs(load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
+    loads = list(levels.values())
+    change = 0.0 if crush else abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
+    with_dead_load = abs(last.load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
     return Failure(
-        load=load,
+        load=last.load,
         error=max(change, min(tuning.SCATTER, tolerance) * with_dead_load),
+        mode="crushing" if last.crush else "cracking",
+        origin=last.origin,
+        force=last.model.total_force(last.factor),
+        buckling=buckling,
         horizon=last.horizon,
         levels=levels,
         curve=last.curve,
@@ -156,6 +127,31 @@ def failure_load(
         factor=last.model.factor,
         fracture=last.model.fracture,
     )
+
+
+def _first(search: Search, until: float) -> Level:
+    """The coarsest level. It tells whether a part of several strengths bears more once cracked."""
+    given, onset = search.specimen.strength, search.onset
+    strengths = list(given.values()) if isinstance(given, Mapping) else [given]
+    may_recover = max(strengths) >= tuning.REINFORCED * min(strengths)
+    return search.level(onset.horizon, onset.places, max(until, 0.95), may_recover)
+
+
+def _crushed(model: Model, crush: Crush) -> Level:
+    """The state of a classical model that is crushed at its factor."""
+    if float(model.factor) == 0:
+        raise ValueError(
+            f"The dead load alone may crush the part, at {format_point(crush.place)}. Lower it, or "
+            "give a compressive_strength that bears it."
+        )
+    load, displacement, _ = model.problem._point_at(model.factor)
+    curve, factor = np.array([[load], [displacement]]), float(model.factor)
+    return Level(model, np.nan, curve[0], curve[1], load, factor, curve[:0], [], crush.place, crush)
+
+
+def _require_known_strength(specimen: Specimen, level: Level) -> None:
+    if level.crush and specimen.compressive_strength is None:
+        raise too_compressed(level.load, level.crush)
 
 
 def _whole(mesh: Mesh) -> Domain:
@@ -169,7 +165,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
     """Halves δ from a first level on. Returns the last level, and each one's load."""
     comm = level.model.domain.mesh.comm
     loads: dict[float, float] = {}
-    change = np.inf
+    change, may_recover = np.inf, level.has_earlier_peak
     try:
         while True:
             loads[level.horizon] = level.load
@@ -179,7 +175,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
             if len(loads) == tuning.LEVELS:
                 raise OutOfWork(f"it has been halved {tuning.LEVELS - 1} times")
             last = level.load
-            level = search.level(level.horizon / 2, level.cracked, max(until, 0.95))
+            level = search.level(level.horizon / 2, level.cracked, max(until, 0.95), may_recover)
             change = abs(level.load - last)
     except (OutOfWork, MemoryError) as limit:
         warn(
@@ -188,7 +184,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
         )
     if until < 0.95:
         try:
-            level = search.level(level.horizon, level.cracked, until)
+            level = search.level(level.horizon, level.cracked, until, may_recover)
             loads[level.horizon] = level.load
         except (OutOfWork, MemoryError) as limit:
             warn(f"The curve ends soon after its peak, since {limit}. Raise max_cells or until.")

@@ -1,5 +1,6 @@
 """Finds where a part will start to crack, from classical solves alone."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,21 +10,23 @@ from mpi4py import MPI
 import numpy as np
 
 from ...domain.core import Domain
-from ...domain.refinement import Refinement
 from ...runtime.entities import Blur
 from ...runtime.parallel import anywhere
 from ...search.cells import survey
 from . import tuning
-from .places import Balls, balls_around, edges_of, highest_apart, refine_around
+from .places import Balls, corners, edges_of, highest_apart, middles, refined_at
 from .singular import orders
-from .specimen import Model, Specimen, corners, middles
+from .specimen import Model, Specimen
 from .supports import point_forces
+from .symmetry import at_mirrors, pulled_apart
 
 
 class Onset(NamedTuple):
     """Where the strength is first reached."""
 
-    domain: Domain  # Fine enough to have shown that.
+    specimen: Specimen  # With its mirrors.
+    model: Model  # A classical one that is fine enough to have shown that.
+    factor: float  # It is infinite if the loading only compresses the part.
     places: np.ndarray  # This rank's.
     horizon: float  # The largest that suits the material there.
     supports: Balls
@@ -37,13 +40,17 @@ def find_onset(
     comm, dim = domain.mesh.comm, domain.mesh.topology.dim
     for doubts in itertools.count(tuning.DOUBTS, tuning.DOUBTS):
         x, strengths = middles(domain), specimen.values(domain, "strength")
-        model = _classical(specimen, domain)
+        model = specimen.classical(domain)
         ratios, supports = _overstresses(
             model, ~specimen.is_unbreakable(domain), thickness, strengths
         )
-        horizons = np.minimum(
-            tuning.OF_LENGTH * specimen.lengths(domain), tuning.OF_THICKNESS[dim] * thickness
-        )
+        if not anywhere(comm, ratios.any()):
+            return Onset(specimen, model, np.inf, x[:0], np.nan, supports, 0.0)
+        V = model.fracture.function_space
+        mirrors = pulled_apart(V, at_mirrors(V, model.keywords.get("bcs")), model.stresses())
+        specimen = dataclasses.replace(specimen, mirrors=tuple(mirrors))
+        lengths = specimen.lengths(domain) / (1 + specimen.is_mirrored(V, model.keywords))
+        horizons = np.minimum(tuning.OF_LENGTH * lengths, tuning.OF_THICKNESS[dim] * thickness)
         geometry = survey(domain.mesh)
         # What a cell differs by from those around it is its error, or else a singularity.
         excess = np.abs(ratios - Blur(domain.mesh, geometry.cells, geometry.volumes)(ratios, 1))
@@ -56,7 +63,7 @@ def find_onset(
             break
         apart = 2 * comm.allreduce(geometry.lengths[is_doubtful].min(initial=np.inf), MPI.MIN)
         doubtful = highest_apart(comm, x, bounds, tuning.DOUBTFUL * best, apart, doubts)
-        domain = _refined(domain, doubtful, check)
+        domain = refined_at(domain, doubtful, check)
     horizon = comm.allreduce(horizons[ratios > tuning.RIVAL * best].min(initial=np.inf), MPI.MIN)
     apart = tuning.BESIDE * horizon
     places = highest_apart(comm, x, ratios, tuning.RIVAL * best, apart, tuning.RIVALS)
@@ -64,7 +71,8 @@ def find_onset(
         is_near = Balls(places, np.full(len(places), 2 * thickness)).gaps(x) < 0
         is_sharp = (ratios > tuning.FRONT * best) & (excess > tuning.SHARP * ratios)
         places = np.vstack([places, x[is_near & is_sharp]])
-    return Onset(domain, places, float(horizon), supports, _dead_factor(model, ratios, strengths))
+    dead = _dead_factor(model, ratios, strengths)
+    return Onset(specimen, model, float(model.factor), places, float(horizon), supports, dead)
 
 
 def _dead_factor(model: Model, ratios: np.ndarray, strengths: np.ndarray) -> float:
@@ -73,32 +81,10 @@ def _dead_factor(model: Model, ratios: np.ndarray, strengths: np.ndarray) -> flo
     model.factor.value = 0.0
     model.problem.solve()
     dead = model.principal_stresses()[:, -1] / strengths
+    model.factor.value = factor
     own = [(ratios.max(), dead[ratios.argmax()])] if len(ratios) else []
     whole, dead = max(model.domain.mesh.comm.allreduce(own))
     return float(factor * dead / (whole - dead)) if 0 < dead < whole else 0.0
-
-
-def _refined(domain: Domain, places: np.ndarray, check: Callable[[int], None]) -> Domain:
-    """With the cells at some places, and those around them, a third as large."""
-    comm, x, refinement = domain.mesh.comm, middles(domain), Refinement(domain)
-    lengths = edges_of(corners(domain))[1].max(axis=1)
-    gaps = Balls(places, np.zeros(len(places))).gaps(x)
-    octaves = np.floor(np.log2(lengths / comm.allreduce(lengths.max(initial=0), MPI.MAX)) - 1e-9)
-    for octave in np.unique(np.concatenate(comm.allgather(octaves[gaps == 0])))[::-1]:
-        is_chosen = (gaps == 0) & (octaves == octave)
-        size = comm.allreduce(lengths[is_chosen].max(initial=0), MPI.MAX)
-        refine_around(refinement, balls_around(comm, x[is_chosen], size), size / 3, 0.5, check)
-    return domain.of_parts(refinement.finished())
-
-
-def _classical(specimen: Specimen, domain: Domain) -> Model:
-    """A form needs a zone. One cell has no bonds to speak of, and so is classical too."""
-    comm = domain.mesh.comm
-    lengths = edges_of(corners(domain))[1].max(axis=1)
-    largest, rank = max(comm.allgather((lengths.max(initial=0), comm.rank)))
-    zone = np.zeros(len(lengths), bool)
-    zone[np.flatnonzero(lengths == largest)[: int(comm.rank == rank)]] = True
-    return specimen.model(domain, 3 * largest, zone, None)
 
 
 def _overstresses(
@@ -122,7 +108,10 @@ def _overstresses(
 
 
 def _load_until(model: Model, strengths: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Raises the factor until some cells reach their strength. Returns their tension over that."""
+    """Raises the factor until some cells reach their strength. Returns their tension over that.
+
+    That is 0 if the loading only compresses them.
+    """
     comm, factor = model.domain.mesh.comm, model.factor
 
     def stresses(value: float) -> np.ndarray:
@@ -145,10 +134,7 @@ def _load_until(model: Model, strengths: np.ndarray, counts: np.ndarray) -> np.n
         has_gap = change < 1e-9 and len(np.atleast_1d(model.keywords.get("obstacles", ())))
         now = stresses(value := value * (4 if has_gap else 0.02 / max(change, 1e-9)))
     if highest(now[:, 1]) < tuning.LEAST_TENSION * highest(base[:, 0] - now[:, 0]):
-        raise ValueError(
-            "Nothing can fail in tension: the loading compresses the part, and crushing is not "
-            "modelled. Check the load's sign."
-        )
+        return 0 * strengths
     for _ in range(2):
         rates = (now - base)[:, 1] / value
         times = np.maximum(1 - base[:, 1], 0.1)[rates > 0] / rates[rates > 0]

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...domain.core import Domain
 from ...domain.curves import pairs_of
 from ...domain.refinement import Refinement
 from ...runtime.parallel import anywhere
@@ -93,3 +94,28 @@ def refine_around(
         if not anywhere(comm, is_long.any()):
             return
         refinement.bisect(is_long)
+
+
+def refined_at(domain: Domain, places: np.ndarray, check: Callable[[int], None]) -> Domain:
+    """With the cells at some places, and those around them, a third as large. Collective."""
+    comm, x, refinement = domain.mesh.comm, middles(domain), Refinement(domain)
+    lengths = edges_of(corners(domain))[1].max(axis=1)
+    gaps = Balls(places, np.zeros(len(places))).gaps(x)
+    octaves = np.floor(np.log2(lengths / comm.allreduce(lengths.max(initial=0), MPI.MAX)) - 1e-9)
+    for octave in np.unique(np.concatenate(comm.allgather(octaves[gaps == 0])))[::-1]:
+        is_chosen = (gaps == 0) & (octaves == octave)
+        size = comm.allreduce(lengths[is_chosen].max(initial=0), MPI.MAX)
+        refine_around(refinement, balls_around(comm, x[is_chosen], size), size / 3, 0.5, check)
+    return domain.of_parts(refinement.finished())
+
+
+def corners(domain: Domain) -> np.ndarray:
+    """Those of the owned cells."""
+    mesh = domain.mesh
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : mesh.geometry.dim]
+
+
+def middles(domain: Domain) -> np.ndarray:
+    """Those of the owned cells."""
+    return corners(domain).mean(axis=1)

@@ -17,6 +17,9 @@ from ...runtime.checks import positive
 from ...runtime.entities import cell_function, set_cells
 from ...runtime.parallel import anywhere, collective, communicating_callback
 from ..statics.problem import QuasiStaticProblem
+from .loads import nodal_loads, resolved
+from .places import corners, edges_of, middles
+from .symmetry import at_mirrors
 
 type ByGroup = float | Mapping[str, float]
 type Loading = Callable[[Domain, fem.FunctionSpace, fem.Constant], Mapping[str, Any]]
@@ -31,23 +34,23 @@ class Model(NamedTuple):
     factor: fem.Constant
     keywords: Mapping[str, Any]  # What the user's loading has returned.
 
-    def principal_stresses(self) -> np.ndarray:
-        """Those of each owned cell, in rising order. Collective."""
+    def stresses(self) -> np.ndarray:
+        """The stress of each owned cell. Collective."""
         stress = self.problem.stress()
         dofs = stress.function_space.dofmap.list[: len(middles(self.domain)), 0]
-        return np.linalg.eigvalsh(stress.x.array.reshape(-1, *stress.ufl_shape)[dofs])
+        return stress.x.array.reshape(-1, *stress.ufl_shape)[dofs]
 
+    def principal_stresses(self) -> np.ndarray:
+        """Those of each owned cell, in rising order. Collective."""
+        return np.linalg.eigvalsh(self.stresses())
 
-def corners(domain: Domain) -> np.ndarray:
-    """Those of the owned cells."""
-    mesh = domain.mesh
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : mesh.geometry.dim]
-
-
-def middles(domain: Domain) -> np.ndarray:
-    """Those of the owned cells."""
-    return corners(domain).mean(axis=1)
+    def total_force(self, factor: float) -> np.ndarray:
+        """The sum of the loads at a factor. Collective."""
+        V, keywords = self.fracture.function_space, self.keywords
+        rows = nodal_loads(V, keywords.get("L"), self.factor, keywords.get("entity_maps"))
+        nodal = ([1, factor] @ rows).reshape(-1, V.dofmap.bs)
+        total, gross = V.mesh.comm.allreduce(np.array([nodal, np.abs(nodal)]).sum(axis=1))
+        return total * (np.abs(total) > 1e-9 * gross.max())
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Specimen:
     softening: Any
     cracks: list
     unbreakable: Iterable[str]
+    compressive_strength: ByGroup | None
+    mirrors: tuple[int, ...] = ()  # The axes across which a crack may run along a mirror.
 
     def values(self, domain: Domain, name: str) -> np.ndarray:
         """One of the material's numbers, for each owned cell."""
@@ -97,6 +102,19 @@ class Specimen:
             marks[_cells(domain, group)] = True
         return marks
 
+    def is_mirrored(self, V: fem.FunctionSpace, keywords: Mapping[str, Any]) -> np.ndarray:
+        """Whether each owned cell holds one face of a crack, whose other face is its image."""
+        return at_mirrors(V, keywords.get("bcs"))[list(self.mirrors)].any(axis=0)
+
+    def classical(self, domain: Domain) -> Model:
+        """The elastic problem. A form needs a zone, but one cell has no bonds to speak of."""
+        comm = domain.mesh.comm
+        lengths = edges_of(corners(domain))[1].max(axis=1)
+        largest, rank = max(comm.allgather((lengths.max(initial=0), comm.rank)))
+        zone = np.zeros(len(lengths), bool)
+        zone[np.flatnonzero(lengths == largest)[: int(comm.rank == rank)]] = True
+        return self.model(domain, 3 * largest, zone, None)
+
     def model(
         self, domain: Domain, horizon: float, zone: np.ndarray, spared: np.ndarray | None
     ) -> Model:
@@ -120,30 +138,41 @@ class Specimen:
             boundary="local",
             zone=np.flatnonzero(zone),
         )
+        factor = fem.Constant(mesh, 0.0)
+        keywords = self._keywords(domain, V, factor)
         if spared is None:
             tough = np.arange(len(zone))
             fracture = Fracture(a, critical_stretch=1.0, cracks=self.cracks, unbreakable=tough)
         else:
+            is_halved = self.is_mirrored(V, keywords) & zone if self.mirrors else 0 * zone
             fracture = Fracture(
                 a,
-                self._field(domain, "energy"),
+                self._field(domain, "energy", 1.0 + is_halved),
                 strength=self._field(domain, "strength"),
                 softening=self.softening,
                 cracks=self.cracks,
                 unbreakable=np.flatnonzero(spared | self.is_unbreakable(domain)),
             )
-        factor = fem.Constant(mesh, 0.0)
-        with communicating_callback(mesh.comm, "loading"):
+        return Model(domain, QuasiStaticProblem(fracture, **keywords), fracture, factor, keywords)
+
+    def _keywords(self, domain: Domain, V: fem.FunctionSpace, factor: fem.Constant) -> dict:
+        with communicating_callback(V.mesh.comm, "loading"):
             keywords = self.loading(domain, V, factor)
-        if anywhere(mesh.comm, not isinstance(keywords, Mapping)):
+        if anywhere(V.mesh.comm, not isinstance(keywords, Mapping)):
             raise TypeError(
                 "loading must return the keywords of a QuasiStaticProblem, such as "
                 f"dict(L=L, bcs=bcs), not a {type(keywords).__name__}."
             )
-        return Model(domain, QuasiStaticProblem(fracture, **keywords), fracture, factor, keywords)
+        return {
+            **keywords,
+            "L": resolved(V, keywords.get("L"), factor, keywords.get("entity_maps")),
+        }
 
-    def _field(self, domain: Domain, name: str, unit: float = 1.0) -> float | fem.Function:
-        if not isinstance(given := getattr(self, name), Mapping):
+    def _field(
+        self, domain: Domain, name: str, unit: float | np.ndarray = 1.0
+    ) -> float | fem.Function:
+        given = getattr(self, name)
+        if not (isinstance(given, Mapping) or anywhere(domain.mesh.comm, np.any(unit != 1))):
             return given
         function, values = cell_function(domain.mesh, name), self.values(domain, name)
         set_cells(function, np.arange(len(values)), values / unit)

@@ -9,6 +9,7 @@ from ...runtime.entities import node_sums
 from ...runtime.parallel import collective
 from ...search.boundary import outer_facets
 from ...search.cells import survey
+from ..contact.obstacle import Obstacle
 from .places import Balls
 from .specimen import Model
 
@@ -46,19 +47,10 @@ def point_forces(model: Model, strength: float, largest: float) -> Balls:
     for bc in constraint_list(V, model.keywords.get("bcs")):
         is_held = is_alone(constrained_dofs(V, [bc]).reshape(-1, dim).any(axis=1))
         forces += is_held * _share(V, problem.reaction(bc), is_held)
-    sizes = (node_sums(V, body.cells, body.lengths) / node_sums(V, body.cells, body.lengths**0))[
-        :owned
-    ]
-    now = V.tabulate_dof_coordinates()[:owned]
-    now[:, body.axes] += problem.u.x.array[: owned * dim].reshape(-1, dim)
     for obstacle in np.atleast_1d(model.keywords.get("obstacles", ())):
-        shifted = now - obstacle.shift @ np.eye(3)[body.axes]
-        with collective(V.mesh.comm):
-            gaps = obstacle.gaps(shifted, body.axes, 1e-4 * largest)[0]
-        nearest = min(V.mesh.comm.allgather(gaps.min(initial=np.inf)))
-        is_on = gaps < nearest + _TOUCHING * sizes
-        touching = np.concatenate(V.mesh.comm.allgather(x[:owned][is_on]))
-        if np.sort(np.ptp(touching, axis=0))[1] < largest:  # A point, or in 3D a line.
+        is_on = touching(model, obstacle)
+        places = np.concatenate(V.mesh.comm.allgather(x[:owned][is_on]))
+        if np.sort(np.ptp(places, axis=0))[1] < largest:  # A point, or in 3D a line.
             forces += is_on * _share(V, problem.reaction(obstacle), is_on)
     radii = np.minimum((_SPREAD * forces / strength) ** (1 / (dim - 1)), largest)
     is_felt = radii > 0.01 * largest
@@ -67,6 +59,18 @@ def point_forces(model: Model, strength: float, largest: float) -> Balls:
     return Balls(
         *(np.concatenate(V.mesh.comm.allgather(own)) for own in (x[:owned][is_felt], rounded))
     )
+
+
+def touching(model: Model, obstacle: Obstacle) -> np.ndarray:
+    """Whether each owned node is about as near to an obstacle as the nearest. Collective."""
+    V = model.fracture.function_space
+    body, owned = survey(V.mesh), V.dofmap.index_map.size_local
+    sizes = node_sums(V, body.cells, body.lengths) / node_sums(V, body.cells, body.lengths**0)
+    x = V.tabulate_dof_coordinates()[:owned]
+    x[:, body.axes] += model.problem.u.x.array.reshape(-1, V.dofmap.bs)[:owned] - obstacle.shift
+    with collective(V.mesh.comm):
+        gaps = obstacle.gaps(x, body.axes, 1e-6 * body.extents.max())[0]
+    return gaps < min(V.mesh.comm.allgather(gaps.min(initial=np.inf))) + _TOUCHING * sizes[:owned]
 
 
 def _share(V: fem.FunctionSpace, force: float | np.ndarray, nodes: np.ndarray) -> float:

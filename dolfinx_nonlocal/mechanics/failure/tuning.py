@@ -22,6 +22,15 @@ SHARP = 0.2  # A cell is at a notch if its tension differs by this share from th
 DOUBTFUL = 1.05  # Of the highest tension, what a coarse cell may hide without being refined.
 DOUBTS = 8  # So many more such places are refined in each round.
 
+FAR_ABOVE = 10.0  # Of the tensile strength, the compression that needs a compressive strength.
+AVERAGED = 0.25  # Of E G over both strengths, the radius over which a compression is averaged.
+MOST_AVERAGED = 0.05  # Of the thickness, the largest such radius.
+NEVER_BEYOND = 4.0  # Of the onset's factor, up to which the mesh is refined for crushing.
+SECANTS = 40  # The most steps in the search for the factor that crushes.
+
+REINFORCED = 1.5  # The ratio of two strengths from which a part may bear more after it cracks.
+SPENT = 0.1  # Of its peak, the force down to which such a part is followed.
+
 BESIDE = 4.0  # In first horizons, how far a crack relieves the stress beside it.
 CRACKED = 0.1  # The damage that counts.
 FAR_BEYOND = 1.5  # Of the strength, the tension that widens the zone even beside a crack.

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 
@@ -26,6 +28,16 @@ class Path(NamedTuple):
     def at(self, factor: float) -> Loading:
         """The loading for this factor."""
         return Loading(*(a + factor * b for a, b in zip(self.base, self.rate, strict=True)))
+
+    def passes(self, comm: MPI.Comm, factor: float, loading: Loading) -> bool:
+        """Whether it has this loading at this factor. Collective."""
+        for now, base, rate in zip(loading, *self, strict=True):
+            miss = now - base - factor * rate
+            own = np.array([miss @ miss, base @ base + factor**2 * rate @ rate])
+            missed, size = comm.allreduce(own)
+            if missed > 1e-12 * size:
+                return False
+        return True
 
 
 class Point(NamedTuple):

@@ -173,15 +173,7 @@ class QuasiStaticProblem:
                 base = self._reach(solver, path.base)._replace(factor=0.0)
                 states = solver.trace(base, path, until)
                 state = self._advance(states, path, factor)
-                curve = LoadCurve(
-                    solver,
-                    path,
-                    base,
-                    state,
-                    self._runs.unknown_keys,
-                    self._peak,
-                    self._motion(path),
-                )
+                curve = self._curve(solver, path, base, state)
             while True:
                 self._show(tuning.LOOKS)
                 reason = curve.add(state, until, self._solid.edge_damage())
@@ -224,10 +216,22 @@ class QuasiStaticProblem:
             )
         return path
 
-    def _motion(self, path: Path) -> float:
-        """How far the factor 1 moves a constrained node or an obstacle, at most."""
+    def _curve(self, solver: PathSolver, path: Path, base: Result, first: Result) -> LoadCurve:
         moves = np.delete(path.rate.held, self._unknowns.strains).reshape(-1, self._V.dofmap.bs)
-        return max(self._comm.allgather(float(np.linalg.norm(moves, axis=1).max(initial=0))))
+        motion = max(self._comm.allgather(float(np.linalg.norm(moves, axis=1).max(initial=0))))
+        return LoadCurve(solver, path, base, first, self._runs.unknown_keys, self._peak, motion)
+
+    def _point_at(self, factor: fem.Constant) -> CurvePoint:
+        """Solves for the factor's value, and gives the point that a trace would have there."""
+        solver, value = self._set_up(), float(factor)
+        path = self._path(factor)
+        base = self._reach(solver, path.base)._replace(factor=0.0)
+        factor.value = value
+        state = self._reach(solver, path.at(value))._replace(factor=value)
+        curve = self._curve(solver, path, base, state)
+        curve.add(state, 0.0, 0.0)
+        self._show()
+        return curve.point
 
     def _advance(self, states: Iterator[Result], path: Path, factor: fem.Constant) -> Result:
         """Goes on to the next equilibrium of a trace."""
@@ -245,13 +249,7 @@ class QuasiStaticProblem:
 
     def _is_on(self, path: Path, factor: float) -> bool:
         """Whether the loads and the constraints are now those of the path."""
-        for now, base, rate in zip(self._loading(), *path, strict=True):
-            miss = now - base - factor * rate
-            own = np.array([miss @ miss, base @ base + factor**2 * rate @ rate])
-            missed, size = self._comm.allreduce(own)
-            if missed > 1e-12 * size:
-                return False
-        return True
+        return path.passes(self._comm, factor, self._loading())
 
     @contextlib.contextmanager
     def _undone_by_errors(self, factor: fem.Constant | None = None) -> Iterator[None]:

@@ -1,0 +1,91 @@
+"""Integrates a load that jumps within a facet or a cell, as a pad in a `conditional` does."""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import extract_type
+from ufl.algorithms.analysis import extract_coefficients
+
+from ...forms.load import Load
+from ...runtime.aliases import EntityMaps
+
+_POINTS = {"cell": 32, "exterior_facet": 256, "interior_facet": 256}  # In the coarsest even rule.
+_FINER = 8  # Each further rule has so many times the points.
+_MISS = 0.0025  # Of the load, what a rule may miss. The finer rule that tells may miss as much.
+_UNEVEN = classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs, classes.MathFunction
+
+
+def nodal_loads(
+    V: fem.FunctionSpace, L: ufl.Form | None, factor: fem.Constant, maps: EntityMaps | None
+) -> np.ndarray:
+    """The dead load on the owned dofs, and that of a unit factor. Collective."""
+    load, value, rows = Load(V, L, "L", maps), float(factor), []
+    for factor.value in 0.0, 1.0:
+        rows.append(load.assemble(None))
+    factor.value = value
+    return np.nan_to_num([rows[0], rows[1] - rows[0]])
+
+
+def resolved(
+    V: fem.FunctionSpace, L: ufl.Form | None, factor: fem.Constant, maps: EntityMaps | None
+) -> ufl.Form | None:
+    """The form, with the coarsest of some rules that gives its nodal loads. Collective."""
+    if not (isinstance(L, ufl.Form) and any(map(_may_jump, L.integrals()))):
+        return L
+
+    def miss(form: ufl.Form, right: np.ndarray) -> float:
+        error = nodal_loads(V, form, factor, maps) - right
+        errors, sizes = V.mesh.comm.allreduce(np.abs([error, right]).sum(axis=2))
+        return float((errors / np.maximum(sizes, 1e-300)).max())
+
+    coarse, fine, finest = (_with_even_rule(L, _FINER**level) for level in range(3))
+    right = nodal_loads(V, fine, factor, maps)
+    if miss(L, right) <= _MISS:
+        return L
+    if (of_coarse := miss(coarse, right)) <= _FINER * _MISS:
+        return coarse if of_coarse <= _MISS else fine
+    if miss(finest, right) <= 2 * _FINER * _MISS:
+        return finest
+    raise ValueError(
+        "L varies within a part of a facet or a cell that is too small to integrate. Give the mesh "
+        "a group of facets where the load acts, or refine it there."
+    )
+
+
+def _may_jump(integral: ufl.Integral) -> bool:
+    """Whether it may be far from a polynomial in x, and its points are ours to choose."""
+    integrand = integral.integrand()
+    elements = (f.ufl_element() for f in extract_coefficients(integrand))
+    return (
+        integral.integral_type() in _POINTS
+        and integral.metadata().get("quadrature_rule", "default") == "default"
+        and not any(element.has_custom_quadrature for element in elements)
+        and bool(extract_type(integrand, classes.SpatialCoordinate))
+        and bool(extract_type(integrand, _UNEVEN))
+    )
+
+
+def _with_even_rule(L: ufl.Form, times: int) -> ufl.Form:
+    def changed(integral: ufl.Integral) -> ufl.Integral:
+        kind, cell = integral.integral_type(), integral.ufl_domain().ufl_cell()
+        dim = cell.topological_dimension - (kind != "cell")
+        points = _even_points(dim, cell.is_simplex, times * _POINTS[kind])
+        volume = 1 / math.factorial(dim) if cell.is_simplex else 1
+        weights = np.full(len(points), volume / len(points))
+        rule = {"quadrature_points": points, "quadrature_weights": weights}
+        return integral.reconstruct(metadata=rule | {"quadrature_rule": "custom"})
+
+    return ufl.Form([changed(own) if _may_jump(own) else own for own in L.integrals()])
+
+
+def _even_points(dim: int, is_simplex: bool, about: int) -> np.ndarray:
+    """Points in a reference cell that line up with no edge, and whose mean is its middle."""
+    steps = np.arange(about // (dim + 1 if is_simplex else 2))[:, None] + 0.25
+    x = (steps * [1 / len(steps), (math.sqrt(5) - 1) / 2, math.sqrt(2)][:dim]) % 1
+    if not is_simplex:
+        return np.vstack([x, 1 - x])
+    barycentric = np.diff(np.sort(x), prepend=0, append=1)
+    return np.vstack([np.roll(barycentric, turn, axis=1)[:, 1:] for turn in range(dim + 1)])
