@@ -2,7 +2,8 @@
 
 A point that sticks hangs on a spring, which slips at μ times the pressure. That pressure is a
 running mean, since with the momentary one a sliding body starts to squeal, and shakes the friction
-off (Prakash and Clifton's remedy). A dashpot beside the penalty keeps the points from chattering.
+off (Prakash and Clifton's remedy). The means are scaled to add up to the momentary force. A dashpot
+beside the penalty keeps the points from chattering.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..storage.checkpoint import Arrays
 from ..storage.runs import Records
 from .obstacle_force import ObstacleForce, Touch
 
+_SMOOTH = 0.05  # The share of the dashpot without friction, where chatter does no harm.
 _MEMORY = 30  # The steps that the mean is over.
 
 
@@ -72,7 +74,10 @@ class Friction(Force):
             old.depths[then] + slips.any(axis=1) * (depths[now] - old.depths[then]) / _MEMORY
         )
         lengths = np.linalg.norm(stretches, axis=1)
-        longest = friction * means
+        # The mean only shares out the whole pressure of this moment.
+        own = touch.stiffnesses @ np.column_stack([depths, means])
+        now_in_all, mean_in_all = self._normal.surface.comm.allreduce(own) if friction else (0, 0)
+        longest = friction * means * (now_in_all / mean_in_all if mean_in_all > 0 else 0)
         shares = np.divide(longest, lengths, out=np.ones(len(lengths)), where=lengths > longest)
         return _Springs(touch.points, touch.slides, shares[:, None] * stretches, means)
 
@@ -87,7 +92,8 @@ class Friction(Force):
         ):
             depths = np.maximum(-touch.gaps, 0)
             # It may neither pull, nor start with a jolt.
-            lags = np.clip(-self.delay * (velocity * touch.normals).sum(axis=1), -depths, depths)
+            delay = self.delay * (1 if obstacle.friction else _SMOOTH)
+            lags = np.clip(-delay * (velocity * touch.normals).sum(axis=1), -depths, depths)
             self._trial.append(
                 springs := self._springs(touch, old, depths + lags, obstacle.friction)
             )

@@ -31,6 +31,9 @@ class Touch(NamedTuple):
     slides: np.ndarray  # Their displacements less the obstacle's.
     gaps: np.ndarray
     normals: np.ndarray
+    # For the last points, which are tips: the corner whose depth each gap counts from, as factors
+    # on `nodes`, and the normal there.
+    covers: tuple[sparse.csr_array, np.ndarray] | None = None
 
     @property
     def pressures(self) -> np.ndarray:
@@ -147,11 +150,19 @@ class ObstacleForce(Force):
         x = (tips.weights[:, None] @ self.surface.in_space[nodes])[:, 0]
         x[:, axes] += (_parts(moves, outwards) if self._is_small else moves) - shift
         gaps, normals = obstacle.gaps(x, axes, self._step)
+        covers = None
         if self._is_small:
             normals = _parts(normals, outwards)
         else:
             normals = across(normals, corners[tips.facets][:, :, axes], tips.weights)
             gaps += tips.covered  # The corners bear that much, and more would shorten the step.
+            deepest = np.arange(len(nodes)), tips.deepest
+            slopes = obstacle.gaps(corners[tips.facets][deepest], axes, self._step)[1]
+            rows = sparse.eye_array(len(near.nodes), format="csr")
+            covers = (
+                rows[np.searchsorted(near.nodes, nodes[deepest])],
+                slopes * (tips.covered > 0)[:, None],
+            )
         starts = np.arange(0, nodes.size + 1, nodes.shape[1])
         entries = tips.weights.ravel(), np.searchsorted(near.nodes, nodes.ravel()), starts
         basis = sparse.csr_array(entries, (len(nodes), len(near.nodes)))
@@ -165,6 +176,7 @@ class ObstacleForce(Force):
             np.concatenate([touch.slides, moves - shift]),
             np.concatenate([touch.gaps, gaps]),
             np.concatenate([touch.normals, normals]),
+            covers,
         )
 
     def _watch(self, u: np.ndarray, shifts: np.ndarray) -> None:
@@ -224,7 +236,14 @@ class ObstacleForce(Force):
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs and on the obstacles."""
         touches = self.touches(motion.u)
-        return self.spread(touches, [touch.pressures[:, None] * touch.normals for touch in touches])
+        forces = [touch.pressures[:, None] * touch.normals for touch in touches]
+        for index, touch in enumerate(touches):
+            if touch.covers:  # Without this, the forces would not be those of the energy.
+                basis, normals = touch.covers
+                touches[index] = touch._replace(basis=sparse.vstack([touch.basis, basis], "csr"))
+                reliefs = -touch.pressures[-len(normals) :, None] * normals
+                forces[index] = np.vstack([forces[index], reliefs])
+        return self.spread(touches, forces)
 
     def energy(self, u: np.ndarray) -> float:
         """This rank's share of the energy that the penalty stores."""

@@ -20,6 +20,7 @@ class Tips(NamedTuple):
     weights: np.ndarray  # Their barycentric coordinates.
     shares: np.ndarray  # Of the facet's stiffness. It fades out as the corners come to suffice.
     covered: np.ndarray  # The depth of the deepest corner, or 0.
+    deepest: np.ndarray  # Which corner that is.
 
 
 def find_tips(obstacle: Obstacle, corners: np.ndarray, axes: np.ndarray, step: float) -> Tips:
@@ -39,6 +40,7 @@ def find_tips(obstacle: Obstacle, corners: np.ndarray, axes: np.ndarray, step: f
         weights[is_between],
         shares=np.minimum(bulges[facets] / (_RESOLVED * sizes[facets]) - 1, 1),
         covered=-gaps[facets, :-1].min(axis=1, initial=0),
+        deepest=gaps[facets, :-1].argmin(axis=1),
     )
 
 
