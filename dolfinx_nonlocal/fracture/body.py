@@ -12,10 +12,11 @@ from ..runtime.parallel import anywhere, collective
 from ..search.walls import Walls
 from . import locking, patch
 from .dilatation import CellDilatation, NodalDilatation
+from .joints import Joints
 from .laws.law import Law
 from .links import History, Links
 from .onsets import Onsets, Prediction
-from .parts import lay_out
+from .parts import Extras, lay_out
 from .strain import Deformation
 from .tracked import NEAR, SPENT, Tracked
 
@@ -56,7 +57,6 @@ class Body:
         cracks: Walls that no bond crosses.
         unbreakable: Owned cells.
         band: The width of a crack, as the law takes it.
-        cuts_interfaces: Whether stubs take the place of the bonds across a jump in the modulus.
 
     Attributes:
         cells: The owned cells, classical ones included.
@@ -73,22 +73,24 @@ class Body:
         cracks: list[Walls],
         unbreakable: np.ndarray,
         band: float,
-        cuts_interfaces: bool,
+        extras: Extras,
     ):
         self.term = term
         self.law = law
+        self.extras = extras
         self.comm = term.comm
         self.V = term.V
         self.dim = term.geometry.cell.dim
         self.cells = term.body.cells
         self.zone = term.geometry.cells
-        self.parts = parts = lay_out(term, cracks, cuts_interfaces)
+        self.parts = parts = lay_out(term, cracks, extras, law.parameters.get("strength"))
         self.layout = parts.layout
         self.ball = parts.layout.model.ball
         self.elastic = parts.elastic
         self.stubs = parts.stubs
         self.tracked = Tracked(law, self.ball.offsets, term.geometry.cell.size)
         self.onsets = Onsets(term, parts, law, unbreakable, band)
+        self.joints = Joints(term, parts, extras.has_joints and term.settings.boundary == "local")
         self._dofs = parts.layout.dofs
         self._cells = parts.layout.cells
         self._dilatation = CellDilatation(parts.moments)
@@ -106,7 +108,7 @@ class Body:
         self.dissipated = 0.0
         self.age = math.inf
         self.version = 0
-        self.is_heated = False
+        self.is_heated = self.has_joints = False
 
     def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
         """Takes in κ and λ - μ, and whether rotations are small."""
@@ -116,6 +118,12 @@ class Body:
         self.stubs.bound_transfers(volumetric / modulus)
         self.onsets.set_moduli(modulus, volumetric, is_linear)
         self._move_onsets()
+        limits = np.where(self.onsets.is_tough, np.inf, self.onsets.of(self.onsets.material))
+        self.joints.set_moduli(volumetric / modulus, limits)
+        # Equilibria of brittle bonds are superposed, which a crack that closes does not allow.
+        is_superposed = is_linear and self.law.is_brittle and (limits[self.zone] < np.inf).any()
+        is_jointed = anywhere(self.comm, len(self.joints.cells) > 0)
+        self.has_joints = is_jointed and not anywhere(self.comm, is_superposed)
         # Brittle bonds that are all alike need no list, since each takes the same energy.
         is_plain = self.law.is_brittle and self.onsets.is_uniform and volumetric == 0
         self.elastic.dropped = 0.0 if is_plain else None
@@ -232,27 +240,26 @@ class Body:
         if len(self.tracked):
             of_tracked = self.tracked.tensions(self.pressures)
             self.tracked.spread(of_tracked, self.tracked.slopes, forces)
+        of_joints = np.zeros(len(self.joints.cells))
+        if self.has_joints:
+            of_joints = self.joints.add_forces(state, is_linear, is_closed, forces)
         on_dofs = 2 * self.modulus * self.parts.forces.collect()
         if state.expansion is None:
             return on_dofs
-        return np.concatenate(
-            [on_dofs, self._thermal_forces(state.expansion, of_stubs, of_tracked)]
-        )
-
-    def _thermal_forces(
-        self, expansion: np.ndarray, of_stubs: np.ndarray, of_tracked: np.ndarray
-    ) -> np.ndarray:
-        """The energy that each owned cell sets free as it expands, from the last tensions."""
-        sums = self._cells.values
-        links = self.tracked.links
-        sums[:, 0] = np.bincount(
-            self.stubs.cells, 2 * self.stubs.sites.is_diagonal @ of_stubs, len(sums)
-        )
-        for ends in (links.start, links.end):
-            sums[:, 0] += np.bincount(ends, of_tracked, len(sums))
+        # The energy that each owned cell sets free as it expands.
+        sums, links = self._cells.values, self.tracked.links
+        sums[:, 0] = np.bincount(self.joints.cells, of_joints, len(sums))
+        of_stubs = 2 * self.stubs.sites.is_diagonal @ of_stubs
+        for cells, values in zip(
+            (self.stubs.cells, links.start, links.end),
+            (of_stubs, of_tracked, of_tracked),
+            strict=True,
+        ):
+            sums[:, 0] += np.bincount(cells, values, len(sums))
         self.elastic.add_tensions(self.pressures, sums)
-        slope = 1 if self.is_linear else 1 + expansion[: self._cells.owned]
-        return self.modulus / self.term.kernel.horizon * slope * self._cells.collect()
+        slope = 1 if is_linear else 1 + state.expansion[: self._cells.owned]
+        on_cells = self.modulus / self.term.kernel.horizon * slope * self._cells.collect()
+        return np.concatenate([on_dofs, on_cells])
 
     def _deform(self, state: Deformation, is_linear: bool, limits: np.ndarray | None) -> None:
         self.state = state
@@ -345,6 +352,8 @@ class Body:
         if len(tracked := self.tracked):
             links = tracked.links
             squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
+        if self.has_joints:
+            squares += 2 * self.joints.energy(self.state, self.is_linear)
         if self.volumetric == 0:
             return self.modulus / 2 * squares
         squared_dilatation = float(self._dilatation_sums**2 @ self._dilatation.inverse)

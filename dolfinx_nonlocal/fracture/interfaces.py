@@ -1,7 +1,8 @@
 """The bonds that are cut where two materials meet.
 
 A bond has the harmonic mean of the moduli at its ends. That suits layers in series, but leaves a
-stiff layer far too soft along itself. So stubs take the place of the bonds through such an
+stiff layer far too soft along itself. It also has the least strength that it meets, which leaves a
+strong layer too weak. So stubs take the place of the bonds through such an
 interface, as at a zone's edge. Each has the modulus, the strain and the strength of its own cell.
 """
 
@@ -19,25 +20,44 @@ CONTRAST = 2.0
 
 
 class Interfaces:
-    """Finds the cells at a jump in the modulus, and cuts their bonds. It is made collectively.
+    """Finds the cells at a jump in the material, and cuts their bonds. It is made collectively.
 
     Args:
-        are_cut: If it is false, there are no such cells.
+        moduli: Those of the patch's cells, if they count.
+        strengths: Those of the owned cells, likewise.
 
     Attributes:
         is_local: Whether each cell of the halo is one of them, and so has stubs alone.
     """
 
-    def __init__(self, layout: Layout, patch: Patch, are_cut: bool):
+    def __init__(
+        self, layout: Layout, patch: Patch, moduli: np.ndarray | None, strengths: np.ndarray | None
+    ):
         self._layout = layout
-        marks = np.zeros(len(layout.cells.values))
-        if are_cut and patch.values is not None:
-            least, most = np.full((2, len(patch.global_dofs)), [[np.inf], [0]])
-            np.minimum.at(least, patch.dofs, patch.values[:, None])
-            np.maximum.at(most, patch.dofs, patch.values[:, None])
-            is_jump = (most >= CONTRAST * least) & (most > 0)
-            marks[layout.cells.places] = is_jump[patch.dofs].any(axis=1)
-        self.is_local = layout.cells.share(marks)[:, 0] > 0
+        cells = layout.cells
+
+        def most_at_nodes(values: np.ndarray) -> np.ndarray:
+            most = np.full(len(patch.global_dofs), -np.inf)
+            np.maximum.at(most, patch.dofs, values[:, None])
+            return most[patch.dofs]
+
+        def owners(values: np.ndarray) -> np.ndarray:
+            whole = np.zeros(len(cells.values))
+            whole[cells.places] = values
+            return cells.share(whole)[:, 0].copy()
+
+        fields = [] if moduli is None else [moduli]
+        if strengths is not None:
+            # A thin weak layer keeps its bonds, which take its strength. So it is closed over.
+            values = cells.share(strengths)[cells.places, 0]
+            for sign in 1, -1:
+                values = owners(sign * most_at_nodes(sign * values).max(axis=1))[cells.places]
+            fields.append(values)
+        marks = np.zeros(len(patch.dofs))
+        for values in fields:
+            least, most = -most_at_nodes(-values), most_at_nodes(values)
+            marks += ((most >= CONTRAST * least) & (most > 0)).any(axis=1)
+        self.is_local = owners(marks) > 0
 
     def cut(self, tile: Tile, bonds: BondTile) -> Cuts | None:
         """Takes the bonds out of a new tile. Returns them, with those of its margin."""

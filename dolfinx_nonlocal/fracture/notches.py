@@ -23,6 +23,8 @@ class Notches:
 
     Attributes:
         is_void: Whether each cell of the halo has lost all its bonds, or its classical stiffness.
+        sides: For each corner of the body's cells, a number that differs across a crack.
+        normals: For each of those cells that is split, a crack's.
         crossed: How many bonds from this rank's points cross each crack.
         split: How many of this rank's cells each opens.
         checksum: A number that tells where they are, once it is summed over the ranks.
@@ -41,16 +43,20 @@ class Notches:
         step = max(1e-7 * layout.model.reach, 1e3 * geometry.round_off)
         self._shifts = [step * (own.normals[0] + 1e-2 * np.array(TIE_BREAK)) for own in walls]
         is_void = np.zeros(layout.cells.owned)
+        self.sides, self.normals = np.empty((0, body.cell.size), int), np.empty((0, 3))
         if walls and not self._is_dg:
-            splits = self._split_cells(body)
+            splits, self.sides, self.normals = self._split_cells(body)
             is_void[body.cells] = splits.any(axis=0)
             self.split[:] = splits.sum(axis=1)
             if geometry is not body:
-                is_void[geometry.cells] = self._split_cells(geometry).any(axis=0)
+                is_void[geometry.cells] = self._split_cells(geometry)[0].any(axis=0)
         self.is_void = layout.cells.share(is_void)[:, 0] > 0
 
-    def _split_cells(self, geometry: Geometry) -> np.ndarray:
-        """Whether each crack parts each cell's vertices, over most of its section. Collective."""
+    def _split_cells(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Whether each crack parts each cell's vertices, over most of its section. Collective.
+
+        It also gives the cells' `sides` and `normals`.
+        """
         V = self._layout.model.V
         cell = geometry.cell
         offset = (geometry.origin - self._layout.model.geometry.origin)[geometry.axes]
@@ -62,6 +68,7 @@ class Notches:
         on_side = (vertices[..., None] == np.arange(cell.size)).any(axis=1)
         is_outer = node_sums(V, geometry.cells, sides @ on_side)[V.dofmap.list[geometry.cells]] > 0
         splits = np.zeros((len(self._walls), len(corners)), bool)
+        labels, normals = np.zeros(corners.shape[:2], int), np.zeros((len(corners), 3))
         for walls, shift, is_split in zip(self._walls, self._shifts, splits, strict=True):
             margin = 100 * np.linalg.norm(shift)
             parted = np.zeros((len(corners), len(cell.edges)), bool)
@@ -70,12 +77,18 @@ class Notches:
                 ends = corners[near][:, cell.edges] - shift
                 meets, points = _plane_crossings(walls, wall, ends[:, :, 0], ends[:, :, 1])
                 slack = margin * is_outer[near].any(axis=1)
-                parted[near] |= meets & (_depths(walls, wall, points) >= -slack[:, None])
+                is_cut = meets & (_depths(walls, wall, points) >= -slack[:, None])
+                parted[near] |= is_cut
                 counts = meets.sum(axis=1, keepdims=True)
                 middles = (meets[..., None] * points).sum(axis=1) / np.maximum(counts, 1)
-                is_split[near] |= meets.any(axis=1) & (_depths(walls, wall, middles) >= -slack)
+                is_within = meets.any(axis=1) & (_depths(walls, wall, middles) >= -slack)
+                is_split[near] |= is_within
+                met = near[is_within | is_cut.any(axis=1)]
+                heights = (corners[met] - shift - walls.corners[wall, 0]) @ walls.normals[wall]
+                labels[met] = 2 * labels[met] + (heights > 0)
+                normals[met] = walls.normals[wall]
             is_split |= parted.sum(axis=1) >= cell.dim  # Where it bends.
-        return splits
+        return splits, labels, normals
 
     def cut(self, tile: Tile, bonds: BondTile) -> Cuts:
         """Takes the bonds out of a tile. Returns them, with those of its margin and its shadows."""

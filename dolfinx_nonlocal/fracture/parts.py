@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 from scipy import ndimage
 
 from ..assembly.sizing import check_body
@@ -10,6 +11,8 @@ from ..forms.nonlocal_terms import NonlocalTerm
 from ..lattice.lost_bonds import Cuts, lost_volumes
 from ..lattice.points import Lattice
 from ..lattice.tiles import Tile, model_tiling
+from ..runtime.aliases import Cellwise
+from ..runtime.entities import cell_values
 from ..runtime.parallel import collective
 from ..search.halo import Halo, Patch
 from ..search.walls import Walls
@@ -21,6 +24,14 @@ from .tile import BondTile, Layout
 
 # By dimension, about how many points a tile holds. Its margin is sampled too, so it is large.
 POINTS = {1: 2**16, 2: 2**16, 3: 2**18}
+
+
+class Extras(NamedTuple):
+    """What a body with boundary="local" has. A run that was saved without it goes on so."""
+
+    cuts_interfaces: bool  # Stubs take the place of the bonds across a jump in the modulus.
+    cuts_strengths: bool  # The same for a jump in the strength.
+    has_joints: bool  # The cells that a given crack splits keep their stiffness.
 
 
 class Parts(NamedTuple):
@@ -42,7 +53,9 @@ class Parts(NamedTuple):
         return zone[~self.is_local[zone]]
 
 
-def lay_out(term: NonlocalTerm, cracks: list[Walls], cuts_interfaces: bool) -> Parts:
+def lay_out(
+    term: NonlocalTerm, cracks: list[Walls], extras: Extras, strength: Cellwise | None
+) -> Parts:
     """The parts for a term with the lattice rule. Collective."""
     model = term.model()
     comm = model.V.mesh.comm
@@ -54,7 +67,11 @@ def lay_out(term: NonlocalTerm, cracks: list[Walls], cuts_interfaces: bool) -> P
     dofs, nodes = _dof_halo(term, patch)
     layout = Layout(model, steps, dofs, cells)
     notches = Notches(cracks, layout, term.body)
-    interfaces = Interfaces(layout, patch, cuts_interfaces and model.has_local_limit)
+    moduli = patch.values if extras.cuts_interfaces and model.has_local_limit else None
+    strengths = None
+    if extras.cuts_strengths and model.has_local_limit and isinstance(strength, fem.Function):
+        strengths = cell_values(strength, np.arange(cells.owned))
+    interfaces = Interfaces(layout, patch, moduli, strengths)
 
     tiles = []
     sites = 1 if model.geometry.cell.is_simplex else model.geometry.cell.size

@@ -28,6 +28,7 @@ from .cracks import crack_walls
 from .laws.brittle import Griffith
 from .laws.law import Law
 from .laws.softening import HorizonTooLarge
+from .parts import Extras
 
 # A regular cell's mean width over its edge.
 _WIDTHS = {
@@ -37,6 +38,7 @@ _WIDTHS = {
     "tetrahedron": 0.912,
     "hexahedron": 1.5,
 }
+_ALL = Extras(True, True, True)
 _NOTICEABLE = 0.02  # Damage.
 _COST = 0.2  # Of G, the error that moves a brittle crack's load by a tenth.
 
@@ -54,7 +56,9 @@ class Resolution(NamedTuple):
     inner: int
     samples: int
     band: float  # The width of a crack.
-    cuts_interfaces: bool = False  # Whether it has lost bonds at a jump in the modulus.
+    cuts_interfaces: bool = False  # These are the `Extras`, as far as they make a difference.
+    cuts_strengths: bool = False
+    has_joints: bool = False
 
 
 class Solid:
@@ -91,10 +95,11 @@ class Solid:
 
         term = self._lattice_term()
         is_dg = self.V.ufl_element().discontinuous
-        self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V), True)
+        self.body = self._body(term, 0.0 if is_dg else _band(term.geometry, self.V), _ALL)
         self._in_use: tuple[Moduli, bool] | None = None
         self._published = -1
         self._last_look = 0
+        self._is_sound = True
         self.dissipated = 0.0
         notches = self.body.parts.notches
         for index in np.flatnonzero(self.comm.allreduce(notches.crossed + notches.split) == 0):
@@ -134,16 +139,16 @@ class Solid:
         with warnings.catch_warnings(action="ignore"):  # The form has given them all.
             return NonlocalTerm(self.V, self.given.kernel, settings)
 
-    def _body(self, term: NonlocalTerm, band: float, cuts_interfaces: bool) -> Body:
-        return Body(term, self.law, self._walls, self.unbreakable, band, cuts_interfaces)
+    def _body(self, term: NonlocalTerm, band: float, extras: Extras) -> Body:
+        return Body(term, self.law, self._walls, self.unbreakable, band, extras)
 
     def body_with(self, resolution: Resolution) -> Body:
         """The body, or a new one if it has another resolution. Collective."""
         own = self.resolution
-        inner, samples, band, cuts_interfaces = resolution
+        inner, samples, band, *_ = resolution
         if resolution == own._replace(band=band) and np.isclose(band, own.band, atol=0):
             return self.body
-        return self._body(self._term(inner, samples), band, cuts_interfaces)
+        return self._body(self._term(inner, samples), band, Extras(*resolution[3:]))
 
     def adopt(self, body: Body) -> None:
         """Makes this the body."""
@@ -158,7 +163,16 @@ class Solid:
         assert quadrature.inner is not None and quadrature.samples is not None
         band = self.body.onsets.material.ball.band
         is_cut = bool(anywhere(self.comm, self.body.parts.is_local.any()))
-        return Resolution(int(quadrature.inner), int(quadrature.samples), band, is_cut)
+        extras = self.body.extras
+        is_varying = isinstance(self.law.parameters.get("strength"), fem.Function)
+        return Resolution(
+            int(quadrature.inner),
+            int(quadrature.samples),
+            band,
+            is_cut and extras.cuts_interfaces,
+            is_cut and extras.cuts_strengths and is_varying,
+            bool(anywhere(self.comm, len(self.body.joints.cells) > 0)),
+        )
 
     def _inputs(self) -> list[np.ndarray]:
         values = [self.given.settings.coefficient, *self.law.parameters.values()]
@@ -234,6 +248,16 @@ class Solid:
         if anywhere(self.comm, (self.given.dofs_of(cells) & ~fixed).any()):
             warn_of_leak(f"the horizon δ = {self.given.kernel.horizon:g}")
 
+    def warn_of_thin_sheet(self, u: np.ndarray) -> None:
+        """Warns if softening starts in a sheet that is too thin for its bending. Collective."""
+        if self._is_sound and self.dissipated > 0 and "strength" in self.law.parameters:
+            self._is_sound = False
+            if validity.is_bent_sheet(self.body, u):
+                warn(
+                    "The part is bent, and is thinner than twice the horizon δ, so it is too "
+                    "strong. Make δ a quarter of its thickness, with cells of a third of δ."
+                )
+
     def warn_of_brittle_crack(self, u: np.ndarray) -> None:
         """Warns if brittle bonds first break away from any crack, or in odd cells. Collective."""
         if self._at_crack is None or self.dissipated == 0:
@@ -247,6 +271,8 @@ class Solid:
                 "Brittle bonds have started a crack where there was none, at a load that depends "
                 "on the horizon δ. Give Fracture a strength as well as the energy."
             )
+        if not self.body.is_linear:  # In dynamics, u may be long after the first break.
+            return
         is_open = gains > self.comm.allreduce(gains.max(initial=0), MPI.MAX) / 2
         cells = np.searchsorted(self.body.cells, self.body.zone[is_open])
         if abs((cost := validity.crack_cost(self.body, u, cells)) - 1) > _COST:

@@ -1,6 +1,8 @@
 """Tests of whether a body is one that the model is right for. All are collective."""
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from ..runtime.parallel import anywhere
 from . import fields
@@ -11,6 +13,8 @@ from .widths import chords, dilatations_and_widths
 
 _CONTRAST = 3.0  # From here on, a layer one cell thick loses a third of its stiffness.
 _OVERSTRESS = 1.5  # Of the strength. Single cells at a tip scatter by less.
+_BENT = 0.5  # Of the largest tension, the compression along it that shows bending.
+_ACROSS = 1.5  # In horizons, how far from that tension. In a sheet of 2δ it lies just so far.
 _CUT = 0.02  # Of a cell's bonds. A round notch cuts as many only if its radius is a few horizons.
 
 
@@ -25,6 +29,28 @@ def has_thin_layer(body: Body) -> bool:
     eroded = least_nearby(body.parts, k, reach=0.5)
     opened = -least_nearby(body.parts, -eroded)
     return anywhere(body.comm, (k > _CONTRAST * opened)[body.zone].any())
+
+
+def is_bent_sheet(body: Body, u: np.ndarray) -> bool:
+    """Whether the body is on average thinner than 2δ, and starts a new crack in bending."""
+    geometry, stubs = body.term.body, body.stubs
+    surface = fem.assemble_scalar(fem.form(1.0 * ufl.ds(domain=body.V.mesh)))
+    volume, surface = body.comm.allreduce(np.array([geometry.volumes.sum(), surface]))
+    if body.dim == 1 or volume >= surface * body.term.kernel.horizon:
+        return False
+    stubs.deform(body.deformation(u), body.is_linear)
+    strains = stubs.along @ stubs.strain[:, : stubs.count]
+    cells = np.searchsorted(geometry.cells, stubs.cells[: stubs.count])
+    x = geometry.origin[geometry.axes] + geometry.nodes[geometry.vertices].mean(axis=1)
+    own = []
+    if stubs.count:
+        offset, site = np.unravel_index(strains.argmax(), strains.shape)
+        own = [(strains.max(), offset, x[cells[site]].tolist())]
+    tension, offset, place = max(body.comm.allreduce(own), default=(0.0, 0, 0.0))
+    is_near = np.linalg.norm(x - place, axis=1) < _ACROSS * body.term.kernel.horizon
+    is_notched = anywhere(body.comm, body.parts.notches.is_void[geometry.cells[is_near]].any())
+    is_pressed = -strains[offset, is_near[cells]] > _BENT * tension
+    return anywhere(body.comm, is_pressed.any()) and not is_notched
 
 
 def at_crack(body: Body) -> np.ndarray:

@@ -154,6 +154,8 @@ class DynamicProblem:
             finally:
                 self._show()
             check()
+        self._solid.warn_of_brittle_crack(timeline.shown.u)
+        self._solid.warn_of_thin_sheet(timeline.shown.u)
         self._solid.warn_of_zone(timeline.shown.u)
         self._solid.warn_of_overstress(timeline.shown.u, period=200)
         if self._contact.obstacles:

@@ -1,16 +1,19 @@
-"""Integrates a load that jumps within a facet or a cell, as a pad in a `conditional` does."""
+"""The nodal forces of a load, which may jump within a facet, as a pad in a `conditional` does."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from ufl import classes
 from ufl.algorithms import extract_type
 from ufl.algorithms.analysis import extract_coefficients
 
 from ...forms.load import Load
+from ...fracture.fracture import Fracture
 from ...runtime.aliases import EntityMaps
+from ...runtime.entities import node_sums
 
 _POINTS = {"cell": 32, "exterior_facet": 256, "interior_facet": 256}  # In the coarsest even rule.
 _FINER = 8  # Each further rule has so many times the points.
@@ -53,6 +56,24 @@ def resolved(
         "L varies within a part of a facet or a cell that is too small to integrate. Give the mesh "
         "a group of facets where the load acts, or refine it there."
     )
+
+
+def at_loaded_mouths(fracture: Fracture, keywords: Mapping, factor: fem.Constant) -> np.ndarray:
+    """Whether each owned cell has a node of a loaded facet that a given crack splits. Collective.
+
+    The facet's nodes share its load evenly wherever the crack is, so one side gets too much.
+    """
+    V, body, L = fracture.function_space, fracture._solid.body, keywords.get("L")
+    tractions = L.integrals_by_type("exterior_facet") if isinstance(L, ufl.Form) else ()
+    if not (tractions and len(body.parts.notches.split)):
+        return np.zeros(len(body.cells), bool)
+    rows = nodal_loads(V, ufl.Form(tractions), factor, keywords.get("entity_maps"))
+    is_loaded = rows.reshape(2, -1, V.dofmap.bs).any(axis=(0, 2))
+    marks = la.vector(V.dofmap.index_map)
+    marks.array[: len(is_loaded)] = is_loaded
+    marks.scatter_forward()
+    marks.array[:] *= node_sums(V, body.cells, 1.0 * body.parts.notches.is_void[body.cells])
+    return marks.array[V.dofmap.list[body.cells]].any(axis=1)
 
 
 def _may_jump(integral: ufl.Integral) -> bool:

@@ -17,7 +17,7 @@ from ...runtime.checks import positive
 from ...runtime.entities import cell_function, set_cells
 from ...runtime.parallel import anywhere, collective, communicating_callback
 from ..statics.problem import QuasiStaticProblem
-from .loads import nodal_loads, resolved
+from .loads import at_loaded_mouths, nodal_loads, resolved
 from .places import corners, edges_of, middles
 from .symmetry import at_mirrors
 
@@ -145,14 +145,21 @@ class Specimen:
             fracture = Fracture(a, critical_stretch=1.0, cracks=self.cracks, unbreakable=tough)
         else:
             is_halved = self.is_mirrored(V, keywords) & zone if self.mirrors else 0 * zone
-            fracture = Fracture(
-                a,
-                self._field(domain, "energy", 1.0 + is_halved),
-                strength=self._field(domain, "strength"),
-                softening=self.softening,
-                cracks=self.cracks,
-                unbreakable=np.flatnonzero(spared | self.is_unbreakable(domain)),
-            )
+
+            def fracture_with(is_tough: np.ndarray) -> Fracture:
+                return Fracture(
+                    a,
+                    self._field(domain, "energy", 1.0 + is_halved),
+                    strength=self._field(domain, "strength"),
+                    softening=self.softening,
+                    cracks=self.cracks,
+                    unbreakable=np.flatnonzero(is_tough | self.is_unbreakable(domain)),
+                )
+
+            fracture = fracture_with(spared)
+            at_mouths = at_loaded_mouths(fracture, keywords, factor) & zone
+            if anywhere(mesh.comm, at_mouths.any()):
+                fracture = fracture_with(spared | at_mouths)
         return Model(domain, QuasiStaticProblem(fracture, **keywords), fracture, factor, keywords)
 
     def _keywords(self, domain: Domain, V: fem.FunctionSpace, factor: fem.Constant) -> dict:

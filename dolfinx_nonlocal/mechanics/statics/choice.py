@@ -28,4 +28,4 @@ def choose_solver(
     elastic = ContactSolver(*parts, contact.surface.spacing) if contact else ElasticSolver(*parts)
     if not body.law.is_brittle:
         return SofteningSolver(*parts, elastic)
-    return (BrittleSolver if contact else LinearBrittleSolver)(*parts, elastic)
+    return (BrittleSolver if contact or body.has_joints else LinearBrittleSolver)(*parts, elastic)

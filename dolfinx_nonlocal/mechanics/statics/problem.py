@@ -342,6 +342,7 @@ class QuasiStaticProblem:
         self.u.x.scatter_forward()
         self._solid.publish()
         self._solid.warn_of_brittle_crack(u)
+        self._solid.warn_of_thin_sheet(u)
         self._solid.warn_of_zone(u)
         self._solid.warn_of_overstress(u, period)
 

@@ -20,7 +20,7 @@ import numpy as np
 from ...runtime.parallel import collective
 
 FORMAT = "dolfinx_nonlocal dynamics"
-VERSION = 3
+VERSION = 4
 Arrays = dict[str, np.ndarray]
 _DAMAGE = (
     zipfile.BadZipFile,
