@@ -5,7 +5,8 @@
 #
 # $$M \ddot s = -\int_\text{contact} p \, n.$$
 #
-# The bonds are brittle, as in demo_branching.py, and the fragments push on each other.
+# The bonds are brittle, as in demo_branching.py, and the fragments push on each other. With
+# no strength, the first crack starts at a load that depends on the horizon, and a warning says so.
 
 # +
 import sys

@@ -5,6 +5,7 @@
 # so the fastest sets the pattern. Each step is linear, with the convolution taken explicitly.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,7 +21,8 @@ from ufl import dot, dx, grad
 import dolfinx_nonlocal as nl
 
 comm, c, width = MPI.COMM_WORLD, 4.0, 0.025
-box = nl.create_box(comm, [(0, 0), (1, 1)], 56, periodic=True).mesh
+coarse = "--coarse" in sys.argv  # For a quick, rough run.
+box = nl.create_box(comm, [(0, 0), (1, 1)], 32 if coarse else 56, periodic=True).mesh
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 W = fem.functionspace(box, basix.ufl.mixed_element([P1, P1]))
 (u, mu), (v, q), state = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
@@ -40,8 +42,9 @@ local_energy = ((old**2 - 1) ** 2 / 4 + c / 2 * old**2) * dx
 
 # +
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
+stages = [(300, 6e-5), (20, 1e-3)] if coarse else [(900, 2e-5), (150, 1e-3)]
 times, energies = [0.0], []
-for axis, (steps, dt.value) in zip(axes, [(900, 2e-5), (150, 1e-3)], strict=False):
+for axis, (steps, dt.value) in zip(axes, stages, strict=False):
     for step in range(steps):
         problem.solve()
         times.append(times[-1] + float(dt))

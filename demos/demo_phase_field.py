@@ -9,6 +9,7 @@
 # the rest at the old, so the energy falls for any step.
 
 # +
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,7 +24,8 @@ from dolfinx import fem, mesh
 import dolfinx_nonlocal as nl
 
 comm, epsilon = MPI.COMM_WORLD, 0.025
-square = mesh.create_unit_square(comm, 48, 48)
+cells = 24 if "--coarse" in sys.argv else 48  # The former is for a quick, rough run.
+square = mesh.create_unit_square(comm, cells, cells)
 P1 = basix.ufl.element("Lagrange", "triangle", 1)
 W = fem.functionspace(square, basix.ufl.mixed_element([P1, P1]))
 w, old, dt = fem.Function(W), fem.Function(W), fem.Constant(square, 1e-3)

@@ -19,6 +19,13 @@ OTHER_CELLS = {"interval", "quadrilateral", "tetrahedron", "hexahedron"}
 # FFCx builds hundreds of small forms, in this process and in those that it starts.
 os.environ["XDG_CONFIG_HOME"] = str(TESTS / "config")
 gc.set_threshold(50_000)  # Compiling makes many objects, which would be searched again and again.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    gc.disable()  # A worker has a second thread, in which freeing a mesh's communicator may hang.
+
+
+def pytest_runtest_logfinish():
+    if not gc.isenabled() and gc.get_count()[0] > 50_000:
+        gc.collect(1)
 
 
 def pytest_addoption(parser):

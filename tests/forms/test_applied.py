@@ -143,6 +143,7 @@ def test_degree_2_solves_for_a_quadratic(vector):
 
 
 @pytest.mark.parametrize("form", [nl.diffusion, nl.convolution])
+@pytest.mark.validation
 def test_degree_2_has_the_energy_of_degree_1_for_its_functions(form):
     msh = irregular_mesh("triangle")
     u, k = wavy(space(msh), 0), cellwise(msh, lambda x: 1.0 * (x[0] > 0.3) + x[1] * (x[1] > 0.5))

@@ -169,6 +169,7 @@ for step in range(30):
 
 
 @pytest.mark.ranks
+@pytest.mark.lengthy
 def test_a_sweep_frees_its_petsc_objects():
     script = "import petsc4py; petsc4py.init(['', '-log_view', '-log_view_objects'])\n" + SWEEP
     lines = run("-c", "from mpi4py import MPI\n" + script, ranks=2).stdout.splitlines()

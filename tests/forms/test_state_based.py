@@ -38,6 +38,7 @@ def test_equals_brute_force(cell, family):
     assert relative(dense(nl.assemble_matrix(a)), shear * expected) < 1e-11
 
 
+@pytest.mark.validation
 def test_all_rules_and_boundaries_agree_away_from_the_boundary():
     V = space(unit_mesh("triangle", 32), vector=True)
     u = interpolated(

@@ -121,6 +121,7 @@ def test_with_a_collar_a_quadratic_has_its_laplacian(cell, kernel):
 
 @pytest.mark.parametrize("family", ["Lagrange", "DG"])
 @pytest.mark.parametrize("operator", [nl.diffusion, nl.convolution])
+@pytest.mark.validation
 def test_a_free_boundary_agrees_with_a_fine_gauss_rule(operator, family):
     V = space(jiggle(unit_mesh("quadrilateral", 7), 0.02), family)
     u, v = interpolated(V, lambda x: np.sin(3 * x[0] + x[1])), interpolated(V, lambda x: x[0] ** 2)

@@ -44,6 +44,7 @@ def test_a_crack_on_dg_equals_a_slit(cell, crack):
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+@pytest.mark.filterwarnings("ignore:Brittle bonds have started")
 def test_a_crack_through_the_body_dissipates_the_fracture_energy(cell):
     dim = DIMENSION[cell]
     n, V = 8, space(unit_mesh(cell, 8), "DG", vector=True)
@@ -269,6 +270,7 @@ def test_a_force_beyond_what_the_body_bears_raises(options):
 
 
 @pytest.mark.parametrize("by_energy", [False, True])
+@pytest.mark.filterwarnings("ignore:Brittle bonds have started")
 def test_bonds_with_a_coefficient_break_at_their_own_stretch(by_energy):
     V = space(unit_mesh("triangle", 16), vector=True)
     cells = fem.functionspace(V.mesh, ("DG", 0))

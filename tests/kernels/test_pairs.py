@@ -30,6 +30,8 @@ from ufl import jump
 import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.pairs.shapes import Shape, cones_of
 
+pytestmark = pytest.mark.validation
+
 
 def distance(msh):
     return ufl.sqrt(jump(ufl.SpatialCoordinate(msh)) ** 2)
@@ -126,6 +128,7 @@ def test_a_volterra_kernel_converges_at_second_order(cell):
     assert max(errors) < 1e-6 or rates(errors).min() > 1.8
 
 
+@pytest.mark.two_ranks
 def test_matrix_vector_and_number_agree_on_any_ranks():
     def results(comm):
         msh = irregular_mesh("triangle", comm)

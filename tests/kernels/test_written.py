@@ -16,6 +16,8 @@ from ufl import jump
 
 import dolfinx_nonlocal as nl
 
+pytestmark = pytest.mark.validation
+
 HORIZON = 0.2
 FLAT = nl.ConstantKernel(HORIZON, scale=1)
 ELLIPSE = np.array([[0.8, -0.2], [0.3, 0.45]])
@@ -68,6 +70,7 @@ def test_a_p_energy_with_a_small_number_and_its_derivative():
     assert slope == pytest.approx(p * nl.assemble_scalar(energy), rel=1e-6)
 
 
+@pytest.mark.two_ranks
 def test_a_fitted_rule_is_shown_and_is_the_same_on_any_ranks():
     def energy(comm, **keywords):
         V = space(unit_mesh("triangle", 6, comm))

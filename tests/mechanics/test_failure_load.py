@@ -68,7 +68,7 @@ def pulled(domain, V, stress):
     [
         ("triangle", pushed, []),
         ("quadrilateral", pushed, NOTCH),
-        pytest.param("triangle", on_rollers, NOTCH, marks=pytest.mark.validation),
+        pytest.param("triangle", on_rollers, NOTCH, marks=pytest.mark.lengthy),
     ],
 )
 def test_a_beam_on_points_or_rollers_peaks_as_a_cohesive_crack(cell, loading, cracks):
@@ -184,7 +184,7 @@ def test_ctrl_c_on_one_rank_stops_all_and_leaves_the_domain():
 def test_bad_input_is_refused():
     domain = bar(half=lambda x: x[0] < 30, most=lambda x: x[0] < 50, whole=lambda x: x[0] > 0)
     for error, message, change in [
-        (ValueError, "crushing is not modelled", {"loading": lambda d, V, f: pulled(d, V, -f)}),
+        (ValueError, "Give compressive_strength", {"loading": lambda d, V, f: pulled(d, V, -f)}),
         (ValueError, "No factor", {"loading": lambda d, V, f: {"bcs": held(d, V)}}),
         (TypeError, "keywords", {"loading": lambda d, V, f: held(d, V)}),
         (RuntimeError, "singular", {"loading": lambda *a: pulled(*a) | {"bcs": []}}),

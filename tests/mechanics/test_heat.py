@@ -79,6 +79,7 @@ def test_a_linear_temperature_bends_a_body_with_no_stress():
 
 
 @pytest.mark.validation
+@pytest.mark.lengthy
 def test_a_bimetal_strip_bends_as_timoshenko_says():
     V = space(block((8, 1), (96, 12), "quadrilateral"), vector=True)
     upper = interpolated(fem.functionspace(V.mesh, ("DG", 0)), lambda x: x[1] > 0.5)

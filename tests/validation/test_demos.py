@@ -58,12 +58,14 @@ COARSE = {name: FULL[name] for name in ("aggregation", "rubber", "branching", "b
 COARSE |= {
     "p_laplacian": [(0, 4e-3)] * 4,  # Its cells are twice as large, and it is of second order.
     "adjoint": [(0, 0.25)],
+    "cahn_hilliard": [(0.85, 1.15), (-1, 0)],
+    "phase_field": FULL["phase_field"],
     "topology": [(0, 0.4)],
     "kalthoff_winkler": [(55, 72), (55, 72)],
     "load_curve": [(2e5, 2.8e5)],
     "quench": [(0, 14), (0, 0)],  # It ends before any crack is long.
 }
-WARNINGS = {"specimens panel": "zone"}  # Its text explains this one.
+WARNINGS = {"specimens panel": "zone", "ball": "where there was none"}  # Their texts explain these.
 FILES = {"poisson": "xdmf", "gmsh": "xdmf", "heat": "xdmf", "peridynamics": "pvd"}
 ONCE_EACH = [own for own in FULL if " " not in own or own == "specimens panel"]
 

@@ -47,6 +47,7 @@ def test_free_heating_changes_neither_the_peak_nor_the_end(options):
 
 
 @pytest.mark.validation
+@pytest.mark.filterwarnings("ignore:The part is bent")  # Its strength does not matter here.
 def test_a_support_that_gives_way_under_a_dead_load():
     V, lift = rectangle((0, 0), (24, 12), (12, 6))
     support = held(V, 1, lift, x=[10, 12, 14])
@@ -74,6 +75,7 @@ def test_a_factor_that_moves_a_grip_and_adds_a_small_load():
 
 @pytest.mark.validation
 @pytest.mark.parametrize("ratio", [None, 0.2])
+@pytest.mark.filterwarnings("ignore:The part is bent")  # Its strength does not matter here.
 def test_a_reversed_load_has_its_own_peak_also_after_a_file(ratio, tmp_path):
     def beam(fracture=None):
         if fracture is None:
@@ -216,5 +218,5 @@ def test_the_peak_is_the_same_with_any_preconditioner_that_does_not_raise():
     problem = nl.QuasiStaticProblem(
         fracture, force * L, bcs=bcs, petsc_options={"pc_type": "jacobi"}
     )
-    with pytest.raises(nl.SolverFailure, match="too weak"):
+    with pytest.raises(nl.SolverFailure, match="preconditioner"):
         list(problem.trace(force))

@@ -189,7 +189,7 @@ def with_version(path, version):
             "damaged",
         ),
         (lambda path: np.savez(path, u=[1]), "no saved run"),
-        (lambda path: with_version(path, 4), "newer"),
+        (lambda path: with_version(path, 5), "newer"),
     ],
 )
 def test_a_damaged_file_is_refused_and_changes_nothing(saved, spoil, message):
