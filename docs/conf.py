@@ -3,7 +3,7 @@
 project = "dolfinx_nonlocal"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "docs/*/*.png"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.rst", "docs/*/*.png"]
 exclude_patterns = [".*", "build", "output"]
 myst_heading_anchors = 3
 napoleon_use_ivar = True

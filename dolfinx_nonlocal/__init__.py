@@ -1,5 +1,7 @@
 """Nonlocal diffusion and peridynamics with finite elements, for DOLFINx."""
 
+from importlib import metadata
+
 from . import _requirements  # noqa: F401  (first, so that a missing DOLFINx is explained)
 from .ball import ball_rule, gmls_weights
 from .domain.box import create_box
@@ -33,6 +35,7 @@ from .runtime.failure import SolverFailure
 from .solvers.linear import LinearProblem
 from .solvers.nonlinear import NonlinearProblem
 
+__version__ = metadata.version("dolfinx_nonlocal")
 __all__ = [
     "Average",
     "BondMeasure",
