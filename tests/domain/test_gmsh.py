@@ -97,6 +97,12 @@ def test_every_form_gives_the_same_solution(tmp_path, expected, version, form):
     assert total(domain) == pytest.approx(expected, rel=1e-11)
 
 
+def test_a_name_in_a_binary_file_from_windows(tmp_path, expected):
+    path = save(tmp_path / "a.msh", groups=[(4, "Tr?ger", [1])], SaveAll=1, Binary=True)
+    path.write_bytes(path.read_bytes().replace(b"Tr?ger", "Träger".encode("cp1252")))
+    assert total(nl.read_domain(COMM, path, interior="Träger")) == pytest.approx(expected)
+
+
 def test_collar_in_no_group_and_several_interior_groups(tmp_path, expected):
     path = save(tmp_path / "a.msh", groups=[(4, "Omega", [1])], SaveAll=1)
     assert total(nl.read_domain(COMM, str(path), interior=[4])) == pytest.approx(

@@ -24,7 +24,7 @@ from helpers import (
 from uneven import distorted_mesh, jittered_box
 
 import dolfinx_nonlocal as nl
-from dolfinx_nonlocal.assembly import correction
+from dolfinx_nonlocal.assembly import correction, laplacian
 from dolfinx_nonlocal.rules.corrected import DEGREES
 
 SIZES = {1: 30, 2: 12, 3: 4}
@@ -155,3 +155,15 @@ def test_no_negative_eigenvalue(cell, seed):
     assert relative(A.T, A) < 1e-13
     scales = np.diag(A) ** -0.5
     assert np.linalg.eigvalsh(scales * A * scales[:, None])[0] > -1e-11
+
+
+def test_a_correction_that_is_not_found_says_so(monkeypatch):
+    def hasty(A, make=laplacian._conjugate_gradients):
+        solver = make(A)
+        solver.setTolerances(max_it=1)
+        return solver
+
+    monkeypatch.setattr(laplacian, "_conjugate_gradients", hasty)
+    domain = nl.create_box(COMM, [(0, 0), (1, 1)], 8, 0.2, perturbation=0.2)
+    with pytest.raises(nl.SolverFailure, match="patch correction did not converge"):
+        nl.assemble_matrix(nl.diffusion(space(domain.mesh), nl.ConstantKernel(0.2)))

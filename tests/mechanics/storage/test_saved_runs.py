@@ -173,6 +173,14 @@ def test_a_file_of_format_version_1_of_another_problem_is_refused(options):
     assert fracture.critical_stretch == stretch and problem.time == 0
 
 
+def with_a_changed_byte(path):
+    with zipfile.ZipFile(path) as archive:
+        member = archive.getinfo("0/u.npy")
+    content = bytearray(path.read_bytes())
+    content[member.header_offset + member.compress_size] ^= 0xFF
+    path.write_bytes(content)
+
+
 def with_version(path, version):
     arrays = dict(np.load(path))
     arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": version})
@@ -184,10 +192,7 @@ def with_version(path, version):
     [
         (lambda path: path.write_bytes(b""), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:-500]), "damaged"),
-        (
-            lambda path: path.write_bytes((b := path.read_bytes())[:8000] + b"\xff\1" + b[8002:]),
-            "damaged",
-        ),
+        (with_a_changed_byte, "damaged"),
         (lambda path: np.savez(path, u=[1]), "no saved run"),
         (lambda path: with_version(path, 5), "newer"),
     ],
