@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from helpers import (
     CELLS,
+    COMM,
     DIMENSION,
     canonical_matrix,
     dense,
