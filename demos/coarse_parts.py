@@ -140,6 +140,7 @@ def brazilian_disc(comm: MPI.Comm = MPI.COMM_WORLD) -> dict:
         return {"L": work * bottom - work * top, "bcs": bcs}
 
     concrete = {"youngs_modulus": 30e3, "poissons_ratio": 0.2, "strength": 3, "energy": 0.1}
+    concrete["compressive_strength"] = 100  # A real cylinder is confined under the strips.
     return {
         "domain": meshed(script, 100 / 8, comm),
         "loading": pressing,
