@@ -25,7 +25,7 @@ RUN python3 -m venv /opt/venv \
     && install -d -o researcher /app /app/output /var/cache/nonlocal
 
 WORKDIR /app
-COPY README.md pyproject.toml ./
+COPY README.md CONTRIBUTING.md pyproject.toml ./
 COPY demos demos
 COPY docs docs
 COPY tests tests

@@ -22,7 +22,6 @@ _MULTIGRID: PetscOptions = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
     "pc_gamg_graph_symmetrize": False,
-    "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_eigenvalues": "0.1,1.8",  # Of D⁻¹K. An estimate would cost more than it gains.
 }
 _CURE = "Check the mesh for slivers, or choose a rule such as Quadrature('exact')."
