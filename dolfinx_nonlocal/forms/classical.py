@@ -21,7 +21,7 @@ def classical_form(
         volumetric: λ - μ.
     """
     dim = len(axes)
-    du, dv = (_gradient(w, axes) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    du, dv = (gradient(w, axes) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
     if not is_elastic:
         return weight * ufl.inner(du, dv) * _measure(V.mesh)
     energy = ufl.tr(du) * ufl.tr(dv) + 2 * ufl.inner(ufl.sym(du), ufl.sym(dv))
@@ -30,11 +30,12 @@ def classical_form(
 
 def rank_one_form(V: fem.FunctionSpace, axes: np.ndarray, tensor: fem.Function) -> ufl.Form:
     """∫ (T:∇u) (T:∇v), for a tensor T in each cell."""
-    du, dv = (_gradient(w, axes) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+    du, dv = (gradient(w, axes) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
     return ufl.inner(tensor, du) * ufl.inner(tensor, dv) * _measure(V.mesh)
 
 
-def _gradient(w: ufl.Argument, axes: np.ndarray) -> ufl.core.expr.Expr:
+def gradient(w: ufl.Argument, axes: np.ndarray) -> ufl.core.expr.Expr:
+    """A row for each component, with its derivatives along the axes that the mesh spans."""
     components = list(w) if w.ufl_shape else [w]
     return ufl.as_matrix([[part.dx(int(axis)) for axis in axes] for part in components])
 

@@ -1,11 +1,12 @@
 """`failure_load` on models that differ from the plain one, and on parts that fail in other ways."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from blocks import at, block
 from cohesive import end_tractions, strip_peak
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import COMM
 
 import dolfinx_nonlocal as nl
@@ -125,3 +126,29 @@ def test_a_beam_that_is_crushed_after_it_has_cracked():
     assert (cracked.mode, crushed.mode) == ("cracking", "crushing") and crushed.origin[1] > 0.9
     # The ligament is plastic in tension. At an edge stress of 2 it has 5/3 of its elastic moment.
     assert crushed.load == pytest.approx(5 / 3 / 4, rel=0.08) and crushed.load < cracked.load
+
+
+def test_a_flat_post_with_three_coordinates_in_si_units():
+    x = np.array([(i / 20, j / 20, 0) for j in range(21) for i in range(3)])
+    corners = [3 * j + i for j in range(20) for i in range(2)]
+    cells = np.array([(n, n + side, n + 4) for n in corners for side in (1, 3)])
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    given = slice(None if COMM.rank == 0 else 0)
+    post = mesh.create_mesh(COMM, cells[given], element, x[given])
+
+    def loading(domain, V, pressure):
+        foot, pin = (
+            fem.locate_dofs_geometrical(V, own)
+            for own in (lambda x: x[1] < 1e-9, lambda x: x[0] + x[1] < 1e-9)
+        )
+        bcs = [
+            fem.dirichletbc(0.0, 2 * foot + 1, V.sub(1)),
+            fem.dirichletbc(0.0, 2 * pin, V.sub(0)),
+        ]
+        head = ufl.conditional(ufl.FacetNormal(V.mesh)[1] > 0.5, 1, 0)
+        return {"L": -pressure * head * ufl.TestFunction(V)[1] * ufl.ds, "bcs": bcs}
+
+    concrete = STONE | {"youngs_modulus": 30e9, "strength": 3e6, "energy": 100}
+    failure = nl.failure_load(post, loading, compressive_strength=1e7, **concrete)
+    assert failure.load == pytest.approx(1e7, rel=2e-3)
+    assert failure.buckling == pytest.approx(np.pi**2 * 30e9 / 12 / 20**2, rel=0.01)

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from scipy import linalg
 
 from ...assembly.insertion import multiply
-from ...assembly.rigid import near_null_space
+from ...assembly.rigid import near_null_space, node_coordinates
+from ...forms.classical import gradient
 from ...forms.constraints import constrained_dofs, constraint_list
 from ...forms.system import constrain
 from ...forms.terms import LocalTerm
@@ -61,7 +62,7 @@ class Buckling:
         nu = specimen.poissons_ratio
         set_cells(shear, cells.cells, moduli / (2 + 2 * nu))
         lame = fem.Constant(mesh, 2 * nu / (1 - nu if specimen.plane == "stress" else 1 - 2 * nu))
-        du, dv = (ufl.grad(w) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
+        du, dv = (gradient(w, cells.axes) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
         stress = 2 * ufl.sym(du) + lame * ufl.tr(du) * ufl.Identity(dim)
         self._elastic = LocalTerm(V, shear * ufl.inner(stress, dv) * ufl.dx)
         self._geometric = LocalTerm(V, -ufl.inner(du * self._stress, dv) * ufl.dx)
@@ -106,7 +107,7 @@ class Buckling:
         constrain(K, self._is_held, K.getDiagonal().max()[1])
         solver = self._solver(K)
         x, b = K.createVecs()
-        nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.dofmap.bs]
+        nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, survey(V.mesh).axes]
         forces = np.sin(1 + 7 * nodes[:, ::-1] / survey(V.mesh).extents.max()).ravel()
         basis = np.empty((0, len(forces)))
         for _ in range(_VECTORS):
@@ -136,7 +137,7 @@ class Buckling:
             solver.getPC().setType("cholesky")
             solver.getPC().setFactorSolverType("mumps")
         else:
-            x = self._V.tabulate_dof_coordinates()[: K.getLocalSize()[0] // dim, :dim]
+            x = node_coordinates(self._V, survey(self._V.mesh))
             K.setNearNullSpace(near_null_space(K, x))
             solver.setType("cg")
             solver.getPC().setType("gamg")

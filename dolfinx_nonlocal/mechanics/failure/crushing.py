@@ -1,5 +1,6 @@
 """Mohr and Coulomb's criterion, for a stress that is averaged over a small ball."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -118,7 +119,7 @@ def crushed_while_elastic(
         The refined model. If it is crushed before the onset, it is at that factor, with the place.
     """
     factor = min(onset, float(model.factor) or onset)
-    for rounds in range(1, 100):
+    for rounds in itertools.count(1):  # `check` raises once there are too many cells.
         gauge = gauge_for(model)
         factor, crush = _crushing_factor(gauge, factor, tuning.NEVER_BEYOND * onset)
         if crush.ratio == 0 or len(places := gauge.doubtful(rounds * tuning.DOUBTS)) == 0:
