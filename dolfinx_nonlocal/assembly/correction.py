@@ -18,13 +18,14 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from scipy import sparse
 
 from ..bonds.model import Model
 from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import anywhere
-from ..runtime.simd import Vector, Width, add_to, kron, load, pair_lanes, width
+from ..runtime.simd import Vector, Width, add_to, kron, load, pair_lanes, width, zeros
 from ..search.boundary import near_changes
 from ..search.cells import CellRule
 from ..search.halo import Halo, Patch
@@ -108,6 +109,10 @@ class _Nodes:
         own = [np.bincount(cells.dofs.ravel(), row, self._count) for row in flat]
         return self.summed(np.column_stack(own).astype(float))
 
+    def count(self, nodes: np.ndarray) -> np.ndarray:
+        """How often each node is in any rank's list. Collective."""
+        return self.summed(np.bincount(nodes.ravel(), minlength=self._count)[:, None] * 1.0)[:, 0]
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """For a row of values at each node, the sum of all ranks' rows. Collective."""
         halo = self.halo(values.shape[1])
@@ -118,24 +123,32 @@ class _Nodes:
 
 
 class _Cells:
-    """The basis' gradients at the Gauss points of a rank's own cells. The cells' axis is the last.
-
-    Attributes:
-        gradients: Of shape (vertices, dim, points, cells).
-        volumes: Of shape (points, cells).
-    """
+    """The basis' gradients at the Gauss points of a rank's own cells, whose axis comes last."""
 
     def __init__(self, model: Model, patch: Patch):
-        self.cell = cell = model.geometry.cell
-        rule = CellRule(cell)
+        self.cell = model.geometry.cell
         self._cell_dofs = patch.dofs[: len(patch.codes)]
+        self._corners = patch.corners[: len(patch.codes)]
         self.dofs = self._cell_dofs.T.astype(np.intp, order="C")
-        corners = np.ascontiguousarray(patch.corners[: len(patch.codes)].T)
+
+    @functools.cached_property
+    def _mapped(self) -> tuple[np.ndarray, np.ndarray]:
+        rule, corners = CellRule(self.cell), np.ascontiguousarray(self._corners.T)
         J = np.einsum("rpv,avc->arpc", rule.derivatives, corners - corners[:, :1])
         cofactors = _cofactors(J)
         determinants = np.einsum("apc,apc->pc", J[:, 0], cofactors[:, 0])
-        self.volumes = np.abs(determinants) * rule.weights[:, None]
-        self.gradients = np.einsum("rpv,arpc->vapc", rule.derivatives, cofactors / determinants)
+        gradients = np.einsum("rpv,arpc->vapc", rule.derivatives, cofactors / determinants)
+        return gradients, np.abs(determinants) * rule.weights[:, None]
+
+    @property
+    def gradients(self) -> np.ndarray:
+        """Of shape (vertices, dim, points, cells)."""
+        return self._mapped[0]
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """Of shape (points, cells)."""
+        return self._mapped[1]
 
     def derivative(self, axis: int, nodes: int) -> sparse.csr_array:
         """The matrix from nodal values to a derivative, with a row for each (point, cell)."""
@@ -185,16 +198,17 @@ def _whole_nodes(
     model: Model, patch: Patch, sums: Sums, nodes: _Nodes, cells: _Cells
 ) -> np.ndarray:
     """Whether each node has cells, of which none touches the boundary or loses a bond."""
-    # ∫ ∇φ is the integral of φ n over the boundary, and so 0 for a node within the body.
-    integrals = cells.gradient_integrals()
-    totals = nodes.from_cells(cells, *integrals, np.abs(integrals).sum(axis=0))
-    noise = max(1e-9, 100 * model.geometry.tolerance)
-    is_on_boundary = np.abs(totals[:, :-1]).sum(axis=1) > noise * totals[:, -1]
+    assert patch.sides is not None
+    cell, sides = cells.cell, patch.sides[: len(patch.codes)]
+    is_outer = np.zeros(cells.dofs.shape, bool)
+    for side, vertices in enumerate(basix.topology(cell.type)[cell.dim - 1]):
+        is_outer[vertices] |= (sides >> side & 1).astype(bool)
+    is_on_boundary = nodes.count(cells.dofs[is_outer]) > 0
     is_cut = is_on_boundary.take(cells.dofs).any(axis=0) | (sums.excess[: len(patch.codes)] > 0)
     if model.balls and not model.balls.kernels.is_uniform:
         # Where the kernel changes, the model itself puts forces on a linear u.
         is_cut |= near_changes(model.V, model.geometry, model.balls.rows, model.reach)[patch.order]
-    return (nodes.from_cells(cells, is_cut)[:, 0] == 0) & (totals[:, -1] > 0)
+    return (nodes.count(cells.dofs[:, is_cut]) == 0) & (nodes.count(cells.dofs) > 0)
 
 
 def _conductivity(laplacian: Laplacian, cells: _Cells, forces: np.ndarray) -> np.ndarray:
@@ -317,26 +331,34 @@ class _Totals(NamedTuple):
 
 
 @inlined
-def _add_entry(totals: _Totals, i: int, j: int, value: Vector) -> None:
-    """Takes in the entries (i, j) and (j, i) of a symmetric matrix whose rows add up to zero."""
-    if i != j:
-        force = kron(value, load(totals.x, j, totals.axes) - load(totals.x, i, totals.axes))
-        add_to(totals.forces, i, force)
-        add_to(totals.forces, j, -force)
-        add_to(totals.diagonal, i, -value)
-        add_to(totals.diagonal, j, -value)
+def _add_entry(totals: _Totals, x: Vector, j: int, value: Vector) -> Vector:
+    """Takes an entry into the row of node j, and returns its force on the other node, at x."""
+    force = kron(value, load(totals.x, j, totals.axes) - x)
+    add_to(totals.forces, j, -force)
+    add_to(totals.diagonal, j, -value)
+    return force
 
 
 @compiled
 def _add_entries(
     cross: Rows, dofs: np.ndarray, pairs: np.ndarray, blocks: np.ndarray, totals: _Totals
 ) -> None:
+    """Takes in each entry and its mirror image, of a matrix whose rows add up to zero."""
     for row in range(len(cross.starts)):
-        for k in range(cross.starts[row], cross.stops[row]):
-            value = load(cross.values, k, totals.components)
-            _add_entry(totals, row, np.int64(cross.columns[k]), value)
+        x, total = load(totals.x, row, totals.axes), zeros(totals.components)
+        force = kron(total, x)
+        for k in range(np.uint64(cross.starts[row]), np.uint64(cross.stops[row])):
+            if cross.columns[k] != row:
+                value = load(cross.values, k, totals.components)
+                force += _add_entry(totals, x, cross.columns[k], value)
+                total += value
+        add_to(totals.forces, row, force)
+        add_to(totals.diagonal, row, -total)
     for cell in range(len(blocks)):
         for pair in range(len(pairs)):
             value = load(blocks, cell * len(pairs) + pair, totals.components)
-            i, j = np.int64(dofs[cell, pairs[pair, 0]]), np.int64(dofs[cell, pairs[pair, 1]])
-            _add_entry(totals, i, j, value)
+            i, j = dofs[cell, pairs[pair, 0]], dofs[cell, pairs[pair, 1]]
+            if i != j:
+                force = _add_entry(totals, load(totals.x, i, totals.axes), j, value)
+                add_to(totals.forces, i, force)
+                add_to(totals.diagonal, i, -value)

@@ -1,10 +1,31 @@
 """Transposes sparse rows, which sorts their columns, and makes them symmetric."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.compiler import compiled, inlined
-from ..runtime.simd import Vector, Width, add_to, is_zero, load, pair_lanes, store, width, zeros
+from ..runtime.simd import (
+    Vector,
+    Width,
+    add_to,
+    is_zero,
+    load,
+    lowest_bit,
+    pair_lanes,
+    store,
+    width,
+    zeros,
+)
 from .rows import Rows, empty_rows
+
+
+class _DenseRow(NamedTuple):
+    """Room for one row. All three arrays are 0 between two rows."""
+
+    sums: np.ndarray
+    words: np.ndarray  # A bit for each column that has an entry.
+    groups: np.ndarray  # A bit for each word that is not 0.
 
 
 def transposed(rows: Rows) -> Rows:
@@ -22,11 +43,11 @@ def symmetric_rows(cross: Rows, dofs: np.ndarray, blocks: np.ndarray) -> Rows:
     """
     parts = cross, _transposed_with_blocks(cross, dofs, blocks)
     size, components = len(cross.starts), cross.values.shape[1]
-    lengths, last = np.zeros((2, size), np.int64)
-    _count_distinct(parts, last, lengths)
-    result = _rows_of_lengths(lengths, components)
-    work = 0 * last, np.zeros((size, components)), np.empty(size + 1, np.uint32)
-    _transpose_sum(width(components), parts, work, result)  # The sum is its own transpose.
+    entries = sum(int((part.stops - part.starts).sum()) for part in parts)
+    result = empty_rows(size, entries, components)
+    words, groups = (np.zeros(size // bits + 1, np.uint64) for bits in (64, 64**2))
+    row = _DenseRow(np.zeros((size, components)), words, groups)
+    _add_sorted(width(components), parts, row, result)
     return result
 
 
@@ -92,31 +113,35 @@ def _transpose(components: Width, rows: Rows, cells: tuple[np.ndarray, ...], res
 
 
 @compiled
-def _count_distinct(parts: tuple[Rows, Rows], last: np.ndarray, lengths: np.ndarray) -> None:
-    """`last` holds for each column one more than the last row that had it."""
-    for row in range(len(lengths)):
-        count = 0
-        for part in parts:
-            for k in _entries(part, row):
-                count += last[part.columns[k]] <= row
-                last[part.columns[k]] = row + 1
-        lengths[row] = count
-
-
-@compiled
-def _transpose_sum(
-    components: Width, parts: tuple[Rows, Rows], work: tuple[np.ndarray, ...], result: Rows
+def _add_sorted(
+    components: Width, parts: tuple[Rows, Rows], dense: _DenseRow, result: Rows
 ) -> None:
-    """`work` has `last`, and room for one row as a dense array of zeros and for its columns."""
-    last, sums, columns = work
-    for row in range(len(last)):
-        count = np.uint64(0)
+    """Adds the parts up, a row at a time. Reading the bits in order sorts the columns."""
+    sums, words, groups = dense
+    one, six, last_six = np.uint64(1), np.uint64(6), np.uint64(63)
+    place = np.uint64(0)
+    for row in range(len(result.starts)):
+        lowest, highest = np.uint64(len(sums)), np.uint64(0)
         for part in parts:
             for k in _entries(part, row):
-                column = columns[count] = part.columns[k]
-                count += np.uint64(last[column] <= row)
-                last[column] = row + 1
+                column = np.uint64(part.columns[k])
                 add_to(sums, column, load(part.values, k, components))
-        for k in range(count):
-            _append(result, columns[k], row, load(sums, columns[k], components))
-            store(sums, columns[k], zeros(components))
+                word = column >> six
+                words[word] |= one << (column & last_six)
+                groups[word >> six] |= one << (word & last_six)
+                lowest, highest = min(lowest, column), max(highest, column)
+        result.starts[row] = place
+        for group in range(lowest >> six >> six, (highest >> six >> six) + one):
+            used, groups[group] = groups[group], 0
+            while used:
+                word = (group << six) + np.uint64(lowest_bit(used))
+                used &= used - one
+                bits, words[word] = words[word], 0
+                while bits:
+                    column = (word << six) + np.uint64(lowest_bit(bits))
+                    bits &= bits - one
+                    result.columns[place] = column
+                    store(result.values, place, load(sums, column, components))
+                    store(sums, column, zeros(components))
+                    place += one
+        result.stops[row] = place

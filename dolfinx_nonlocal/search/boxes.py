@@ -22,7 +22,9 @@ class Boxes:
     ) -> np.ndarray:
         """The sorted indices of the boxes within a distance, along each axis, of any query box."""
         padded = queries + np.array([[-distance], [distance]])
-        found = self._found[: _search(self.boxes, self._groups, self._tops, padded, self._found)]
+        met = np.empty(len(queries), np.int64)
+        count = _search(self.boxes, self._groups, self._tops, padded, met, self._found)
+        found = self._found[:count]
         if without is None:
             return found.copy()
         self._wanted[without] = False
@@ -33,26 +35,32 @@ class Boxes:
 
 @compiled
 def _search(
-    boxes: np.ndarray, groups: np.ndarray, tops: np.ndarray, queries: np.ndarray, found: np.ndarray
+    boxes: np.ndarray,
+    groups: np.ndarray,
+    tops: np.ndarray,
+    queries: np.ndarray,
+    met: np.ndarray,
+    found: np.ndarray,
 ) -> int:
-    """`groups` enclose runs of the boxes, and `tops` runs of those."""
+    """`groups` enclose runs of the boxes, and `tops` runs of those. `met` is scratch space."""
     count = 0
     for top in range(len(tops)):
         is_met = False
         for query in range(len(queries)):
             is_met |= meet(tops, top, queries, query)
         for group in range(top * _GROUP, min((top + is_met) * _GROUP, len(groups))):
-            first, last = group * _GROUP, min((group + 1) * _GROUP, len(boxes))
-            reached = False
+            candidates = 0
             for query in range(len(queries)):
-                if meet(groups, group, queries, query):
-                    for cell in range(first, last):
-                        found[cell] = (reached & found[cell]) | meet(boxes, cell, queries, query)
-                    reached = True
-            for cell in range(first, last if reached else first):
-                hit = found[cell]
-                found[count] = cell
-                count += hit
+                met[candidates] = query
+                candidates += meet(groups, group, queries, query)
+            first = group * _GROUP
+            for box in range(first, min(first + _GROUP, len(boxes)) if candidates else first):
+                for k in range(candidates):
+                    if meet(boxes, box, queries, met[k]):
+                        found[count] = box
+                        count += 1
+                        met[0], met[k] = met[k], met[0]  # The next box is likely to meet it too.
+                        break
     return count
 
 

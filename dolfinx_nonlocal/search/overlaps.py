@@ -57,7 +57,7 @@ def require_sources_apart(
 ) -> None:
     """The same check for the sources of one neighbourhood that has a raster."""
     geometry = near.geometry
-    middles = np.full(geometry.cell.size, 1 / geometry.cell.size) @ near.corners[: near.sources]
+    middles = np.einsum("cva->ca", near.corners[: near.sources]) / geometry.cell.size
     cell, other = _first_covered(near.frames, near.raster, middles)
     if cell >= 0:
         one, another = map(name, sorted(patch.cells[near.cells[[cell, other]]]))

@@ -212,6 +212,10 @@ def check_solution(case):
 @pytest.mark.validation
 @pytest.mark.parametrize("names", list(CHOICES.covering(seed=1)), ids="-".join)
 def test_keywords_together(names):
+    if {"infinite", "lattice"} <= set(names) and {"k(cell)", "k(x,y)"} & set(names):
+        with pytest.raises(ValueError, match="with a coefficient needs outer='pairs'"):
+            Case(names)
+        return
     case = Case(names)
     u = interpolated(case.V, case.u)
     # The cells flatten a bump, by up to 8% in its square.

@@ -118,6 +118,29 @@ def test_the_matrix_depends_on_neither_ranks_nor_units_nor_place(vector):
     assert relative(matrix(MPI.COMM_WORLD, 1e-6, 30.0), expected) < 1e-9
 
 
+@pytest.mark.parametrize("vector", [False, True], ids=["diffusion", "peridynamics"])
+def test_half_of_the_offsets_give_a_wave_its_energy(vector):
+    V, kernel = (
+        space(jiggle(unit_mesh("triangle", 20), 0.01), vector=vector),
+        nl.ConstantKernel(0.1),
+    )
+    u = interpolated(V, lambda x: np.sin(9 * x[: V.dofmap.bs] + 4 * x[1]))
+    forms = operator(V, kernel), operator(V, kernel, quadrature=EXACT)
+    ours, exact = (a.action(u).x.petsc_vec.dot(u.x.petsc_vec) for a in forms)
+    assert ours == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_missing_collar_is_seen_on_either_side(side):
+    V = space(jiggle(unit_mesh("triangle", 20), 0.01))
+    held = fem.locate_dofs_geometrical(
+        V,
+        lambda x: (abs(x[1] - 0.5) > 0.2) | (side * (x[0] - 0.5) > 0.2) | (abs(x[0] - 0.5) > 0.42),
+    )
+    with pytest.warns(nl.CollarWarning):
+        nl.assemble_matrix(operator(V, nl.ConstantKernel(0.1)), [fem.dirichletbc(0.0, held, V)])
+
+
 @pytest.mark.serial
 def test_the_bound_keeps_a_finely_graded_spot_definite(monkeypatch):
     def least_eigenvalue():
