@@ -33,7 +33,7 @@ from .rows import RowBuilder, Rows, empty_rows
 from .sizing import estimate_entries
 from .stencil import StencilRows
 from .sweep import neighbourhoods
-from .transposition import symmetric_rows, transposed
+from .transposition import sorted_sum, symmetric_rows
 
 
 class Sums(NamedTuple):
@@ -160,7 +160,7 @@ def _sorted_parts(patch: Patch, sums: Sums) -> list[Rows]:
     if sums.mirror:
         return [symmetric_rows(cross, patch.dofs, blocks)]
     if sums.mirror is not None:
-        return [transposed(transposed(cross))]
+        return [sorted_sum(cross)]
     if sums.blocks is None:
         return [cross]
     return [symmetric_rows(empty_rows(len(cross.starts), 0, components), patch.dofs, blocks), cross]

@@ -27,7 +27,7 @@ from ..runtime.compiler import compiled, inlined
 from ..runtime.parallel import anywhere
 from ..runtime.simd import Vector, Width, add_to, kron, load, pair_lanes, width, zeros
 from ..search.boundary import near_changes
-from ..search.cells import CellRule
+from ..search.cells import CellRule, mapped_basis
 from ..search.halo import Halo, Patch
 from .assembler import Sums
 from .laplacian import Laplacian
@@ -133,11 +133,8 @@ class _Cells:
 
     @functools.cached_property
     def _mapped(self) -> tuple[np.ndarray, np.ndarray]:
-        rule, corners = CellRule(self.cell), np.ascontiguousarray(self._corners.T)
-        J = np.einsum("rpv,avc->arpc", rule.derivatives, corners - corners[:, :1])
-        cofactors = _cofactors(J)
-        determinants = np.einsum("apc,apc->pc", J[:, 0], cofactors[:, 0])
-        gradients = np.einsum("rpv,arpc->vapc", rule.derivatives, cofactors / determinants)
+        rule = CellRule(self.cell)
+        gradients, determinants = mapped_basis(rule.derivatives, self._corners)
         return gradients, np.abs(determinants) * rule.weights[:, None]
 
     @property
@@ -183,15 +180,6 @@ class _Cells:
             for i in range(j):
                 blocks[lanes.index((i, j))] = np.einsum("dpc,mdpc->mc", self.gradients[i], fluxes)
         return np.moveaxis(blocks, -1, 0)
-
-
-def _cofactors(J: np.ndarray) -> np.ndarray:
-    """The cofactors of matrices whose two axes come first."""
-    if len(J) == 1:
-        return np.ones_like(J)
-    if len(J) == 2:
-        return np.array([[J[1, 1], -J[1, 0]], [-J[0, 1], J[0, 0]]])
-    return np.array([np.cross(J[a - 2], J[a - 1], axis=0) for a in range(3)])
 
 
 def _whole_nodes(

@@ -1,4 +1,4 @@
-"""Transposes sparse rows, which sorts their columns, and makes them symmetric."""
+"""Transposes sparse rows, sorts their columns, and makes them symmetric."""
 
 from typing import NamedTuple
 
@@ -41,8 +41,12 @@ def symmetric_rows(cross: Rows, dofs: np.ndarray, blocks: np.ndarray) -> Rows:
         dofs: Those of each cell.
         blocks: The entries (i, j) with i < j of the first cells, as `Integrator` sums them.
     """
-    parts = cross, _transposed_with_blocks(cross, dofs, blocks)
-    size, components = len(cross.starts), cross.values.shape[1]
+    return sorted_sum(cross, _transposed_with_blocks(cross, dofs, blocks))
+
+
+def sorted_sum(*parts: Rows) -> Rows:
+    """The sum of some square matrices, with sorted columns."""
+    size, components = len(parts[0].starts), parts[0].values.shape[1]
     entries = sum(int((part.stops - part.starts).sum()) for part in parts)
     result = empty_rows(size, entries, components)
     words, groups = (np.zeros(size // bits + 1, np.uint64) for bits in (64, 64**2))
@@ -113,9 +117,7 @@ def _transpose(components: Width, rows: Rows, cells: tuple[np.ndarray, ...], res
 
 
 @compiled
-def _add_sorted(
-    components: Width, parts: tuple[Rows, Rows], dense: _DenseRow, result: Rows
-) -> None:
+def _add_sorted(components: Width, parts: tuple[Rows, ...], dense: _DenseRow, result: Rows) -> None:
     """Adds the parts up, a row at a time. Reading the bits in order sorts the columns."""
     sums, words, groups = dense
     one, six, last_six = np.uint64(1), np.uint64(6), np.uint64(63)

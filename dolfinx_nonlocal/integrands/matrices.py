@@ -15,7 +15,7 @@ from scipy import sparse
 from ..assembly.insertion import matrix_between
 from ..assembly.integrate import Strips
 from ..assembly.rows import RowBuilder, Rows, rows_of
-from ..assembly.transposition import transposed
+from ..assembly.transposition import sorted_sum, transposed
 from ..runtime.compiler import compiled
 from ..runtime.memory import collect_petsc_garbage
 from ..runtime.parallel import collective
@@ -82,8 +82,7 @@ def integrate_matrix(
             strips = forward.add(batch, values)
             backward.add(batch, values, strips if test.is_like(trial) else None)
             blocks.add(batch.y, at_y, values)  # With such terms, no two bonds share their y.
-        # Transposing sorts the columns.
-        parts = [transposed(transposed(forward.rows())), blocks.rows()]
+        parts = [sorted_sum(forward.rows()), blocks.rows()]
         del forward, blocks
         parts += [transposed(backward.rows())] if opposite else []
         del backward

@@ -144,6 +144,20 @@ def cell_volumes(cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
     return CellRule(cell).volumes(corners).sum(axis=1)
 
 
+def mapped_basis(derivatives: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients of `basis_gradients` as (vertices, dim, points, cells), and det J."""
+    corners = np.ascontiguousarray(corners.T)
+    J = np.einsum("rpv,avc->arpc", derivatives, corners - corners[:, :1])
+    if len(J) == 1:
+        cofactors = np.ones_like(J)
+    elif len(J) == 2:
+        cofactors = np.array([[J[1, 1], -J[1, 0]], [-J[0, 1], J[0, 0]]])
+    else:
+        cofactors = np.array([np.cross(J[a - 2], J[a - 1], axis=0) for a in range(3)])
+    det = np.einsum("apc,apc->pc", J[:, 0], cofactors[:, 0])
+    return np.einsum("rpv,arpc->vapc", derivatives, cofactors / det), det
+
+
 def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """The basis' gradients, of shape (cells, points, vertices, dim).
 
@@ -151,8 +165,7 @@ def basis_gradients(derivatives: np.ndarray, corners: np.ndarray) -> np.ndarray:
         derivatives: The basis' derivatives, of shape (dim, points, vertices).
         corners: Of shape (cells, vertices, dim).
     """
-    reference = derivatives.swapaxes(0, 1)
-    return np.linalg.solve(reference @ (corners - corners[:, :1])[:, None], reference[None]).mT
+    return np.ascontiguousarray(mapped_basis(derivatives, corners)[0].transpose(3, 2, 0, 1))
 
 
 @dataclass(frozen=True, eq=False)
