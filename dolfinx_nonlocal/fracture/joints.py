@@ -23,6 +23,7 @@ class Joints:
 
     Attributes:
         cells: Each simplex's cell.
+        nodes: Its nodes in V, for each of its edges' two ends.
     """
 
     def __init__(self, term: NonlocalTerm, parts: Parts, are_kept: bool):
@@ -33,7 +34,8 @@ class Joints:
         own = split.repeat(len(simplices))[:, None, None]
         ends = np.tile(simplices, (len(split), 1))[:, np.transpose(np.triu_indices(dim + 1, 1))]
         self.cells = body.cells[own.ravel()]
-        self._dofs = parts.nodes[term.V.dofmap.list[body.cells[own], ends]]
+        self.nodes = term.V.dofmap.list[body.cells[own], ends]
+        self._dofs = parts.nodes[self.nodes]
         self._edges = edges = np.diff(body.nodes[body.vertices[own, ends]], axis=2)[:, :, 0]
         self._squares = (edges**2).sum(axis=2)
         self._is_cut = np.diff(notches.sides[own, ends], axis=2)[..., 0] != 0
@@ -81,6 +83,11 @@ class Joints:
         tensions = np.einsum("sef,sf->se", self._stiffness, stretches)
         tensions += pressures[:, None] * self._gaps
         return (tensions * stretches).sum() / 2, rates * tensions, edges / self._squares[..., None]
+
+    def open_matrices(self) -> np.ndarray:
+        """Each simplex's stiffness with its crack open, for the dofs of its `nodes`."""
+        slopes = (self._edges / self._squares[..., None])[:, :, None] * [[-1], [1]]
+        return np.einsum("seia,sef,sfjb->seiafjb", slopes, self._stiffness, slopes)
 
     def energy(self, state: Deformation, is_linear: bool) -> float:
         """That of a state."""

@@ -13,9 +13,9 @@ from .onsets import Onsets
 from .tracked import SPENT, Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
-# By dimension, the least share of a typical bond's stretch that any is held to have taken.
-_SHARE = {1: 0.5, 2: 0.5, 3: 0.36}
-_SPENT = 0.4  # That applies once it would leave the bond no more than this share of its plateau.
+# By dimension: a bond in an open cell counts as having this share of a typical bond's stretch.
+_SHARE = {1: 0.75, 2: 0.57, 3: 0.56}
+_SPENT = 0.4  # It is weakened once that stretch would leave it this share of its plateau.
 
 
 def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:
@@ -27,25 +27,27 @@ def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> f
     history = tracked.history
     openings = np.maximum(onsets.openings.take(links.start), onsets.openings.take(links.end))
     (near,) = np.nonzero((openings > OPEN * history.onset) & (history.onset < np.inf))
-    short = near[strains[near] < 0]
-    closing = np.minimum(
-        history.closing[short], (OPEN * history.onset[short] / openings[short]) ** 2
-    )
+    dim = onsets.material.ball.dim
+    bands = history.band[near]
+    lengths = np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
+    peaks = _SHARE[dim] * MEAN_COSINE[dim] * bands * openings[near] / lengths
+    is_behind = (peaks > history.peak[near]) & (history.secant[near] > SPENT)
+    is_short = (strains[near] < 0) & (history.closing[near] > SPENT) & (peaks > history.onset[near])
+    (chosen,) = np.nonzero(is_behind | is_short)
+    late, peaks = near[chosen], peaks[chosen]
+    material = tracked.material(onsets.material, late)
+    forces = law.force(material, history.onset[late], peaks)
+    left = forces / (_SPENT * law.plateau(material, history.onset[late]))
+
+    # Until then the shortened bonds keep the crack from sliding, which compression would drive.
+    is_freed = is_short[chosen] & (left < 1)
+    short = late[is_freed]
+    closing = np.minimum(history.closing[short], left[is_freed] ** 2)
     lost = _energy(tracked, short, history.closing[short] - closing, strains[short])
     history.closing[short] = closing
 
-    dim = onsets.material.ball.dim
-    bands = history.band[near]
-    stretches = MEAN_COSINE[dim] * bands * openings[near]
-    lengths = np.where(links.is_stub[near], bands, np.maximum(links.span[near], bands))
-    peaks = _SHARE[dim] * stretches / lengths
-    is_behind = (peaks > history.peak[near]) & (history.secant[near] > SPENT)
-    late = near[is_behind]
-    material = tracked.material(onsets.material, late)
-    forces = law.force(material, history.onset[late], peaks[is_behind])
-    is_spent = forces < _SPENT * law.plateau(material, history.onset[late])
-    spent = late[is_spent]
-    peaks = peaks[is_behind][is_spent]
+    is_spent = is_behind[chosen] & (left < 1)
+    spent, peaks = late[is_spent], peaks[is_spent]
     secants = np.minimum(forces[is_spent] / peaks, history.secant[spent])
     lost += _energy(tracked, spent, history.secant[spent] - secants, np.maximum(strains[spent], 0))
     tracked.advance(onsets.material, spent, peaks, secants)

@@ -26,7 +26,7 @@ class Notches:
         sides: For each corner of the body's cells, a number that differs across a crack.
         normals: For each of those cells that is split, a crack's.
         crossed: How many bonds from this rank's points cross each crack.
-        split: How many of this rank's cells each opens.
+        splits: Whether each opens each of the body's cells.
         checksum: A number that tells where they are, once it is summed over the ranks.
     """
 
@@ -34,7 +34,7 @@ class Notches:
         self._walls = walls
         self._layout = layout
         self.crossed = np.zeros(len(walls), np.int64)
-        self.split = np.zeros(len(walls), np.int64)
+        self.splits = np.zeros((len(walls), len(body.cells)), bool)
         self.checksum = 0
         self._cut: list[tuple[BondTile, np.ndarray, np.ndarray]] = []
         geometry = layout.model.geometry
@@ -45,9 +45,8 @@ class Notches:
         is_void = np.zeros(layout.cells.owned)
         self.sides, self.normals = np.empty((0, body.cell.size), int), np.empty((0, 3))
         if walls and not self._is_dg:
-            splits, self.sides, self.normals = self._split_cells(body)
-            is_void[body.cells] = splits.any(axis=0)
-            self.split[:] = splits.sum(axis=1)
+            self.splits, self.sides, self.normals = self._split_cells(body)
+            is_void[body.cells] = self.splits.any(axis=0)
             if geometry is not body:
                 is_void[geometry.cells] = self._split_cells(geometry)[0].any(axis=0)
         self.is_void = layout.cells.share(is_void)[:, 0] > 0

@@ -102,7 +102,9 @@ class Solid:
         self._is_sound = True
         self.dissipated = 0.0
         notches = self.body.parts.notches
-        for index in np.flatnonzero(self.comm.allreduce(notches.crossed + notches.split) == 0):
+        for index in np.flatnonzero(
+            self.comm.allreduce(notches.crossed + notches.splits.sum(axis=1)) == 0
+        ):
             raise ValueError(
                 f"The crack at index {index} cuts no bond. Check that it lies in the body, and in "
                 "the mesh's units."

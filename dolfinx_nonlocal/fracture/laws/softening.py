@@ -23,6 +23,9 @@ from .law import Law, Material, Values
 # stress. So bonds start to soften earlier by this share of that excess.
 _EARLIER = {1: 0.0, 2: 0.0, 3: 0.09}
 _FALL = 3.0  # Over c, the rate of the first fall. A slower one lets the other bonds add to σ.
+# Bonds at different angles soften at different rates, which slows the fall of their sum. With this
+# factor on all rates, they do the work of an exponential curve up to the opening G/σ.
+_SPREAD = {1: 1.0, 2: 1.04, 3: 1.07}
 _LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
 _LEAST_LEFT = 0.005  # Of G, for the curve g.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -161,9 +164,12 @@ class _Shape(NamedTuple):
         dim = material.ball.dim
         moduli = _moduli(material)
         cosine = 1 / (dim * MEAN_COSINE[dim])  # Weighted by force.
-        # A stub takes the whole opening within the band.
-        width = material.band / cosine
-        length = np.where(material.is_stub, width, material.span + width / 2)
+        # The bonds across a crack together must start to lose their force as fast as g does. An
+        # opening w stretches a bond by w cos/|z|, or by less if it ends in the band of width h. It
+        # stretches a stub by w cos²/h. These are the means of those lengths.
+        of_bond = material.span + material.band / (3 * cosine)
+        of_stub = material.band * cosine * (dim + 2) / 3
+        length = _SPREAD[dim] * np.where(material.is_stub, of_stub, of_bond)
         pressure = 0.0
         if material.volumetric != 0:
             most = dim * sigma / moduli.bulk(dim)

@@ -110,8 +110,7 @@ def failure_load(
     loads = list(levels.values())
     change = 0.0 if crush else abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
     with_dead_load = abs(last.load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
-    is_mirrored = onset.specimen.mirrors and not last.crush
-    least = tuning.MIRRORED if is_mirrored else min(tuning.SCATTER, tolerance)
+    least = min(tuning.SCATTER, tolerance)
     return Failure(
         load=last.load,
         error=max(change, least * with_dead_load),

@@ -18,6 +18,8 @@ from ...runtime.entities import node_sums
 _POINTS = {"cell": 32, "exterior_facet": 256, "interior_facet": 256}  # In the coarsest even rule.
 _FINER = 8  # Each further rule has so many times the points.
 _MISS = 0.0025  # Of the load, what a rule may miss. The finer rule that tells may miss as much.
+_RINGS = 4  # The most rings of cells around a loaded mouth that are kept elastic.
+_RINGS_ALONG = 2  # For each of them, the crack has to run through so many.
 _UNEVEN = classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs, classes.MathFunction
 
 
@@ -59,13 +61,14 @@ def resolved(
 
 
 def at_loaded_mouths(fracture: Fracture, keywords: Mapping, factor: fem.Constant) -> np.ndarray:
-    """Whether each owned cell has a node of a loaded facet that a given crack splits. Collective.
+    """Whether each owned cell is near a loaded facet that a given crack splits. Collective.
 
-    The facet's nodes share its load evenly wherever the crack is, so one side gets too much.
+    The facet's nodes share its load evenly wherever the crack is, so one side gets too much. That
+    excess spreads out within some rings of cells, which have to end well before the crack does.
     """
     V, body, L = fracture.function_space, fracture._solid.body, keywords.get("L")
     tractions = L.integrals_by_type("exterior_facet") if isinstance(L, ufl.Form) else ()
-    if not (tractions and len(body.parts.notches.split)):
+    if not (tractions and len(splits := body.parts.notches.splits)):
         return np.zeros(len(body.cells), bool)
     rows = nodal_loads(V, ufl.Form(tractions), factor, keywords.get("entity_maps"))
     is_loaded = rows.reshape(2, -1, V.dofmap.bs).any(axis=(0, 2))
@@ -73,7 +76,15 @@ def at_loaded_mouths(fracture: Fracture, keywords: Mapping, factor: fem.Constant
     marks.array[: len(is_loaded)] = is_loaded
     marks.scatter_forward()
     marks.array[:] *= node_sums(V, body.cells, 1.0 * body.parts.notches.is_void[body.cells])
-    return marks.array[V.dofmap.list[body.cells]].any(axis=1)
+    nodes = V.dofmap.list[body.cells]
+    regions = [marks.array[nodes].any(axis=1)]
+    for rings in range(1, _RINGS_ALONG * _RINGS + 1):
+        regions.append(node_sums(V, body.cells, 1.0 * regions[-1])[nodes].any(axis=1))
+        counts = [(splits & cells).sum(axis=1) for cells in (regions[0], ~regions[-1])]
+        at_mouth, beyond = body.comm.allreduce(np.array(counts))
+        if (at_mouth * (beyond == 0)).any():
+            return regions[(rings - 1) // _RINGS_ALONG]
+    return regions[_RINGS]
 
 
 def _may_jump(integral: ufl.Integral) -> bool:

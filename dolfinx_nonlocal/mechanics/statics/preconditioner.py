@@ -179,6 +179,8 @@ class Preconditioner:
         bonds, stubs = (volumes[cells] for volumes in fields.kept_volumes(body))
         whole = term.body.volumes * len(ball.offsets) / 2
         stubs += term.is_classical * ~body.parts.notches.is_void[cells] * whole
+        if body.has_joints:
+            stubs += body.parts.notches.is_void[cells] * whole
         if not body.law.is_brittle:
             bonds += _CLOSING * whole * ~term.is_classical
         k = term.coefficients(term.body) / term.body.cell.size
@@ -272,12 +274,23 @@ class Preconditioner:
         )
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form)
+        if body.has_joints:
+            self._add_joints()
         self._matrix.assemble()
         if self._most_unknowns < self._size <= _LARGE and anywhere(
             self._comm, (along < _HINGE).any()
         ):
             self._most_unknowns = _LARGE
             self._solver = self._create_solver()
+
+    def _add_joints(self) -> None:
+        """Adds the stiffness along the given cracks, which alone may hold a node on their faces."""
+        body = self._body
+        nodes, dim = body.joints.nodes, body.dim
+        size = nodes.shape[1] * 2 * dim
+        dofs = (dim * nodes[..., None] + np.arange(dim)).reshape(-1, size).astype(PETSc.IntType)
+        values = body.joints.open_matrices().reshape(-1, size**2) / body.ball.second_moment
+        self._matrix.setValuesLocalRCV(dofs, dofs, values, PETSc.InsertMode.ADD_VALUES)
 
     def _least_eigenvalue(self) -> float:
         """That of the preconditioned matrix, up to 1, or 0 if it is too small to find."""
