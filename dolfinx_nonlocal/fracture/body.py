@@ -1,4 +1,4 @@
-"""The forces of all of a rank's bonds, and their state."""
+"""The state of a rank's bonds: what has yielded, and how that is made final or undone."""
 
 import math
 from typing import NamedTuple
@@ -10,15 +10,14 @@ import numpy as np
 from ..forms.nonlocal_terms import NonlocalTerm
 from ..runtime.parallel import anywhere, collective
 from ..search.walls import Walls
-from . import locking, patch
-from .dilatation import CellDilatation, NodalDilatation
-from .joints import Joints
+from . import locking
 from .laws.law import Law
 from .links import History, Links
-from .onsets import Onsets, Prediction
-from .parts import Extras, lay_out
+from .onsets import Prediction
+from .parts import Extras
 from .strain import Deformation
-from .tracked import NEAR, SPENT, Tracked
+from .sums import BondSums, Trial
+from .tracked import NEAR, SPENT
 
 
 class Snapshot(NamedTuple):
@@ -31,39 +30,18 @@ class Snapshot(NamedTuple):
     final: Deformation
     is_open: np.ndarray
     prediction: Prediction
+    keeps_broken: bool
 
 
-class Trial(NamedTuple):
-    """The bonds' answer to a displacement, with what yields to it. Nothing of it is final yet."""
-
-    u: np.ndarray
-    forces: np.ndarray
-
-
-class Body:
-    """Bonds with the energy κ/2 Σ w |z|² k r e² + (λ - μ)/2 ∫ θ², where r is the secant f/e.
-
-    θ is a cell's mean of Σ w |z|² √k r e. Elastic bonds are bits on the lattice, and elastic stubs
-    are moduli. Those that leave the elastic range are tracked one by one. All methods that take a
-    displacement u, as an array of the owned dofs, are collective.
-
-    If it `is_heated`, u goes on with each owned cell's free strain times δ, which is a length too.
-    The forces then stay linear in u, and go on with those that do work on these entries.
-
-    Only `accept` makes damage final: `body.accept(body.evaluate(u))`.
-
-    Args:
-        term: The bonds, with a lattice rule.
-        cracks: Walls that no bond crosses.
-        unbreakable: Owned cells.
-        band: The width of a crack, as the law takes it.
+class Body(BondSums):
+    """Bonds whose damage grows. Only `accept` makes it final: `body.accept(body.evaluate(u))`.
 
     Attributes:
-        cells: The owned cells, classical ones included.
-        zone: Those of them that have bonds.
         dissipated: The energy that this rank's bonds have lost.
         age: How many states have been made final since the last prediction.
         version: Changes whenever the state does, on any rank.
+        keeps_broken: Whether broken brittle bonds resist being shortened, so that cracks close.
+        has_idle_joints: Whether the given cracks bear no pressure until then.
     """
 
     def __init__(
@@ -75,40 +53,12 @@ class Body:
         band: float,
         extras: Extras,
     ):
-        self.term = term
-        self.law = law
-        self.extras = extras
-        self.comm = term.comm
-        self.V = term.V
-        self.dim = term.geometry.cell.dim
-        self.cells = term.body.cells
-        self.zone = term.geometry.cells
-        self.parts = parts = lay_out(term, cracks, extras, law.parameters.get("strength"))
-        self.layout = parts.layout
-        self.ball = parts.layout.model.ball
-        self.elastic = parts.elastic
-        self.stubs = parts.stubs
-        self.tracked = Tracked(law, self.ball.offsets, term.geometry.cell.size)
-        self.onsets = Onsets(term, parts, law, unbreakable, band)
-        self.joints = Joints(term, parts, extras.has_joints and term.settings.boundary == "local")
-        self._dofs = parts.layout.dofs
-        self._cells = parts.layout.cells
-        self._dilatation = CellDilatation(parts.moments)
-        if term.settings.boundary == "local":
-            patch.correct(term, parts)
-            self._dilatation = NodalDilatation(term, parts)
-        self._final = Deformation(np.zeros_like(self._dofs.values))  # The last that was committed.
+        super().__init__(term, law, cracks, unbreakable, band, extras)
         self._is_open = np.zeros(len(self._cells.values), bool)
-        self._is_crushed = False
-        self.modulus, self.volumetric, self.is_linear = 1.0, 0.0, False
-        self.state = self._final  # The last that was evaluated.
-        self._trial: Trial | None = None  # The one that the parts' arrays are still for.
-        self._dilatation_sums = np.empty(0)
-        self.pressures: np.ndarray | None = None
         self.dissipated = 0.0
         self.age = math.inf
         self.version = 0
-        self.is_heated = self.has_joints = False
+        self.keeps_broken = self.has_idle_joints = False
 
     def set_moduli(self, modulus: float, volumetric: float, is_linear: bool) -> None:
         """Takes in κ and λ - μ, and whether rotations are small."""
@@ -120,21 +70,30 @@ class Body:
         self._move_onsets()
         limits = np.where(self.onsets.is_tough, np.inf, self.onsets.of(self.onsets.material))
         self.joints.set_moduli(volumetric / modulus, limits)
+        self._choose_lists()
+
+    def _choose_lists(self) -> None:
+        """Decides whether the joints act, and whether bonds are listed as they break."""
         # Equilibria of brittle bonds are superposed, which a crack that closes does not allow.
-        is_superposed = is_linear and self.law.is_brittle and (limits[self.zone] < np.inf).any()
+        can_break = (self.onsets.limits[self.zone] < np.inf).any()
+        is_dropping = self.law.is_brittle and not self.keeps_broken
+        is_superposed = anywhere(self.comm, self.is_linear and is_dropping and can_break)
         is_jointed = anywhere(self.comm, len(self.joints.cells) > 0)
-        self.has_joints = is_jointed and not anywhere(self.comm, is_superposed)
+        self.has_joints = is_jointed and not is_superposed
+        self.has_idle_joints = is_jointed and is_superposed
         # Brittle bonds that are all alike need no list, since each takes the same energy.
-        is_plain = self.law.is_brittle and self.onsets.is_uniform and volumetric == 0
+        is_plain = is_dropping and self.onsets.is_uniform and self.volumetric == 0
         self.elastic.dropped = 0.0 if is_plain else None
 
-    def deformation(self, u: np.ndarray) -> Deformation:
-        """The state on the halos, until the next call."""
-        if not self.is_heated:
-            return Deformation(self._dofs.share(u))
-        lengths = u[self._dofs.owned * self._dofs.values.shape[1] :]
-        expansion = self._cells.share(lengths)[:, 0] / self.term.kernel.horizon
-        return Deformation(self._dofs.share(u), expansion)
+    def keep_broken(self) -> None:
+        """From now on, brittle bonds that have broken resist being shortened. Collective."""
+        listed = self.tracked.links
+        for links in (*self.elastic.lost(), self.stubs.lost()):
+            self.tracked.append_spent(links, listed)
+        self.keeps_broken = True
+        self._choose_lists()
+        self._move_onsets()
+        self.version += 1
 
     def anticipate(self, u: np.ndarray) -> None:
         """Sets the bonds up for states near this one: their onsets, and the cracks that are open.
@@ -186,10 +145,6 @@ class Body:
             )
         history.onset[fresh] = history.peak[fresh] = onsets
 
-    def forces(self, u: np.ndarray) -> np.ndarray:
-        """The forces on the owned dofs if nothing yields."""
-        return self._forces(self.deformation(u), self.is_linear, None)
-
     def evaluate(self, u: np.ndarray) -> Trial:
         """Lets the bonds yield to a displacement, which must not be changed afterwards."""
         self._trial = Trial(
@@ -210,107 +165,6 @@ class Body:
         self.forces(u)
         self._commit()
 
-    def stiffness(self, u: np.ndarray) -> np.ndarray:
-        """The forces of a small displacement of the nodes, with all cracks closed, negated."""
-        return -self._forces(Deformation(self._dofs.share(u)), True, None, is_closed=True)
-
-    def _forces(
-        self,
-        state: Deformation,
-        is_linear: bool,
-        limits: np.ndarray | None,
-        is_closed: bool = False,
-    ) -> np.ndarray:
-        forces = self.parts.forces.values
-        forces[:] = 0
-        self._deform(state, is_linear, limits)
-        # The first sum over the lattice is what finds the bonds beyond their limits.
-        if self.volumetric == 0:
-            self.elastic.add_forces(None, forces)
-            self._respond(limits is not None, is_closed)
-            self.pressures = None
-        else:
-            self._find_pressures(limits is not None, is_closed)
-            self.elastic.add_forces(self.pressures, forces)
-        of_stubs = self.stubs.traces  # Empty, unless it is replaced.
-        of_tracked = np.empty(0)
-        if len(self.stubs.sites):
-            nodal = None if self.pressures is None else self._dilatation.at_stubs()
-            of_stubs = self.stubs.add_forces(self.pressures, nodal, forces)
-        if len(self.tracked):
-            of_tracked = self.tracked.tensions(self.pressures)
-            self.tracked.spread(of_tracked, self.tracked.slopes, forces)
-        of_joints = np.zeros(len(self.joints.cells))
-        if self.has_joints:
-            of_joints = self.joints.add_forces(state, is_linear, is_closed, forces)
-        on_dofs = 2 * self.modulus * self.parts.forces.collect()
-        if state.expansion is None:
-            return on_dofs
-        # The energy that each owned cell sets free as it expands.
-        sums, links = self._cells.values, self.tracked.links
-        sums[:, 0] = np.bincount(self.joints.cells, of_joints, len(sums))
-        of_stubs = 2 * self.stubs.sites.is_diagonal @ of_stubs
-        for cells, values in zip(
-            (self.stubs.cells, links.start, links.end),
-            (of_stubs, of_tracked, of_tracked),
-            strict=True,
-        ):
-            sums[:, 0] += np.bincount(cells, values, len(sums))
-        self.elastic.add_tensions(self.pressures, sums)
-        slope = 1 if is_linear else 1 + state.expansion[: self._cells.owned]
-        on_cells = self.modulus / self.term.kernel.horizon * slope * self._cells.collect()
-        return np.concatenate([on_dofs, on_cells])
-
-    def _deform(self, state: Deformation, is_linear: bool, limits: np.ndarray | None) -> None:
-        self.state = state
-        self._trial = None
-        self.elastic.is_linear = is_linear
-        self.elastic.deform(self.state, limits)
-        if len(self.stubs.sites):
-            self.stubs.deform(self.state, is_linear)
-            if limits is not None and (freed := self.stubs.let_go(limits)):
-                self.elastic.freed.append(freed)
-
-    def _respond(self, may_yield: bool, is_closed: bool = False) -> None:
-        """Applies the law to the tracked bonds, the newly freed among them."""
-        with collective(self.comm):
-            self._track_freed()
-            if len(tracked := self.tracked):
-                self._is_crushed |= tracked.deform(self.state, self.elastic.is_linear)
-                is_smooth = self.is_linear and not is_closed
-                tracked.respond(self.onsets.material if may_yield else None, is_smooth)
-                if is_closed:
-                    tracked.secants[:] = 1
-
-    def _track_freed(self) -> None:
-        while self.elastic.freed:
-            links = self.elastic.freed[0]
-            ones = np.ones(len(links.offset))
-            strains = 0 * ones
-            if self.law.reads_dilatation:
-                strains = self.tracked.measure(links, self._final, self.is_linear)[0]
-            onsets, *known = self.onsets.of_bonds(links, np.arange(len(ones)), strains)
-            self.tracked.append(
-                links, History(onsets, onsets, ones, 0 * ones, ones, strains, *known)
-            )
-            del self.elastic.freed[0]  # Not before, since the law may raise.
-
-    def _find_pressures(self, may_yield: bool, is_closed: bool = False) -> None:
-        """(λ - μ) θ/2κ in each cell of the halo."""
-        self._cells.values[:] = 0
-        self.elastic.add_dilatations(self._cells.values)
-        self._respond(may_yield, is_closed)
-        if len(self.stubs.sites):
-            self.stubs.add_dilatations(self._cells.values[:, 0])
-        if len(self.tracked):
-            self.tracked.add_dilatations(self._cells.values)
-        transferred = self.stubs.transferred() if self.stubs.count else None
-        self._dilatation_sums = self._dilatation.sums(self._cells.collect(), transferred)
-        pressures = (
-            self.volumetric / (2 * self.modulus) * self._dilatation.inverse * self._dilatation_sums
-        )
-        self.pressures = self._cells.share(self._dilatation.in_cells(pressures))[:, 0].copy()
-
     def _commit(self) -> None:
         self._trial = None
         if self.law.reads_dilatation:
@@ -325,7 +179,7 @@ class Body:
         if not anywhere(self.comm, len(self.tracked) > 0):
             return
         with collective(self.comm):
-            links, energies, secants = self.tracked.commit(self.onsets.material)
+            links, energies, secants = self.tracked.commit(self.onsets.material, self.keeps_broken)
         self.dissipated += self.modulus * (links.weight * links.coefficient) @ energies
         if self.volumetric != 0 and anywhere(self.comm, len(energies) > 0):
             # θ falls by the loss in the secant, times the strain at which that took place.
@@ -335,29 +189,6 @@ class Body:
             change = self._dilatation.sums(self._cells.collect())
             squares = change * (2 * self._dilatation_sums + change)
             self.dissipated += self.volumetric / 2 * squares @ self._dilatation.inverse
-
-    def settle(self, u: np.ndarray) -> None:
-        """Evaluates a state in which nothing yields further, for the questions that follow."""
-        self._deform(self.deformation(u), self.is_linear, None)
-        self.pressures = None
-        if self.volumetric == 0:
-            self._respond(may_yield=False)
-        else:
-            self._find_pressures(may_yield=False)
-
-    def energy(self, u: np.ndarray) -> float:
-        """The elastic energy of this rank's bonds."""
-        self.settle(u)
-        squares = self.elastic.squares() + (self.stubs.squares() if len(self.stubs.sites) else 0)
-        if len(tracked := self.tracked):
-            links = tracked.links
-            squares += links.weight * links.coefficient * tracked.secants @ tracked.strains**2
-        if self.has_joints:
-            squares += 2 * self.joints.energy(self.state, self.is_linear)
-        if self.volumetric == 0:
-            return self.modulus / 2 * squares
-        squared_dilatation = float(self._dilatation_sums**2 @ self._dilatation.inverse)
-        return self.modulus / 2 * squares + self.volumetric / 2 * squared_dilatation
 
     def overstrain(self, u: np.ndarray) -> float:
         """The largest strain of any bond, over that at which it would yield further."""
@@ -391,16 +222,13 @@ class Body:
             self._forces(self.deformation(u), self.is_linear, limits * reach)
             share = 0.8
 
-    def was_crushed(self) -> bool:
-        """Whether a bond was much shortened since the last time that this was asked. Collective."""
-        flags = self._is_crushed or self.elastic.is_crushed or self.stubs.is_crushed
-        self._is_crushed = self.elastic.is_crushed = self.stubs.is_crushed = False
-        return anywhere(self.comm, flags)
-
     def snapshot(self) -> Snapshot:
         """The state, for `restore`."""
         parts = self.elastic.snapshot(), self.stubs.snapshot(), self.tracked.snapshot()
-        return Snapshot(*parts, self.dissipated, self._final, self._is_open, self.onsets.prediction)
+        prediction = self.onsets.prediction
+        return Snapshot(
+            *parts, self.dissipated, self._final, self._is_open, prediction, self.keeps_broken
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         """Goes back to an earlier state."""
@@ -411,6 +239,9 @@ class Body:
         self._final = snapshot.final
         self._is_open = snapshot.is_open
         self.onsets.restore(snapshot.prediction)
+        if self.keeps_broken != snapshot.keeps_broken:
+            self.keeps_broken = snapshot.keeps_broken
+            self._choose_lists()
         self._move_onsets()
         self.version += 1
 
@@ -427,5 +258,8 @@ class Body:
         if self.law.reads_dilatation:
             self.onsets.assume(*predicted)
         self.dissipated = dissipated * (self.comm.rank == 0)
+        has_broken = self.law.is_brittle and not self.tracked.history.secant.all()
+        self.keeps_broken = anywhere(self.comm, has_broken)
+        self._choose_lists()
         self._move_onsets()
         self.version += 1

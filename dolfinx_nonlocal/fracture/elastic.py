@@ -154,6 +154,13 @@ class ElasticBonds:
                 is_listed = offsets < len(tile.stencil.jumps) // 2
                 self.freed.append(self.links(index, lanes[is_listed], offsets[is_listed]))
 
+    def lost(self) -> Iterator[Links]:
+        """For each tile, the bonds that were elastic at first and are no longer."""
+        for index, tile in enumerate(self.tiles):
+            bits = (tile.whole & ~tile.stencil.elastic).ravel()
+            (words,) = np.nonzero(bits)
+            yield self._listed(index, np.column_stack([words, bits[words]]))
+
     def _listed(self, index: int, words: np.ndarray) -> Links:
         """The bonds of some words. The rank at the other end lists those of the second half."""
         count = len(self._layout.steps)

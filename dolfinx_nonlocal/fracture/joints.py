@@ -10,6 +10,8 @@ import math
 import numpy as np
 
 from ..forms.nonlocal_terms import NonlocalTerm
+from ..runtime.entities import node_sums
+from ..runtime.parallel import anywhere
 from ..search.cells import ReferenceCell
 from .parts import Parts
 from .strain import Deformation
@@ -46,6 +48,37 @@ class Joints:
         signs = np.sign(np.einsum("sea,sa->se", edges, normals)) * self._is_cut
         jumps = np.linalg.pinv((signs / self._squares)[..., None] * edges)
         self._openings = np.einsum("sa,sae->se", normals, jumps)
+        self._halo = parts.forces
+        self._hangers = self._find_hangers(term, notches.is_void[body.cells])
+
+    def _find_hangers(self, term: NonlocalTerm, is_split: np.ndarray) -> tuple | None:
+        """The uncut edges from a node whose cells are all split to one with a whole cell.
+
+        Returns:
+            The places of their two ends, and each one's share of its first. Collective.
+        """
+        if not anywhere(term.comm, len(self.cells) > 0):
+            return None
+        is_held = (node_sums(term.V, term.body.cells, 1.0 * ~is_split) > 0)[self.nodes]
+        is_hanger = ~self._is_cut & (is_held[..., 0] != is_held[..., 1])
+        if not anywhere(term.comm, is_hanger.any()):
+            return None
+        ends, is_held = self._dofs[is_hanger], is_held[is_hanger]
+        hanging, held = ends[~is_held], ends[is_held]
+        self._halo.values[:] = 0
+        np.add.at(self._halo.values, hanging, 1.0)
+        return hanging, held, 1 / self._halo.share(self._halo.collect().copy())[hanging]
+
+    def carried(self, loads: np.ndarray) -> np.ndarray:
+        """Nodal loads, with those on nodes that hang by edges moved to the edges' other ends."""
+        if self._hangers is None:
+            return loads
+        hanging, held, shares = self._hangers
+        moved = shares * self._halo.share(loads)[hanging]
+        self._halo.values[:] = 0
+        np.add.at(self._halo.values, held, moved)
+        np.subtract.at(self._halo.values, hanging, moved)
+        return loads + self._halo.collect()
 
     def set_moduli(self, volumetric: float, onsets: np.ndarray) -> None:
         """Takes in (λ - μ)/κ, and the strain at which each cell of the halo starts to yield."""

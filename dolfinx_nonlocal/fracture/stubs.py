@@ -184,6 +184,10 @@ class Stubs:
         """Takes out all stubs in some cells."""
         return self._take_out(np.flatnonzero(is_chosen[self.cells[: self.count]]), np.True_)
 
+    def lost(self) -> Links:
+        """The stubs that were elastic at first and are no longer."""
+        return self.links(*np.nonzero(self._whole & ~self.elastic))
+
     def _take_out(self, near: np.ndarray, is_chosen: np.ndarray | np.bool_) -> Links | None:
         which, offsets = np.nonzero(is_chosen & self.elastic[near])
         if len(which) == 0:

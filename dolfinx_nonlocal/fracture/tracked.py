@@ -117,6 +117,17 @@ class Tracked:
         self._links.append(links)
         self._history.append(history)
 
+    def append_spent(self, links: Links, without: Links) -> None:
+        """Adds some bonds that bear no tension any more, except those that are in another list."""
+
+        def keys(own: Links) -> np.ndarray:
+            return (2 * own.source + own.is_stub) * len(self._offsets) + own.offset
+
+        links = _rows(links, np.flatnonzero(~np.isin(keys(links), keys(without))))
+        ones = np.ones(len(links.offset))
+        small, far, none = SPENT * ones, ones / SPENT, 0 * ones
+        self.append(links, History(small, far, none, none, ones, none, none, none))
+
     def material(self, of_cells: Material, which: np.ndarray) -> Material:
         """The material of some of the bonds, given that of all cells."""
         return material_of(of_cells, self.links, which)._replace(
@@ -183,7 +194,9 @@ class Tracked:
         history.secant[which] = secants
         history.lost[which] += work
 
-    def commit(self, of_cells: Material) -> tuple[Links, np.ndarray, np.ndarray]:
+    def commit(
+        self, of_cells: Material, keeps_broken: bool
+    ) -> tuple[Links, np.ndarray, np.ndarray]:
         """Makes the last response final.
 
         Returns:
@@ -201,7 +214,7 @@ class Tracked:
         yielded = self._nothing[0]._replace(**ends)
         history.strain[:] = self.strains
         self._loading = loading[:0]
-        if self._law.is_brittle and len(loading):
+        if self._law.is_brittle and len(loading) and not keeps_broken:
             kept = np.flatnonzero(history.secant)
             self.restore((_rows(self.links, kept), _rows(history, kept)))
         return yielded, *changes

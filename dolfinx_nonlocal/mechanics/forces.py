@@ -12,13 +12,18 @@ import ufl
 from dolfinx import fem
 
 from ..forms.load import Load
-from ..fracture.body import Body, Trial
+from ..fracture.body import Body
+from ..fracture.overlap import OpenCells, may_overlap
 from ..fracture.solid import Solid
+from ..fracture.sums import Trial
 from ..runtime.aliases import EntityMaps
 from ..runtime.watch import Watch
 
 # Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
 Spectrum = Callable[[Callable[[np.ndarray], np.ndarray]], float]
+_LOOKS = 8  # The steps between two looks for a brittle crack that closes.
+_LISTINGS = 8  # The looks between two lists of its cells.
+_OVERLAP = 1.0  # Of the critical stretch, the closing that counts. Ringing faces stay below it.
 _PERIOD = 4  # The steps between two updates of the onsets, in which a wave travels about δ.
 
 
@@ -75,11 +80,15 @@ class BondForce(Force):
     Args:
         is_linear: Whether rotations are small.
         is_heated: Whether the unknowns hold free strains.
+        closes_cracks: Makes brittle cracks bear pressure, once one of them closes.
     """
 
     is_stored = True
 
-    def __init__(self, solid: Solid, is_linear: bool, is_heated: bool):
+    def __init__(self, solid: Solid, is_linear: bool, is_heated: bool, closes_cracks: bool = False):
+        self._closes_cracks = closes_cracks
+        self._open: OpenCells | None = None
+        self._looks = 0
         self._solid = solid
         self._is_heated = is_heated
         self._is_linear = is_linear
@@ -108,8 +117,20 @@ class BondForce(Force):
             return body.forces(motion.u)
         if body.age >= _PERIOD:
             body.anticipate(motion.u)
+        if self._closes_cracks and body.law.is_brittle and body.age >= _LOOKS:
+            body.age = 0
+            self._look_for_overlap(body, motion.u)
         self._trial = body.evaluate(motion.u)
         return self._trial.forces
+
+    def _look_for_overlap(self, body: Body, u: np.ndarray) -> None:
+        if not may_overlap(body):
+            return
+        if self._open is None or self._open.body is not body or self._looks % _LISTINGS == 0:
+            self._open = OpenCells(body)
+        self._looks += 1
+        if self._open.overlap(u, _OVERLAP):
+            body.keep_broken()
 
     def commit(self) -> None:
         """Makes the damage final."""
@@ -141,12 +162,13 @@ class LoadForce(Force):
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        solid: Solid,
         L: ufl.Form | None,
         entity_maps: EntityMaps | None,
         own: Sequence[fem.Function] = (),
         clock: fem.Constant | None = None,
     ):
+        self._solid, V = solid, solid.V
         self._load = Load(V, L, "L", entity_maps)
         read = () if L is None else (*L.coefficients(), *L.constants())
         self._own = {i: f for i, f in enumerate(own) if any(f is other for other in read)}
@@ -173,7 +195,7 @@ class LoadForce(Force):
         for index, function in self._own.items():
             function.x.array[: len(self.fixed)] = motion[index][: len(self.fixed)]
             function.x.scatter_forward()
-        return self._load.current(self.fixed)
+        return self._solid.body.joints.carried(self._load.current(self.fixed))
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
         """The stiffness and the damping of a load that reads the motion, over the mass."""

@@ -44,9 +44,9 @@ def notice(activity: str) -> Iterator[None]:
         timer.cancel()
 
 
-def report(rank: int, line: str) -> None:
-    """Shows a step of a long task in a terminal."""
-    if rank == 0 and _in_terminal():
+def report(rank: int, line: str, is_result: bool = False) -> None:
+    """Shows a step of a long task on stderr: a result always, and anything else in a terminal."""
+    if rank == 0 and (is_result or _in_terminal()):
         print(line, file=sys.stderr, flush=True)
 
 

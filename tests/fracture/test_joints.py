@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from closed_forms import cellwise
 from dolfinx import fem, mesh
 from helpers import COMM, DIMENSION, largest, solid, space
@@ -69,6 +70,67 @@ def test_a_joint_passes_on_the_thermal_stress_and_is_saved(tmp_path):
     first.save(path := COMM.bcast(tmp_path) / "run.npz")
     second.load(path)
     assert second.energies().elastic == pytest.approx(1e-6 * 72 / 2, rel=0.02)
+
+
+def crossed_strip():
+    """A crack passes close by nodes whose cells it all splits, one of them at its mouth."""
+    diagonals = mesh.DiagonalType.left_right
+    msh = mesh.create_rectangle(COMM, [(0, 0), (12, 8)], (12, 8), diagonal=diagonals)
+    x = msh.geometry.x
+    x[:, 0] += (abs(x[:, 0] - 6) < 0.1) * 0.1 * np.cos(np.pi * x[:, 1])
+    return space(msh, vector=True)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_nodes_that_hang_on_a_crack_hold_nothing_and_pass_their_load_on(side):
+    V = crossed_strip()
+    V.mesh.geometry.x[:, 0] = 6 + side * (V.mesh.geometry.x[:, 0] - 6)
+    a = solid(V, 2.5, 0.2, boundary="local")
+    fracture = nl.Fracture(a, 1.0, strength=0.1, cracks=[[(6, -1), (6, 9)]])
+    bcs = [hold(V, 0.0, lambda x: x[0] < 0.1, 0), hold(V, 0.05, lambda x: x[0] > 11.9, 0)]
+    bcs += [hold(V, 0.0, lambda x: (x[1] > 7.9) & (abs(x[0] - 6) > 0.5), 1)]
+    is_foot = ufl.conditional(ufl.FacetNormal(V.mesh)[1] < -0.5, 1e-4, 0)
+    problem = nl.QuasiStaticProblem(fracture, is_foot * ufl.TestFunction(V)[1] * ufl.ds, bcs=bcs)
+    problem.solve()
+    assert [problem.reaction(bc)[0] for bc in bcs[:2]] == pytest.approx([0, 0], abs=1e-8)
+    assert problem.reaction(bcs[2])[1] == pytest.approx(-12e-4, rel=1e-4)
+
+
+def notched_bar(**options):
+    V = bar("triangle", (24, 9))
+    a = solid(V, 3, 0.2, boundary="local")
+    pull = fem.Constant(V.mesh, 0.0)
+    bcs = [hold(V, pull, lambda x: x[0] > 23.9, 0), hold(V, 0.0, lambda x: x[0] < 0.1, 0)]
+    bcs += [hold(V, 0.0, lambda x: (abs(x[0] - 12) > 11.9) & (x[1] < 0.1), 1)]
+    return V, nl.Fracture(a, 1e-5, cracks=[[(12.4, -1), (12.4, 3)]], **options), pull, bcs
+
+
+def test_a_brittle_crack_bears_pressure_before_and_after_it_has_grown(tmp_path):
+    _, fracture, pull, bcs = notched_bar()
+    problem, whole = nl.QuasiStaticProblem(fracture, bcs=bcs), 9 * 1e-4
+    for pull.value, share in (0.2, 0), (-24e-4, 1), (0.05, 0), (-24e-4, 1):
+        problem.solve()
+        unbroken = 9 * float(pull) / 24
+        assert problem.reaction(bcs[0])[0] / unbroken == pytest.approx(share, rel=0.05, abs=0.01)
+    problem.save(path := COMM.bcast(tmp_path) / "run.npz")
+    _, fracture, pull, bcs = notched_bar()
+    for is_loaded in False, True:
+        problem, pull.value = nl.QuasiStaticProblem(fracture, bcs=bcs), -24e-4
+        if is_loaded:
+            problem.load(path)
+        problem.solve()
+        assert problem.reaction(bcs[0])[0] == pytest.approx(-whole, rel=0.05)
+        assert (fracture.dissipated > 0) == is_loaded
+
+
+def test_a_brittle_crack_that_has_grown_bears_pressure_in_dynamics():
+    _, fracture, pull, bcs = notched_bar()
+    problem = nl.DynamicProblem(fracture, density=1, bcs=bcs, damping=0.1)
+    for time, pull.value in enumerate(np.interp(range(240), [0, 80, 160], [0, 0.12, -0.012])):
+        problem.advance(3.0 * time)
+        if time == 110:
+            assert abs(problem.reaction(bcs[0])[0]) < 3e-4 and fracture.dissipated > 0
+    assert problem.reaction(bcs[0])[0] == pytest.approx(-9 * 5e-4, rel=0.05)
 
 
 @pytest.mark.validation

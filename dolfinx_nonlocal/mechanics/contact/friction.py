@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.labels import common_keys, mixed
+from ...runtime.labels import common_keys
 from ..forces import Force, Motion
 from ..storage.checkpoint import Arrays
 from ..storage.runs import Records
-from .obstacle_force import ObstacleForce, Touch
+from .obstacle_force import ObstacleForce
+from .touch import Touch, point_keys
 
 _SMOOTH = 0.05  # The share of the dashpot without friction, where chatter does no harm.
 _MEMORY = 30  # The steps that the mean is over.
@@ -43,19 +44,7 @@ class Friction(Force):
     def __init__(self, normal: ObstacleForce):
         self._normal = normal
         self._obstacles = normal.unknowns.obstacles
-        basis = normal.points.basis
-        terms = mixed(
-            normal.surface.keys.astype(np.uint64)[basis.indices]
-            + np.rint(720720 * basis.data).astype(np.uint64)
-        )
-        self._keys = np.zeros(basis.shape[0], np.uint64)
-        np.add.at(
-            self._keys,
-            np.arange(basis.shape[0]).repeat(np.diff(basis.indptr)),
-            terms * (basis.data > 0),
-        )
-        of_facets = mixed(normal.surface.keys.astype(np.uint64)[normal.surface.facets]).sum(axis=1)
-        self._keys = np.concatenate([self._keys, of_facets])
+        self._keys = point_keys(normal.surface, normal.points)
         rows = np.empty((0, normal.surface.dim))
         nothing = _Springs(np.empty(0, int), rows, rows, np.empty(0))
         self._final = self._trial = [nothing] * len(self._obstacles)

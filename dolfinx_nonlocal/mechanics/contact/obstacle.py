@@ -116,7 +116,9 @@ class Obstacle:
         probes = x + np.concatenate([np.zeros((1, 3)), steps, -steps])[:, None]
         here, *around = self.distances(probes.reshape(-1, 3)).reshape(len(probes), -1)
         slopes = (np.array(around[: len(axes)]) - around[len(axes) :]).T / (2 * step)
-        norms = np.linalg.norm(slopes, axis=1)
+        # At a kink, such as the middle of a thin shape, the slopes on its two sides cancel.
+        steepest = np.abs(around - here).max(axis=0) / step
+        norms = np.maximum(np.linalg.norm(slopes, axis=1), 0.9 * steepest)
         # Where it is flat, as midway between two walls, nothing better is known.
         norms[norms < 1e-6 * np.median(norms[norms > 0]) if norms.any() else slice(None)] = 1
         return here / norms, slopes / norms[:, None]

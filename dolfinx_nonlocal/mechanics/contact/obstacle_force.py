@@ -1,5 +1,6 @@
 """The forces between a body and its obstacles: a penalty k g on each gap g < 0, and friction."""
 
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,33 +13,15 @@ from ...runtime.parallel import anywhere, collective
 from ..forces import Force, Motion
 from ..unknowns import Unknowns
 from .obstacle import Obstacle
+from .sides import Sides
 from .surface import Surface
 from .tips import Tips, across, find_tips
+from .touch import Touch
 
 _SKIN = 2.0  # In spacings, the gap up to which a point is watched.
 _SETTLED = (
     1e-3  # In spacings, the small motion for which tips stay put, so that a solver converges.
 )
-
-
-class Touch(NamedTuple):
-    """The points that are near one obstacle."""
-
-    points: np.ndarray  # The fixed ones are numbered first, and then each facet's tip.
-    basis: sparse.csr_array  # Their factors on `nodes`.
-    nodes: np.ndarray
-    stiffnesses: np.ndarray
-    slides: np.ndarray  # Their displacements less the obstacle's.
-    gaps: np.ndarray
-    normals: np.ndarray
-    # For the last points, which are tips: the corner whose depth each gap counts from, as factors
-    # on `nodes`, and the normal there.
-    covers: tuple[sparse.csr_array, np.ndarray] | None = None
-
-    @property
-    def pressures(self) -> np.ndarray:
-        """The size of the normal force on each."""
-        return self.stiffnesses * np.maximum(-self.gaps, 0)
 
 
 class _Near(NamedTuple):
@@ -72,6 +55,7 @@ class ObstacleForce(Force):
         self.points = surface.points(penalties)
         self._places = self.points.basis @ surface.in_space
         self._near: list[_Near] = []
+        self.sides = Sides(surface, self.points, len(unknowns.obstacles))
         self._tips: dict[int, tuple[np.ndarray, Tips]] = {}  # With the corners that they are for.
         self._seen: tuple[np.ndarray, np.ndarray] | None = None  # The state when they were listed.
 
@@ -214,8 +198,25 @@ class ObstacleForce(Force):
                 moves = near.basis @ nodal[near.nodes]
                 gaps = self._gaps(self.unknowns.obstacles[index], near.points, moves, shift)
                 touch = Touch(*near[:-1], moves - shift, *gaps)
-                touches.append(self._with_tips(touch, index, nodal, shift))
+                touch = self._with_tips(touch, index, nodal, shift)
+                if not self._is_small:
+                    touch = self.sides.kept(index, touch, partial(self._is_flat, index, touch))
+                touches.append(touch)
         return touches
+
+    def _is_flat(
+        self, index: int, touch: Touch, which: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
+        """Whether an obstacle's distance hardly changes across the normals at some points."""
+        axes, reach = self.surface.body.axes, self.surface.spacing / 4
+        x = touch.basis[which] @ self.surface.in_space[touch.nodes]
+        x[:, axes] += touch.slides[which]
+        probes = np.repeat(x[None], len(axes), axis=0)
+        for probe, step in zip(probes, reach * np.eye(len(axes)), strict=True):
+            probe[:, axes] += step - (normals @ step)[:, None] * normals
+        points = np.concatenate([x, *probes])
+        gaps = self.unknowns.obstacles[index].gaps(points, axes, self._step)[0].reshape(-1, len(x))
+        return np.ptp(gaps, axis=0) < 0.1 * reach
 
     def relative(self, touches: list[Touch], velocity: np.ndarray) -> list[np.ndarray]:
         """The points' velocities less their obstacles'. Collective."""
@@ -244,6 +245,10 @@ class ObstacleForce(Force):
                 reliefs = -touch.pressures[-len(normals) :, None] * normals
                 forces[index] = np.vstack([forces[index], reliefs])
         return self.spread(touches, forces)
+
+    def commit(self) -> None:
+        """Makes final on which side of an obstacle each point is."""
+        self.sides.commit()
 
     def energy(self, u: np.ndarray) -> float:
         """This rank's share of the energy that the penalty stores."""
@@ -288,7 +293,13 @@ class ObstacleForce(Force):
                 )
 
     def warn_if_sunk(self, u: np.ndarray) -> None:
-        """Warns, once, if the penalty has given way by more than a cell."""
+        """Warns, once, if the penalty has given way by more than a cell or a thin obstacle."""
+        if not self._has_warned and anywhere(self._comm, self.sides.has_lost):
+            self._has_warned = True
+            warn(
+                "An obstacle has slipped into the body, since it is thinner than the penalty gives "
+                "way. That is a cell times the speed over that of sound. Refine the mesh there."
+            )
         is_sunk = any(
             (-t.gaps > t.basis @ self.surface.sizes[t.nodes]).any() for t in self.touches(u)
         )

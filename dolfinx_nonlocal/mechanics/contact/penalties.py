@@ -77,6 +77,8 @@ class DynamicContact:
         if with_itself:
             self._itself = SelfContact(surface, bonds, self._mass, runs.cell_keys)
         self.forces: list[Force] = [f for f in (self.obstacles, self._friction, self._itself) if f]
+        sides = self.obstacles.sides if self.obstacles else None
+        self._histories = [own for own in (sides, self._friction, self._itself) if own]
 
     def stiffen(self, highest: float, u: np.ndarray) -> tuple[float, float]:
         """Fits the penalties to the body's highest squared frequency.
@@ -99,15 +101,14 @@ class DynamicContact:
         return added, damping
 
     def records(self) -> Records:
-        """The history of friction and self-contact, for a file."""
-        return {k: v for f in (self._friction, self._itself) if f for k, v in f.records().items()}
+        """The history of contact, for a file."""
+        return {name: rows for own in self._histories for name, rows in own.records().items()}
 
     def own_keys(self) -> Arrays:
         """The keys that this rank needs of those records, where it knows them beforehand."""
-        return {k: v for f in (self._friction, self._itself) if f for k, v in f.own_keys().items()}
+        return {name: keys for own in self._histories for name, keys in own.own_keys().items()}
 
     def load(self, records: Records) -> None:
-        """Sets the history of friction and self-contact to that of a file."""
-        for force in (self._friction, self._itself):
-            if force:
-                force.load(records)
+        """Sets the history of contact to that of a file."""
+        for own in self._histories:
+            own.load(records)

@@ -98,8 +98,8 @@ class DynamicProblem:
         mass = lumped_mass(V, self._solid.body.term.body, density)
         self._mass = unknowns.masses(mass)
         self._runs = Runs(self._solid, "dynamic", unknowns, mass)
-        self._bonds = BondForce(self._solid, is_linear=False, is_heated=unknowns.is_heated)
-        self._load = LoadForce(V, L, entity_maps, (self.u, self.velocity), time)
+        self._bonds = BondForce(self._solid, False, unknowns.is_heated, closes_cracks=not contact)
+        self._load = LoadForce(self._solid, L, entity_maps, (self.u, self.velocity), time)
         self._contact = DynamicContact(
             self._solid, unknowns, self._bonds, self._runs, mass, contact
         )

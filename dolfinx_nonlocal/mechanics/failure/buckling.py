@@ -18,15 +18,18 @@ from ...forms.constraints import constrained_dofs, constraint_list
 from ...forms.system import constrain
 from ...forms.terms import LocalTerm
 from ...runtime.entities import cell_function, set_cells
-from ...runtime.failure import require_converged, set_up_preconditioner
+from ...runtime.failure import SolverFailure, require_converged, set_up_preconditioner
 from ...runtime.memory import petsc_comm
 from ...search.cells import survey
 from .places import Balls, middles
 from .specimen import Model, Specimen
 from .supports import touching
 
-_FACTORISED = {2: 1_000_000, 3: 60_000}  # The most unknowns, for a direct solver and for degree 2.
-_VECTORS = 16  # In the Krylov space.
+_FACTORISED = {2: 1_000_000, 3: 60_000}  # The most unknowns for a direct solver.
+_QUADRATIC = 1_000_000  # The most unknowns of degree 2. Degree 1 is too stiff in bending.
+_VECTORS = 200  # The most in the Krylov space.
+_SETTLED = 1e-3  # The most that the last `_LAST` of them may add to η.
+_LAST = 4
 _CROOKED = 0.1  # The least share of a real part's stress that goes with its buckling mode.
 _CURE = "Check that the part is held, or use more machines."
 
@@ -50,8 +53,7 @@ class Buckling:
         P1 = model.fracture.function_space
         mesh, dim = P1.mesh, P1.dofmap.bs
         self._comm = mesh.comm
-        # Cells of degree 1 are too stiff in bending.
-        is_small = 2**dim * dim * P1.dofmap.index_map.size_global <= _FACTORISED[dim]
+        is_small = 2**dim * dim * P1.dofmap.index_map.size_global <= _QUADRATIC
         self._V = V = fem.functionspace(mesh, ("Lagrange", 1 + is_small, (dim,)))
         self._is_held = self._interpolated(_held(model)) > 1 - 1e-9
         cells = survey(mesh)
@@ -109,8 +111,9 @@ class Buckling:
         x, b = K.createVecs()
         nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, survey(V.mesh).axes]
         forces = np.sin(1 + 7 * nodes[:, ::-1] / survey(V.mesh).extents.max()).ravel()
-        basis = np.empty((0, len(forces)))
-        for _ in range(_VECTORS):
+        basis, found = np.empty((0, len(forces))), []
+        small = np.zeros((2, _VECTORS, _VECTORS))
+        for count in range(1, _VECTORS + 1):
             b.array[:] = forces * ~self._is_held
             solver.solve(b, x)
             require_converged(solver, "the buckling load", _CURE)
@@ -120,11 +123,16 @@ class Buckling:
             if (rest := np.sqrt(comm.allreduce(new @ new))) <= 1e-10 * size:
                 break
             basis = np.vstack([basis, new / rest])
-            forces = multiply(G, basis[-1])
-        small = (
-            comm.allreduce(basis @ np.array([multiply(A, q) for q in basis]).T) for A in (G, K)
-        )
-        values, vectors = linalg.eigh(*small)
+            forces, pulls = (multiply(A, basis[-1]) for A in (G, K))
+            small[:, count - 1, :count] = comm.allreduce(np.array([basis @ forces, basis @ pulls]))
+            values, vectors = linalg.eigh(*small[:, :count, :count])
+            found.append(values[-1])
+            # Tension gives the largest negative η, beside which a tiny positive one is of no use.
+            scale = max(values[-1], -_SETTLED * values[0])
+            if count > 2 * _LAST and found[-1] - found[-1 - _LAST] <= _SETTLED * scale:
+                break
+        else:
+            raise SolverFailure(f"The buckling load has not settled in {_VECTORS} steps. {_CURE}")
         solver.destroy()
         K.destroy()
         return float(values[-1]), vectors[:, -1] @ basis
@@ -141,6 +149,7 @@ class Buckling:
             K.setNearNullSpace(near_null_space(K, x))
             solver.setType("cg")
             solver.getPC().setType("gamg")
+            solver.setTolerances(rtol=_SETTLED)  # Any vector will do for Rayleigh and Ritz.
         set_up_preconditioner(solver, _CURE)
         return solver
 

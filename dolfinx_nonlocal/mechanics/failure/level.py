@@ -40,6 +40,11 @@ class Level(NamedTuple):
     crush: Crush | None  # What has ended the trace before its peak.
 
     @property
+    def zone(self) -> np.ndarray:
+        """The middles of this rank's cells that can break."""
+        return middles(self.model.domain)[self.model.fracture._solid.body.zone]
+
+    @property
     def has_earlier_peak(self) -> bool:
         """Whether the load fell notably before it was highest."""
         rising = np.abs(self.curve[: np.abs(self.curve).argmax() + 1])

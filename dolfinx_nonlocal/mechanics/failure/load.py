@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ...domain.core import Domain
 from ...runtime.checks import is_integer, is_number, warn
+from ...runtime.failure import SolverFailure
 from ...runtime.parallel import anywhere, interruptions, require_same
 from ...runtime.progress import report
 from ...runtime.threads import single_threaded
@@ -166,22 +167,32 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
     """Halves δ from a first level on. Returns the last level, and each one's load."""
     comm = level.model.domain.mesh.comm
     loads: dict[float, float] = {}
+    lines: list[str] = []
     change, may_recover = np.inf, level.has_earlier_peak
     try:
         while True:
             loads[level.horizon] = level.load
-            report(comm.rank, f"Horizon {level.horizon:.3g}: the peak load is {level.load:.5g}")
+            lines.append(f"Horizon {level.horizon:.3g}: the peak load is {level.load:.5g}")
+            report(comm.rank, lines[-1], is_result=True)
             if change <= search.tolerance * abs(level.load):
                 break
             if len(loads) == tuning.LEVELS:
                 raise OutOfWork(f"it has been halved {tuning.LEVELS - 1} times")
             last = level.load
-            level = search.level(level.horizon / 2, level.cracked, max(until, 0.95), may_recover)
+            # If one crack opens after another, a finer mesh has them in other places.
+            places = level.zone if may_recover else level.cracked
+            level = search.level(level.horizon / 2, places, max(until, 0.95), may_recover)
             change = abs(level.load - last)
-    except (OutOfWork, MemoryError) as limit:
+    except KeyboardInterrupt as interruption:
+        interruption.add_note("\n".join(["The load had not settled. The levels so far:", *lines]))
+        raise
+    except (OutOfWork, MemoryError, SolverFailure) as limit:
+        cause = f"{limit}. Mind the error, or raise max_cells."
+        if isinstance(limit, SolverFailure):
+            cause = "the solver has given up on the next. Mind the error, or try another mesh."
         warn(
             f"The load has not settled to the tolerance, and the horizon stays at "
-            f"{level.horizon:.3g}, since {limit}. Mind the error, or raise max_cells."
+            f"{level.horizon:.3g}, since {cause}"
         )
     if until < 0.95:
         try:

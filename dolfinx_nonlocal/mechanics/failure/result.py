@@ -9,8 +9,14 @@ from dolfinx import fem, io
 
 from ...domain.core import Domain
 from ...fracture.fracture import Fracture
+from ...runtime.entities import cell_values
+from ...search.boundary import outer_facets
+from ...search.cells import survey
 from ...solvers.motions import format_point
 from ..statics.problem import QuasiStaticProblem
+from .places import corners
+
+_SHOWN = 0.05  # The least damage that is drawn.
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,11 +88,34 @@ class Failure:
                 file.write_function(field)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draws the load curve on Matplotlib's axes, or on new ones, and returns those."""
+        """Draws the load curve on Matplotlib's axes, or on new ones, and returns those. Collective.
+
+        An inset shows the part's outline and its crack. In 3D it looks along the thinnest extent.
+        """
         from matplotlib import pyplot  # It is optional.
 
         axes = axes or pyplot.subplots()[1]
         axes.plot([0, *self.displacements], [0, *self.curve], ".-")
         axes.axhline(self.load, color="grey", linestyle=":")
         axes.set(xlabel="Displacement", ylabel="Load", title=str(self).splitlines()[0])
+        self._draw_crack(axes.inset_axes([0.45, 0.04, 0.52, 0.45]))
         return axes
+
+    def _draw_crack(self, axes: Any) -> None:
+        from matplotlib.collections import PolyCollection
+
+        mesh, x = self.domain.mesh, corners(self.domain)
+        body = survey(mesh)
+        x = x[..., body.axes[np.sort(np.argsort(-body.extents)[:2])]]
+        damage = cell_values(self.fracture.damage, body.cells)
+        cells, vertices = outer_facets(mesh, body)
+        own = x[cells[:, None], vertices], x[damage > _SHOWN], damage[damage > _SHOWN]
+        outline, cracked, damage = (np.concatenate(mesh.comm.allgather(part)) for part in own)
+        order = damage.argsort()
+        axes.add_collection(PolyCollection(list(outline), color="0.7", linewidths=0.7))
+        axes.add_collection(
+            PolyCollection(list(cracked[order]), array=damage[order], cmap="Reds", clim=(0, 1))
+        )
+        axes.autoscale()
+        axes.set_aspect("equal")
+        axes.set_axis_off()

@@ -8,8 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...fracture.body import Body, Trial
+from ...fracture.body import Body
 from ...fracture.fields import is_cracked
+from ...fracture.sums import Trial
 from ..contact.obstacle_force import ObstacleForce
 from ..forces import Motion
 from . import tuning

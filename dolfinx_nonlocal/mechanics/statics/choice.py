@@ -28,4 +28,5 @@ def choose_solver(
     elastic = ContactSolver(*parts, contact.surface.spacing) if contact else ElasticSolver(*parts)
     if not body.law.is_brittle:
         return SofteningSolver(*parts, elastic)
-    return (BrittleSolver if contact or body.has_joints else LinearBrittleSolver)(*parts, elastic)
+    is_linear = not (contact or body.has_joints or body.keeps_broken)
+    return (LinearBrittleSolver if is_linear else BrittleSolver)(*parts, elastic)

@@ -181,7 +181,7 @@ class Preconditioner:
         stubs += term.is_classical * ~body.parts.notches.is_void[cells] * whole
         if body.has_joints:
             stubs += body.parts.notches.is_void[cells] * whole
-        if not body.law.is_brittle:
+        if body.keeps_broken or not body.law.is_brittle:
             bonds += _CLOSING * whole * ~term.is_classical
         k = term.coefficients(term.body) / term.body.cell.size
         owned = V.dofmap.index_map.size_local

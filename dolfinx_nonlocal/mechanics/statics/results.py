@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fracture.body import Trial
+from ...fracture.sums import Trial
 from ...runtime.failure import SolverFailure
 from .loading import Point
 

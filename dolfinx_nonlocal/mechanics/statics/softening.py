@@ -67,13 +67,15 @@ class _Walk:
         self._too_high = math.inf  # The last factor that a driven step has failed to reach.
         self._setbacks = self._jumps = 0  # Since the damage last grew notably.
         self._dissipated = self._body.comm.allreduce(self._body.dissipated)  # By then.
+        self._milestone = start.u, self._dissipated  # The last state that differed much.
+        self._iterations = 0  # Since that.
 
     def __iter__(self) -> Iterator[Result]:
         last = self._start
         rate: Point | None = None
         while last.factor < self._end:
             control = None if rate is None else yielding.control(self._body, last.u, rate.u)
-            if self._setbacks >= tuning.SETBACKS:
+            if self._setbacks >= tuning.SETBACKS or self._iterations > tuning.CRAWLING:
                 last, rate = self._jump(last), None
             elif rate is None or control is None:
                 if (found := self._elastic.onset(last, self._path, self._end)) is None:
@@ -94,6 +96,11 @@ class _Walk:
         if dissipated - self._dissipated > tuning.PROGRESS * energy:
             self._dissipated = dissipated
             self._setbacks = self._jumps = 0
+        # Where many cracks compete, each step may succeed and yet get nowhere.
+        u, lost = self._milestone
+        has_moved = self._balance.norm(state.u - u) > tuning.MOVE * self._balance.norm(u)
+        if has_moved or dissipated > (1 + tuning.RUN) * lost:
+            self._milestone, self._iterations = (state.u, dissipated), 0
 
     def _approached(self, last: Result, onset: Result) -> Result:
         """Makes the end of an elastic stretch final."""
@@ -181,6 +188,7 @@ class _Walk:
         )
         found = self._balance.minimise(guess, self._path, goal)
         self._preconditioner.waste(found.iterations - tuning.USUAL_ITERATIONS)
+        self._iterations += found.iterations
         return guess, found
 
     def _excess(self, old: Result, new: Result) -> float:
@@ -207,7 +215,7 @@ class _Walk:
         found = self._settled(guess, self._goal._replace(control=control))
         guess, found = self._up_to_the_end(before, last.point, guess, found.required())
         self._growth = tuning.FIRST_GROWTH
-        self._setbacks = 0
+        self._setbacks = self._iterations = 0
         self._jumps += 1
         return self._accepted(before, guess, found.required())
 

@@ -33,6 +33,7 @@ STEP_ITERATIONS = 200  # A shorter step is cheaper than more.
 ATTEMPTS = 8  # Of a step, each at most half as long as the last.
 DRIVEN_ATTEMPTS = 2  # Those of them that may prescribe the factor.
 SETBACKS = 16  # The failed attempts and elastic stretches without progress that lead to a jump.
+CRAWLING = 800  # Likewise the iterations of all steps that together change less than one should.
 JUMPS = 8  # Those without progress, each twice as long as the last.
 PROGRESS = 1e-4  # Of the stored energy: the least dissipation that counts as progress.
 RESTARTS = 12  # Of a jump, each with a new preconditioner.
@@ -73,6 +74,7 @@ BREAKING = 0.8  # A round breaks the bonds beyond this share of the largest stra
 RUNAWAY = 4.0  # Once that strain has grown by this factor, the share falls,
 LEAST_BREAKING = 0.3  # but not below this.
 TRACED_BREAKING = 0.85  # The share in a trace, where the load is lowered as the crack grows.
+OVERLAP = 0.02  # Of the critical stretch, the closing of a crack from which it bears pressure.
 SAWTOOTH = 0.05  # The change in compliance between two states of a trace.
 APART = 1e-3  # The body has come apart if the next bond needs the highest factor over this.
 

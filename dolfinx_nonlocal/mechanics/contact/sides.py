@@ -1,0 +1,94 @@
+"""Keeps each point on the side of an obstacle from which it came.
+
+The penalty gives way, and a step has a length. So a point may pass the middle of a thin obstacle,
+where the normal turns round. At a sheet it then goes on to feel the plane that it last touched. A
+wire is lost instead, since it would only throw the point out on its far side.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.labels import common_keys
+from ..storage.checkpoint import Arrays
+from ..storage.runs import Records
+from .surface import Points, Surface
+from .touch import Touch, point_keys
+
+_ASIDE = 0.2  # The most that a normal which has turned round points aside.
+
+
+class _Planes(NamedTuple):
+    """For each point near an obstacle, its gap as the linear function offset + normal · slide.
+
+    A point that has lost the obstacle has no normal.
+    """
+
+    points: np.ndarray
+    offsets: np.ndarray
+    normals: np.ndarray
+
+
+class Sides:
+    """The planes of the points near each obstacle, in the last state that was made final.
+
+    Attributes:
+        has_lost: Whether one of this rank's points has passed through an obstacle.
+    """
+
+    def __init__(self, surface: Surface, points: Points, obstacles: int):
+        self._keys = point_keys(surface, points)
+        self.has_lost = self._is_losing = False
+        self._nothing = _Planes(np.empty(0, int), np.empty(0), np.empty((0, surface.dim)))
+        self._final, self._trial = [self._nothing] * obstacles, [self._nothing] * obstacles
+
+    def kept(self, index: int, touch: Touch, is_flat: Callable[..., np.ndarray]) -> Touch:
+        """The touch of one obstacle, with other gaps and normals where a point has passed it.
+
+        Args:
+            is_flat: Whether the obstacle is so at some of the touch's points, across some normals.
+        """
+        old = self._final[index]
+        _, now, then = np.intersect1d(touch.points, old.points, True, return_indices=True)
+        normals = old.normals[then]
+        gaps = old.offsets[then] + (normals * touch.slides[now]).sum(axis=1)
+        # At an edge or a blade the normal may jump too, but not straight backwards.
+        along = (normals * touch.normals[now]).sum(axis=1)
+        aside = np.linalg.norm(touch.normals[now] - along[:, None] * normals, axis=1)
+        has_turned = (along < 0.5) & (aside < _ASIDE) & ((normals**2).sum(axis=1) > 0.5)
+        (passed,) = np.nonzero((gaps < 0) & has_turned)
+        is_lost = ~normals.any(axis=1) & (touch.gaps[now] < 0)
+        if len(passed):
+            is_lost[passed] = ~is_flat(now[passed], normals[passed])
+            touch.gaps[now[passed]], touch.normals[now[passed]] = gaps[passed], normals[passed]
+            self._is_losing |= bool(is_lost[passed].any())
+        touch.gaps[now[is_lost]] = touch.normals[now[is_lost]] = 0
+        offsets = touch.gaps - (touch.normals * touch.slides).sum(axis=1)
+        self._trial[index] = _Planes(touch.points, offsets, touch.normals)
+        return touch
+
+    def commit(self) -> None:
+        """Makes the last planes final."""
+        self._final = self._trial.copy()
+        self.has_lost = self._is_losing
+
+    def records(self) -> Records:
+        """The planes, for a file."""
+        return {
+            f"planes {index}": (self._keys[own.points], np.column_stack(own[1:]))
+            for index, own in enumerate(self._final)
+        }
+
+    def own_keys(self) -> Arrays:
+        """The keys of this rank's points, for each record."""
+        return {f"planes {index}": self._keys for index in range(len(self._final))}
+
+    def load(self, records: Records) -> None:
+        """Sets the planes to those of a file, which has none before format version 4."""
+        for index in range(len(self._final)):
+            self._final[index] = self._nothing
+            if f"planes {index}" in records:
+                keys, rows = records[f"planes {index}"]
+                points, theirs = common_keys(self._keys, keys)
+                self._final[index] = _Planes(points, rows[theirs, 0], rows[theirs, 1:])
