@@ -293,6 +293,10 @@ def at_point(*point):
     return lambda x: np.linalg.norm(x.T - point, axis=1) < 1e-9
 
 
+def uniform(V, vector):
+    return interpolated(V, lambda x: np.outer(vector, 1 + 0 * x[0]))
+
+
 def mean(u):
     """That of a vector function over its mesh."""
     sums = [integral(u[i] * ufl.dx) for i in range(len(u))]

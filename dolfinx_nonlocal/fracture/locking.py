@@ -14,8 +14,8 @@ from .tracked import SPENT, Tracked
 
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 # By dimension: a bond in an open cell counts as having this share of a typical bond's stretch.
-_SHARE = {1: 0.75, 2: 0.57, 3: 0.56}
-_SPENT = 0.4  # It is weakened once that stretch would leave it this share of its plateau.
+_SHARE = {1: 0.85, 2: 0.62, 3: 0.64}
+_SPENT = 0.2  # It is weakened once that stretch would leave it this share of its plateau.
 
 
 def unlock(tracked: Tracked, law: Law, onsets: Onsets, strains: np.ndarray) -> float:

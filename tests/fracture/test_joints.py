@@ -72,6 +72,26 @@ def test_a_joint_passes_on_the_thermal_stress_and_is_saved(tmp_path):
     assert second.energies().elastic == pytest.approx(1e-6 * 72 / 2, rel=0.02)
 
 
+def test_a_joint_passes_a_push_on_in_dynamics():
+    V, fracture = cut_bar("triangle")
+    wall = hold(V, 0.0, lambda x: x[0] > 11.9, 0)
+    push = ufl.conditional(ufl.FacetNormal(V.mesh)[0] < -0.5, 1e-4, 0) * ufl.TestFunction(V)[0]
+    problem = nl.DynamicProblem(fracture, push * ufl.ds, density=1, bcs=[wall], damping=0.25)
+    problem.advance(120)
+    assert problem.reaction(wall)[0] == pytest.approx(-6e-4, rel=0.01)
+    assert largest(problem.u.x.array) == pytest.approx(12e-4, rel=0.03)
+
+
+def test_a_piece_rests_on_a_joint_in_a_brittle_bar():
+    V = bar("triangle")
+    a = solid(V, 2.5, 0.2, boundary="local")
+    fracture = nl.Fracture(a, 1e-3, cracks=[[(6.3, -1), (6.3, 7)]])
+    bcs = [hold(V, 0.0, lambda x: x[0] > 11.9, 0), hold(V, 0.0, lambda x: x[1] < 0.1, 1)]
+    push = ufl.conditional(ufl.FacetNormal(V.mesh)[0] < -0.5, 1e-4, 0) * ufl.TestFunction(V)[0]
+    u = nl.QuasiStaticProblem(fracture, push * ufl.ds, bcs=bcs).solve()
+    assert largest(u.x.array) == pytest.approx(12e-4, rel=0.03)
+
+
 def crossed_strip():
     """A crack passes close by nodes whose cells it all splits, one of them at its mouth."""
     diagonals = mesh.DiagonalType.left_right

@@ -147,8 +147,8 @@ def test_a_strip_whose_material_is_very_brittle_or_very_tough(length):
     failure = nl.failure_load(domain, loading, cracks=[[(0, -1), (0, 0.3)]], **material)
     # Tada's handbook has 1.124 for the factor of this crack in pure bending.
     linear = np.sqrt(length / (0.3 * np.pi)) / 1.124
-    if length < 1:  # A sharp crack costs less than G, by a share that varies with its tip's cells.
-        assert 0.93 * linear < failure.load < 1.03 * linear
+    if length < 1:  # The handbook's crack has no process zone, and so is a little stronger.
+        assert 0.95 * linear < failure.load < 1.03 * linear
     else:
         assert failure.load == pytest.approx(strip_peak(0.3, 1, length), rel=0.05)
 

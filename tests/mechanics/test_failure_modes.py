@@ -1,5 +1,7 @@
 """`failure_load` on models that differ from the plain one, and on parts that fail in other ways."""
 
+import signal
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_a_half_model_has_the_load_of_the_whole():
         ]
 
     failure = strip_load(0, [], supports)
-    assert failure.load == pytest.approx(strip_peak(0.25, 1, 1.0), rel=0.05)
+    assert failure.load == pytest.approx(strip_peak(0.25, 1, 1.0), rel=0.04)
     assert failure.mode == "cracking" and failure.origin == pytest.approx([0, 0.25], abs=0.06)
 
 
@@ -57,7 +59,22 @@ def test_a_crack_in_the_compressed_side_is_shut(tmp_path):
     failure.write(path)
     COMM.barrier()
     assert all(f'Name="{name}"' in path.read_text() for name in ("damage", "stress"))
-    assert max(failure.plot().lines[0].get_ydata()) == failure.load
+    axes = failure.plot()
+    assert max(axes.lines[0].get_ydata()) == failure.load
+    drawn = np.vstack([path.vertices for path in axes.child_axes[0].collections[1].get_paths()])
+    assert abs(drawn[:, 0]).max() < 0.4 and ((drawn[:, 1] > 0.35) & (drawn[:, 1] < 0.6)).any()
+
+
+def test_each_level_is_logged_and_ctrl_c_names_those_so_far(capfd):
+    def supports(domain, V):
+        if "Horizon" in COMM.bcast(capfd.readouterr().err):
+            signal.raise_signal(signal.SIGINT)
+        return [domain.dirichletbc(0, "pin", V), domain.dirichletbc(0, "roller", V.sub(1))]
+
+    with pytest.raises(
+        KeyboardInterrupt, match=r"so far:\nHorizon 0.111: the peak load is 0\.\d+$"
+    ):
+        strip_load(-1, [[(0, 0), (0, 0.25)]], supports)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 """Random ordinary problems with known answers. `make sweep` runs many seeds of each family."""
 
+import itertools
+
 import numpy as np
 import pytest
+import ufl
 from blocks import at, block
 from cohesive import end_tractions, strip_peak
 from dolfinx import fem, mesh
@@ -122,6 +125,58 @@ def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, s
     area = size ** (dim - 1)
     assert max(forces) / area == pytest.approx(material.strength, rel=0.06)
     assert fracture.dissipated / area == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("way", "dim"), [("brittle", 2), *itertools.product(["half", "shut crack", "pressed"], [2, 3])]
+)
+def test_a_strip_has_one_load_however_it_is_modelled(way, dim, seed):
+    rng = np.random.default_rng([seed, dim, len(way)])
+    material = Material(rng, dim)
+    rows, width = int(rng.integers(6, 9)), 0.3
+    notch = round(rng.uniform(0.25, 0.4) * rows) / rows
+    bending = 1.0 if way == "shut crack" else rng.uniform(0, 1)
+    length = 10 ** rng.uniform(*(-1, -0.7) if way == "brittle" else (-0.2, 0.5))
+    left = 0 if way == "half" else -1
+    nodes = {"pin": at(left, 1), "roller": at(1, 1), "side": lambda x: x[dim - 1] == 0}
+    nodes["ligament"] = lambda x: (abs(x[0]) < 1e-9) & (x[1] > notch - 1e-9)
+    cell = str(rng.choice(["triangle", "quadrilateral"])) if dim == 2 else "tetrahedron"
+    corners, counts = [(left, 0, 0)[:dim], (1, 1, width)[:dim]], ((1 - left) * rows, rows, 2)[:dim]
+    domain = block(cell, corners, counts, nodes, move=lambda x: material.size * x)
+    expected = material.strength * strip_peak(notch, bending, length)
+
+    def loading(domain, V, factor):
+        n, v = ufl.FacetNormal(V.mesh), ufl.TestFunction(V)
+        numbers = expected, 2 * bending / material.size, material.strength * (way == "pressed")
+        stress, slope, pressure = (fem.Constant(V.mesh, own) for own in numbers)
+        pull = factor * stress * (1 - slope * ufl.SpatialCoordinate(V.mesh)[1])
+        bcs = [domain.dirichletbc(0, "pin", V.sub(1))]
+        if way == "half":
+            pull *= ufl.max_value(n[0], 0)
+            bcs += [domain.dirichletbc(0, "ligament", V.sub(0))]
+        else:
+            bcs += [domain.dirichletbc(0, g, V.sub(c)) for g, c in (("pin", 0), ("roller", 1))]
+        bcs += [domain.dirichletbc(0, "side", V.sub(2))] if dim == 3 else []
+        return {"L": (pull * n[0] * v[0] - pressure * n[1] * v[1]) * ufl.ds, "bcs": bcs}
+
+    def crack(first, last):
+        flat = [(0, first), (0, last)]
+        across = [(0, first, -1), (0, last, -1), (0, last, 1), (0, first, 1)]
+        return material.size * np.array(flat if dim == 2 else across)
+
+    failure = nl.failure_load(
+        domain,
+        loading,
+        youngs_modulus=material.modulus,
+        poissons_ratio=material.ratio if dim == 2 else material.ratio / 3,
+        strength=material.strength,
+        energy=material.energy(length),
+        plane=material.plane,
+        cracks=[crack(-1, notch)] * (way != "half") + [crack(0.9, 2)] * (way == "shut crack"),
+        tolerance=0.03 if dim == 2 else 0.06,
+    )
+    assert abs(failure.load - 1) < min(2 * failure.error, 0.05 if dim == 2 else 0.08)
 
 
 @pytest.mark.lengthy

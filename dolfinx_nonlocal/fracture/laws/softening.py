@@ -26,6 +26,7 @@ _FALL = 3.0  # Over c, the rate of the first fall. A slower one lets the other b
 # Bonds at different angles soften at different rates, which slows the fall of their sum. With this
 # factor on all rates, they do the work of an exponential curve up to the opening G/σ.
 _SPREAD = {1: 1.0, 2: 1.04, 3: 1.07}
+_STUBS = 1.07  # A further one for stubs, since the bonds beside them take only part of the opening.
 _LEAST_PRESSURE = -0.4  # From b = -1/2 down, a lower tension would need a larger force.
 _LEAST_LEFT = 0.005  # Of G, for the curve g.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -168,7 +169,7 @@ class _Shape(NamedTuple):
         # opening w stretches a bond by w cos/|z|, or by less if it ends in the band of width h. It
         # stretches a stub by w cos²/h. These are the means of those lengths.
         of_bond = material.span + material.band / (3 * cosine)
-        of_stub = material.band * cosine * (dim + 2) / 3
+        of_stub = _STUBS * material.band * cosine * (dim + 2) / 3
         length = _SPREAD[dim] * np.where(material.is_stub, of_stub, of_bond)
         pressure = 0.0
         if material.volumetric != 0:

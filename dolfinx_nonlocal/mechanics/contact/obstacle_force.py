@@ -200,23 +200,24 @@ class ObstacleForce(Force):
                 touch = Touch(*near[:-1], moves - shift, *gaps)
                 touch = self._with_tips(touch, index, nodal, shift)
                 if not self._is_small:
-                    touch = self.sides.kept(index, touch, partial(self._is_flat, index, touch))
+                    touch = self.sides.kept(index, touch, partial(self._shape, index, touch))
                 touches.append(touch)
         return touches
 
-    def _is_flat(
+    def _shape(
         self, index: int, touch: Touch, which: np.ndarray, normals: np.ndarray
-    ) -> np.ndarray:
-        """Whether an obstacle's distance hardly changes across the normals at some points."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Across some points' normals: whether an obstacle goes on flat, or ends both ways."""
         axes, reach = self.surface.body.axes, self.surface.spacing / 4
         x = touch.basis[which] @ self.surface.in_space[touch.nodes]
         x[:, axes] += touch.slides[which]
-        probes = np.repeat(x[None], len(axes), axis=0)
-        for probe, step in zip(probes, reach * np.eye(len(axes)), strict=True):
-            probe[:, axes] += step - (normals @ step)[:, None] * normals
-        points = np.concatenate([x, *probes])
-        gaps = self.unknowns.obstacles[index].gaps(points, axes, self._step)[0].reshape(-1, len(x))
-        return np.ptp(gaps, axis=0) < 0.1 * reach
+        tangents = np.zeros((len(axes) - 1, len(x), 3))
+        tangents[..., axes] = np.linalg.svd(normals[:, None])[2][:, 1:].swapaxes(0, 1)
+        probes = x + reach * np.multiply.outer([0, -1, 1], tangents)
+        gaps = self.unknowns.obstacles[index].gaps(probes.reshape(-1, 3), axes, self._step)[0]
+        gaps = gaps.reshape(probes.shape[:-1])
+        is_flat = (np.ptp(gaps, axis=0) < 0.1 * reach).all(axis=0)
+        return is_flat, (gaps[1:] > gaps[0] + 0.25 * reach).all(axis=0).any(axis=0)
 
     def relative(self, touches: list[Touch], velocity: np.ndarray) -> list[np.ndarray]:
         """The points' velocities less their obstacles'. Collective."""

@@ -16,7 +16,7 @@ from ..storage.runs import Records
 from .surface import Points, Surface
 from .touch import Touch, point_keys
 
-_ASIDE = 0.2  # The most that a normal which has turned round points aside.
+_TURNED = 0.5  # The product of a point's last normal and its next, below which it may have passed.
 
 
 class _Planes(NamedTuple):
@@ -43,26 +43,25 @@ class Sides:
         self._nothing = _Planes(np.empty(0, int), np.empty(0), np.empty((0, surface.dim)))
         self._final, self._trial = [self._nothing] * obstacles, [self._nothing] * obstacles
 
-    def kept(self, index: int, touch: Touch, is_flat: Callable[..., np.ndarray]) -> Touch:
+    def kept(self, index: int, touch: Touch, shape: Callable[..., tuple[np.ndarray, ...]]) -> Touch:
         """The touch of one obstacle, with other gaps and normals where a point has passed it.
 
         Args:
-            is_flat: Whether the obstacle is so at some of the touch's points, across some normals.
+            shape: Whether the obstacle is a sheet, and whether a wire, at some of the touch's
+                points with some normals. At an edge or a blade it is neither.
         """
         old = self._final[index]
         _, now, then = np.intersect1d(touch.points, old.points, True, return_indices=True)
         normals = old.normals[then]
         gaps = old.offsets[then] + (normals * touch.slides[now]).sum(axis=1)
-        # At an edge or a blade the normal may jump too, but not straight backwards.
-        along = (normals * touch.normals[now]).sum(axis=1)
-        aside = np.linalg.norm(touch.normals[now] - along[:, None] * normals, axis=1)
-        has_turned = (along < 0.5) & (aside < _ASIDE) & ((normals**2).sum(axis=1) > 0.5)
-        (passed,) = np.nonzero((gaps < 0) & has_turned)
+        has_turned = (normals * touch.normals[now]).sum(axis=1) < _TURNED
+        (passed,) = np.nonzero((gaps < 0) & has_turned & ((normals**2).sum(axis=1) > _TURNED))
         is_lost = ~normals.any(axis=1) & (touch.gaps[now] < 0)
         if len(passed):
-            is_lost[passed] = ~is_flat(now[passed], normals[passed])
-            touch.gaps[now[passed]], touch.normals[now[passed]] = gaps[passed], normals[passed]
+            is_sheet, is_lost[passed] = shape(now[passed], normals[passed])
             self._is_losing |= bool(is_lost[passed].any())
+            held = passed[is_sheet]
+            touch.gaps[now[held]], touch.normals[now[held]] = gaps[held], normals[held]
         touch.gaps[now[is_lost]] = touch.normals[now[is_lost]] = 0
         offsets = touch.gaps - (touch.normals * touch.slides).sum(axis=1)
         self._trial[index] = _Planes(touch.points, offsets, touch.normals)

@@ -60,6 +60,7 @@ class Search(NamedTuple):
     gauge_for: Callable[[Model], Gauge]
     tolerance: float
     check: Callable[[int], None]  # Takes the number of cells, and may raise.
+    is_patient: bool  # Whether it follows a crack that grows stably for as far as `check` allows.
 
     def level(
         self, horizon: float, places: np.ndarray, until: float, may_recover: bool = False
@@ -81,10 +82,27 @@ class Search(NamedTuple):
             if not anywhere(comm, len(beyond) > 0):
                 notes = [str(own.message) for own in caught if own.category is UserWarning]
                 return level._replace(notes=[note for note in notes if "zone" not in note])
+            if is_first and not self.is_patient:
+                self._require_unstable(level)
             # A front that has reached the edge in one place is about to in others.
             zone = zone.joined(balls_around(comm, np.vstack([beyond, level.cracked]), reach))
             reach *= tuning.WIDENING
         raise OutOfWork(f"the crack has outgrown {tuning.RUNS} zones")
+
+    def _require_unstable(self, level: Level) -> None:
+        """Raises if a crack in a brittle part has grown far, and the load still rises."""
+        domain = level.model.domain
+        comm = domain.mesh.comm
+        length = comm.allreduce(self.specimen.lengths(domain).max(initial=0), MPI.MAX)
+        energy = comm.allreduce(self.specimen.values(domain, "energy").max(initial=0), MPI.MAX)
+        run = level.model.fracture.dissipated / energy
+        is_rising = abs(level.curve[-1]) >= abs(level.load)
+        if domain.mesh.topology.dim == 2 and is_rising and run > tuning.STABLE * length:
+            raise RuntimeError(
+                f"The cracks grow stably: they have run {run:.3g} in all, and the load still rises "
+                f"at {level.load:.4g}. So the part bears about that at least, and its peak lies "
+                "far away. To follow them all the same, which may take hours, pass max_cells."
+            )
 
     def _model(self, refinement: Refinement, zone: Balls, horizon: float) -> Model:
         dim = refinement.mesh.topology.dim

@@ -65,7 +65,8 @@ def failure_load(
         tolerance: The change in the load, over the load, at which δ is small enough.
         until: The share of the peak to which the curve is followed. From 0.9 up, it may end
             sooner after the peak, where the crack leaves the zone.
-        max_cells: The limit on the work. By default it takes a few GB.
+        max_cells: The limit on the work. By default it takes a few GB, and a crack that grows
+            stably in 2D is followed for 10 E G/σ².
     """
     if isinstance(domain, Mesh):
         domain = _whole(domain)
@@ -92,7 +93,15 @@ def failure_load(
                 classical, crush = crushed_while_elastic(
                     specimen, onset.model, gauge_for, onset.factor, check
                 )
-            search = Search(onset.specimen, onset, classical.domain, gauge_for, tolerance, check)
+            search = Search(
+                onset.specimen,
+                onset,
+                classical.domain,
+                gauge_for,
+                tolerance,
+                check,
+                bool(max_cells),
+            )
             first = _crushed(classical, crush) if crush else _first(search, until)
         except OutOfWork as limited:
             raise MemoryError(

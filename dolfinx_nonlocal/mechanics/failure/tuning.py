@@ -35,6 +35,7 @@ BESIDE = 4.0  # In first horizons, how far a crack relieves the stress beside it
 CRACKED = 0.1  # The damage that counts.
 FAR_BEYOND = 1.5  # Of the strength, the tension that widens the zone even beside a crack.
 SCATTER = 0.02  # Of the load, about how much it depends on the cells' shapes at any δ.
+STABLE = 10.0  # Over E G/σ², the length of new cracks beyond which a rising load is not followed.
 LEVELS = 7  # The most horizons.
 RUNS = 12  # The most zones for one of them.
 CELLS = {2: 600_000, 3: 900_000}  # The default limit on the work.

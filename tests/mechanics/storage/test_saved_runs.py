@@ -126,6 +126,18 @@ def test_a_file_of_format_version_2_opens_whole(name, options):
     assert sum(problem.energies()) == pytest.approx(sum(before), rel=0.03)
 
 
+def test_a_file_of_format_version_3_opens_whole_and_goes_on():
+    problem, fracture = notched(**SOFTENING)
+    problem.load(ROOT / "tests/data/softening_version_3.npz")
+    # As its release reported them.
+    expected = [2.305367074e-06, 8.228979824e-07, 1.082958685e-06, 0.365891718, 1.944967525e-06]
+    assert summary(problem, fracture) == pytest.approx(expected, rel=1e-8)
+    before = problem.energies()
+    problem.advance(0.6 + 3 * problem.dt)
+    assert 1 <= fracture.dissipated / before.dissipated < 1.5
+    assert sum(problem.energies()) == pytest.approx(sum(before), rel=0.03)
+
+
 @pytest.mark.parametrize(
     ("cell", "options"),
     [("triangle", SOFTENING), ("triangle", LAYERED), ("quadrilateral", SOFTENING)],
