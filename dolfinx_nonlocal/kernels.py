@@ -274,7 +274,7 @@ class UnitKernel(ConstantKernel):
     may_be_infinite = True
 
     def amplitude(self, dim: int) -> float:
-        """One."""
+        """The amplitude, which is 1."""
         return 1.0
 
 

@@ -58,7 +58,7 @@ class Ownership(NamedTuple):
 
     @classmethod
     def of(cls, V: fem.FunctionSpace, is_unrolled: bool = False) -> "Ownership":
-        """That of a space. If it is unrolled, each component counts as a node."""
+        """The ownership of a space. If it is unrolled, each component counts as a node."""
         index_map = V.dofmap.index_map
         each, bs = (V.dofmap.index_map_bs, 1) if is_unrolled else (1, V.dofmap.index_map_bs)
         first, last = index_map.local_range

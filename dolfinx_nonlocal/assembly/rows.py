@@ -56,7 +56,7 @@ def empty_rows(size: int, entries: int, components: int) -> Rows:
 
 
 def rows_of(matrix: sparse.csr_array) -> Rows:
-    """Those of a SciPy matrix, with sorted columns."""
+    """The rows of a SciPy matrix, with sorted columns."""
     matrix.sum_duplicates()
     rows = empty_rows(matrix.shape[0], matrix.nnz, 1)
     rows.starts[:], rows.stops[:] = matrix.indptr[:-1], matrix.indptr[1:]

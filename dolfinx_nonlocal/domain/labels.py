@@ -28,7 +28,7 @@ class Labels(NamedTuple):
         weights: np.ndarray,
         lines: np.ndarray,
     ) -> "Labels":
-        """Those of some children.
+        """The labels of some children.
 
         Args:
             weights: Of shape (children, their vertices, the parent's): where each vertex lies.
@@ -86,7 +86,7 @@ def _shared(
 def labels_of(
     cell_tags: dmesh.MeshTags, facet_tags: dmesh.MeshTags, mesh: dmesh.Mesh, members: list[Members]
 ) -> Labels:
-    """Those of the owned cells. Collective."""
+    """The labels of the owned cells. Collective."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     tables = [_entities(mesh, dim)[:owned] for dim in _dimensions(mesh)]
     tags = []
@@ -103,7 +103,7 @@ def labels_of(
 
 
 def tags_of(labels: Labels, mesh: dmesh.Mesh) -> list[dmesh.MeshTags]:
-    """Those of the cells and of the facets, from a row for each local cell."""
+    """The tags of the cells and of the facets, from a row for each local cell."""
     result = []
     for dim, values, name in zip(
         _dimensions(mesh), labels, ("cell_tags", "facet_tags"), strict=False

@@ -15,7 +15,7 @@ from .groups import Members
 def group_constraint(
     value: Any, V: fem.FunctionSpace, mesh: Mesh, members: Members, name: str
 ) -> fem.DirichletBC:
-    """One on a group's nodes, and on those of its facets and cells that lie among them."""
+    """A constraint on a group's nodes, and on its facets and cells that lie among them."""
     if not (isinstance(V, fem.FunctionSpace) and V.mesh is mesh):
         raise ValueError("V is no space on the domain's mesh. Build it on domain.mesh.")
     topology, dim = mesh.topology, mesh.topology.dim

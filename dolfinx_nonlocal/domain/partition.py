@@ -35,7 +35,7 @@ def ranks_by_bisection(comm: MPI.Comm, middles: np.ndarray, is_costly: np.ndarra
 
 
 def partitioner_for(comm: MPI.Comm, ranks: np.ndarray) -> Callable:
-    """One for `create_mesh` that sends each cell to its rank, with ghosts across facets."""
+    """A partitioner that sends each cell to its rank, with ghosts across facets."""
 
     def destinations(_: object, __: int, neighbours: graph.AdjacencyList, ___: bool) -> object:
         numbers, which = np.unique(neighbours.array, return_inverse=True)

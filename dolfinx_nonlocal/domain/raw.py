@@ -86,7 +86,7 @@ class Group(NamedTuple):
 
     @classmethod
     def of_value(cls, value: int, dim: int, elements: np.ndarray, name: str = "") -> "Group":
-        """That of the elements with one integer. A negative one is no tag, so it is in the name."""
+        """The group of the elements with one integer. A negative integer goes into its name."""
         if value < 0:
             return cls(None, name or f"{UNNAMED[dim]}_{value}", elements)
         return cls(value, name, elements)

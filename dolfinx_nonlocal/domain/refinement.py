@@ -64,7 +64,7 @@ class Refinement:
 
     @property
     def corners(self) -> np.ndarray:
-        """Those of the owned cells."""
+        """The corners of the owned cells."""
         return self.mesh.geometry.x[self._nodes(), : self.mesh.geometry.dim]
 
     def _centred(self) -> np.ndarray:

@@ -49,7 +49,7 @@ def smooth(mesh: Mesh, labels: Labels) -> None:
 
 
 def _sides(corners: np.ndarray, dim: int) -> np.ndarray:
-    """Those from each cell's first corner, along the axes in which the mesh extends."""
+    """The edges from each cell's first corner, along the axes in which the mesh extends."""
     sides = corners[:, 1:] - corners[:, :1]
     return sides[..., np.sort(np.argsort(-np.abs(sides).sum(axis=(0, 1)))[:dim])]
 

@@ -42,7 +42,7 @@ def _share_of(comm: MPI.Comm, shape: np.ndarray) -> np.ndarray:
 
 
 def _cells_of_a_cube(cell_type: CellType, dim: int) -> np.ndarray:
-    """Their corners, of shape (cells, vertices, dim). A simplex has one for each order of axes."""
+    """The cells' corners, as (cells, vertices, dim). Each order of the axes gives a simplex."""
     if not cpp.mesh.is_simplex(cell_type):
         return np.arange(2**dim)[None, :, None] >> np.arange(dim) & 1
     steps = np.eye(dim + 1, dim, -1, int)

@@ -100,7 +100,7 @@ class MeasureRules:
         return plan
 
     def written(self, energies: Iterable[Energy], direction: Direction) -> Written | None:
-        """Those of some integrands that are not zero, for a probe."""
+        """The integrands that are not zero, as a probe takes them."""
         mesh = self.V.mesh
         with collective(mesh.comm):
             expressions = [(expanded(*own), own[1]) for own in energies]

@@ -73,7 +73,7 @@ def summands_of(V: fem.FunctionSpace, form: ufl.Form) -> list[Summand]:
 
 
 def terms_between(V: fem.FunctionSpace, form: ufl.Form) -> list[Term]:
-    """Its terms, with the test function on V and the trial function on any space. Collective."""
+    """A form's terms, with the test function on V and the trial function anywhere. Collective."""
     applied, rest = split_applied(form)
     bonds, local = split_form(rest)
     terms: list[Term] = [

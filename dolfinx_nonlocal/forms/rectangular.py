@@ -16,7 +16,7 @@ from .terms import kept_with
 
 
 def spaces_of(form: ufl.Form) -> list[fem.FunctionSpace]:
-    """Those of the test and the trial function."""
+    """The spaces of the test and the trial function."""
     return [argument.ufl_function_space() for argument in form.arguments()]
 
 

@@ -85,7 +85,7 @@ class Form:
         return Form(self._summands, V) if is_whole else self
 
     def scaled_summands(self, k: Scalar) -> list[Summand]:
-        """Its terms with their factors, and with one more."""
+        """The form's terms, each with its factors and one more."""
         return [((*factors, Factor(k)), term) for factors, term in self._summands]
 
     @property

@@ -92,7 +92,7 @@ class Grid:
 
     @property
     def volume(self) -> float:
-        """That of a slot."""
+        """The volume of a slot."""
         return float(self.spacings.prod())
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:

@@ -141,7 +141,7 @@ class SpreadOperator(Convolved):
         )
 
     def rough_diagonal(self, size: float) -> np.ndarray:
-        """That of the local matrices, scaled to the factor on the shortest waves."""
+        """The diagonal of the local matrices, scaled to the factor on the shortest waves."""
         parts = self._split
         numbers = np.linspace(1, 2.5, 8) / size
         local = np.abs(parts.mass + parts.stiffness * numbers**2).mean()

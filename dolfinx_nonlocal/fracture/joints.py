@@ -123,7 +123,7 @@ class Joints:
         return np.einsum("seia,sef,sfjb->seiafjb", slopes, self._stiffness, slopes)
 
     def energy(self, state: Deformation, is_linear: bool) -> float:
-        """That of a state."""
+        """The energy of a state."""
         return self._respond(state, is_linear, is_closed=False)[0]
 
     def add_forces(

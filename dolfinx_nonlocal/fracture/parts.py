@@ -49,7 +49,7 @@ class Parts(NamedTuple):
     moments: np.ndarray  # Σ w |z|² / dim over its bonds and stubs, as its dilatation counts them.
 
     def bonded(self, zone: np.ndarray) -> np.ndarray:
-        """Those of the zone's cells that lie at no interface."""
+        """The zone's cells that lie at no interface."""
         return zone[~self.is_local[zone]]
 
 

@@ -42,7 +42,7 @@ class DenseTile:
         self.runs = own[:1] + RUN * np.unique((own - own[:1]) // RUN)
 
     def batches(self) -> Iterator[Batch]:
-        """Its bonds one by one."""
+        """The tile's bonds, one by one."""
         model, tiling, steps, sources = self._listing
         return tile_batches(model, tiling.patch, tiling.tile(sources), steps)
 

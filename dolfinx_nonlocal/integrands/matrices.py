@@ -122,7 +122,7 @@ class Side:
 
     @classmethod
     def both(cls, integrand: Integrand, layout: MeasureLayout) -> list["Side"]:
-        """Those of a bilinear form's test and trial function. Collective."""
+        """The sides of a bilinear form's test and trial function. Collective."""
         spaces = enumerate(integrand.spaces)
         return [cls(layout.space(V), integrand.parts(number), layout) for number, V in spaces]
 

@@ -163,7 +163,7 @@ class Part(NamedTuple):
 
 @functools.cache
 def basis_of(element: Element) -> Basis:
-    """That of a scalar element, if it is supported."""
+    """The basis of a scalar element, if it is supported."""
     if element.is_real:  # All cells share its one dof.
         return Basis(basix.ufl.element("DG", element.cell_type, 0))
     is_lagrange = element.element_family == basix.ElementFamily.P and element.degree <= _HIGHEST

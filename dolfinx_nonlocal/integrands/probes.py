@@ -62,7 +62,7 @@ class WrittenIntegrands(Written):
         return [f.x.array for f in self._functions if f not in self._cellwise]
 
     def data(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-        """Its functions at the cells' middles. One that is 0 everywhere gets a value."""
+        """The integrand's functions at the cells' middles. A function that is 0 gets a value."""
         self._geometry = geometry
         self._evaluators = [Evaluator(own, geometry) for own in self._integrands]
         for f in self._functions:
@@ -152,7 +152,7 @@ class _Bonds:
         return points.reshape(*self._x.shape[:2], -1)
 
     def ramp(self, turn: int, end: int | None, axis: int) -> np.ndarray:
-        """One such function at an end, or its derivative. Without t², odd terms would not show."""
+        """A trial ramp at an end, or its derivative. Without t², odd terms would not show."""
         turn %= len(self.slopes)
         t = self._t[turn] if end == Y else 0 * self._lengths
         if axis == VALUE:

@@ -59,7 +59,7 @@ class Force(ABC):
         return 0.0
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
-        """Its largest stiffness and its largest damping on the dofs, each over the mass."""
+        """The largest stiffness and the largest damping on the dofs, each over the mass."""
         return 0.0, 0.0
 
 

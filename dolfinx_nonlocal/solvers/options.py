@@ -42,7 +42,7 @@ class Options:
         self._defaults: PetscOptions = {}
 
     def over(self, defaults: PetscOptions) -> "Options":
-        """These options, with some more for what they leave open."""
+        """The options, with some more for what they leave open."""
         options = Options(self._chosen, self.prefix)
         options._defaults = {**self._defaults, **defaults}
         return options

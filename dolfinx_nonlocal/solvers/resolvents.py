@@ -53,7 +53,7 @@ def fitted(
 
 
 class Resolvents(Cycles):
-    """That sum, which is fitted again when the weights change. All methods are collective.
+    """The sum of resolvents, fitted again when the weights change. All methods are collective.
 
     Args:
         term: The one whose body and kind of stiffness stand for all.

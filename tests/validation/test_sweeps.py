@@ -134,15 +134,15 @@ def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, s
 def test_a_strip_has_one_load_however_it_is_modelled(way, dim, seed):
     rng = np.random.default_rng([seed, dim, len(way)])
     material = Material(rng, dim)
-    rows, width = int(rng.integers(6, 9)), 0.3
+    rows, width = int(rng.integers(6, 9)), 1.0
     notch = round(rng.uniform(0.25, 0.4) * rows) / rows
     bending = 1.0 if way == "shut crack" else rng.uniform(0, 1)
     length = 10 ** rng.uniform(*(-1, -0.7) if way == "brittle" else (-0.2, 0.5))
     left = 0 if way == "half" else -1
-    nodes = {"pin": at(left, 1), "roller": at(1, 1), "side": lambda x: x[dim - 1] == 0}
+    nodes = {"pin": at(left, 1), "roller": at(1, 1), "sides": lambda x: x[-1] % width == 0}
     nodes["ligament"] = lambda x: (abs(x[0]) < 1e-9) & (x[1] > notch - 1e-9)
     cell = str(rng.choice(["triangle", "quadrilateral"])) if dim == 2 else "tetrahedron"
-    corners, counts = [(left, 0, 0)[:dim], (1, 1, width)[:dim]], ((1 - left) * rows, rows, 2)[:dim]
+    corners, counts = [(left, 0, 0)[:dim], (1, 1, width)[:dim]], ((1 - left) * rows, rows, 4)[:dim]
     domain = block(cell, corners, counts, nodes, move=lambda x: material.size * x)
     expected = material.strength * strip_peak(notch, bending, length)
 
@@ -157,24 +157,24 @@ def test_a_strip_has_one_load_however_it_is_modelled(way, dim, seed):
             bcs += [domain.dirichletbc(0, "ligament", V.sub(0))]
         else:
             bcs += [domain.dirichletbc(0, g, V.sub(c)) for g, c in (("pin", 0), ("roller", 1))]
-        bcs += [domain.dirichletbc(0, "side", V.sub(2))] if dim == 3 else []
+        bcs += [domain.dirichletbc(0, "sides", V.sub(2))] if dim == 3 else []
         return {"L": (pull * n[0] * v[0] - pressure * n[1] * v[1]) * ufl.ds, "bcs": bcs}
 
     def crack(first, last):
         flat = [(0, first), (0, last)]
-        across = [(0, first, -1), (0, last, -1), (0, last, 1), (0, first, 1)]
+        across = [(0, first, -1), (0, last, -1), (0, last, 2), (0, first, 2)]
         return material.size * np.array(flat if dim == 2 else across)
 
     failure = nl.failure_load(
         domain,
         loading,
         youngs_modulus=material.modulus,
-        poissons_ratio=material.ratio if dim == 2 else material.ratio / 3,
+        poissons_ratio=material.ratio,
         strength=material.strength,
-        energy=material.energy(length),
+        energy=material.energy(length) * (1 - material.ratio**2 * (dim == 3)),
         plane=material.plane,
         cracks=[crack(-1, notch)] * (way != "half") + [crack(0.9, 2)] * (way == "shut crack"),
-        tolerance=0.03 if dim == 2 else 0.06,
+        tolerance=0.03 if dim == 2 else 0.1,
     )
     assert abs(failure.load - 1) < min(2 * failure.error, 0.05 if dim == 2 else 0.08)
 

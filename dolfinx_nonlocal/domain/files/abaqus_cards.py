@@ -68,7 +68,7 @@ class Card(NamedTuple):
 
 
 def pieces(text: str) -> Iterator[Piece]:
-    """Those of one file, without comments."""
+    """The pieces of one file, without comments."""
     text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text)
     start = 0
     for found in re.finditer(_INCLUDE, text):

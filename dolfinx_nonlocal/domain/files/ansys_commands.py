@@ -46,7 +46,7 @@ class Command(NamedTuple):
 
     @property
     def widths(self) -> list[int]:
-        """Those of the fields in a line of data."""
+        """The widths of the fields in a line of data."""
         runs = re.findall(r"(?i)(\d{0,3})[iefga](\d{1,2})(?:\.\d+(?:e\d)?)?", self.format)
         if (
             not (widths := [int(width) for count, width in runs for _ in range(int(count or 1))])

@@ -55,7 +55,7 @@ class Card(NamedTuple):
 
 
 def pieces(text: str) -> Iterator[Piece]:
-    """Those of one file, up to its *END."""
+    """The pieces of one file, up to its *END."""
     parts = re.split(r"(?im)^(\*end)\b", re.sub(r"(?m)^\$.*\n?", "", text), maxsplit=1)
     first, *rest = re.split(
         r"(?im)^\*include(_path(?:_relative)?)?[ \t+%-]*\n((?:(?!\*).*\n?)*)", parts[0]
@@ -69,7 +69,7 @@ def pieces(text: str) -> Iterator[Piece]:
 
 
 def cards_of(source: Source) -> tuple[list[Card], list[str]]:
-    """Its cards, and what the user has to hear of."""
+    """A deck's cards, and what the user has to hear of."""
     parts = re.split(r"(?m)^\*(.*)\n?", source.text)
     cards = []
     is_wide = False

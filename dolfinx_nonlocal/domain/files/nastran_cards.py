@@ -52,7 +52,7 @@ _INCLUDE = r"""(?im)^[ \t]*include\b[ \t]*('[^']*'|"[^"]*"|.*).*"""
 
 
 def pieces(text: str) -> Iterator[Piece]:
-    """Those of one file's bulk data."""
+    """The pieces of one file's bulk data."""
     text = re.sub(r"(?m)\$.*|^(#|//).*", "", text)
     start = re.search(_BULK, text) or re.search(r"(?im)^[ \t]*CEND\b.*", text)
     if start and not re.search(r"(?im)^GRID[*,\s]+\d", text[: start.start()]):

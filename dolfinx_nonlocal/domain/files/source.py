@@ -20,7 +20,7 @@ class Include(NamedTuple):
 
 
 class Folder(NamedTuple):
-    """One more place in which later includes are looked for."""
+    """A further place in which later includes are looked for."""
 
     name: str
 

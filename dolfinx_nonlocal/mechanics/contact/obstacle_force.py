@@ -92,7 +92,7 @@ class ObstacleForce(Force):
     def _corners(
         self, facets: np.ndarray | slice, nodal: np.ndarray, shift: np.ndarray
     ) -> np.ndarray:
-        """Those of some facets, as the unmoved obstacle sees them."""
+        """The corners of some facets, as the unmoved obstacle sees them."""
         nodes = self.surface.facets[facets]
         moves = nodal[nodes] - shift
         if self._is_small:  # A facet does not tilt, or its tip would jump about on a blunt shape.

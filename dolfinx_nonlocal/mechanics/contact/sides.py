@@ -39,6 +39,7 @@ class Sides:
 
     def __init__(self, surface: Surface, points: Points, obstacles: int):
         self._keys = point_keys(surface, points)
+        self._fixed = len(points.sizes)
         self.has_lost = self._is_losing = False
         self._nothing = _Planes(np.empty(0, int), np.empty(0), np.empty((0, surface.dim)))
         self._final, self._trial = [self._nothing] * obstacles, [self._nothing] * obstacles
@@ -60,7 +61,10 @@ class Sides:
         if len(passed):
             is_sheet, is_lost[passed] = shape(now[passed], normals[passed])
             self._is_losing |= bool(is_lost[passed].any())
-            held = passed[is_sheet]
+            # A tip may first appear on the far side, and a sheet is left to the fixed points.
+            is_tip = touch.points[now[passed]] >= self._fixed
+            is_lost[passed[is_sheet & is_tip]] = True
+            held = passed[is_sheet & ~is_tip]
             touch.gaps[now[held]], touch.normals[now[held]] = gaps[held], normals[held]
         touch.gaps[now[is_lost]] = touch.normals[now[is_lost]] = 0
         offsets = touch.gaps - (touch.normals * touch.slides).sum(axis=1)

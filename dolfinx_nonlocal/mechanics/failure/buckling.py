@@ -84,7 +84,7 @@ class Buckling:
         return self._geometric.matrix()
 
     def mode_at(self, factor: float) -> Mode:
-        """That under the whole load at a factor."""
+        """The first mode under the whole load at a factor."""
         stresses = self._state(factor)
         G = self._matrix(stresses)
         nearness, mode = self._largest(G, self._elastic.matrix().copy())
@@ -155,7 +155,7 @@ class Buckling:
 
 
 def _held(model: Model) -> fem.Function:
-    """It is 1 at the dofs that constraints hold, and at the nodes that obstacles press on."""
+    """A function that is 1 at constrained dofs, and at the nodes that obstacles press on."""
     V = model.fracture.function_space
     is_held = constrained_dofs(V, constraint_list(V, model.keywords.get("bcs")))
     for obstacle in np.atleast_1d(model.keywords.get("obstacles", ())):

@@ -129,7 +129,7 @@ def crushed_while_elastic(
 
 
 def _crushing_factor(gauge: Gauge, factor: float, most: float) -> tuple[float, Crush]:
-    """That at which the ratio is 1, by the secant method, unless it is beyond the most."""
+    """The factor at which the ratio is 1, by the secant method, unless it is beyond the most."""
     before, last = 0.0, gauge.read_at(0.0)
     if last.ratio >= 1:
         return 0.0, last

@@ -76,7 +76,7 @@ def find_onset(
 
 
 def _dead_factor(model: Model, ratios: np.ndarray, strengths: np.ndarray) -> float:
-    """That of the cell with the highest ratio, in a model that is at the factor of the onset."""
+    """The factor that equals the dead load in the most stressed cell, at the onset."""
     factor = float(model.factor)
     model.factor.value = 0.0
     model.problem.solve()

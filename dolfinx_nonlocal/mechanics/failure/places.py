@@ -30,7 +30,7 @@ class Balls(NamedTuple):
         return gaps
 
     def joined(self, other: "Balls") -> "Balls":
-        """Both sets."""
+        """The balls of both sets."""
         return Balls(*map(np.concatenate, zip(self, other, strict=True)))
 
 
@@ -110,12 +110,12 @@ def refined_at(domain: Domain, places: np.ndarray, check: Callable[[int], None])
 
 
 def corners(domain: Domain) -> np.ndarray:
-    """Those of the owned cells."""
+    """The corners of the owned cells."""
     mesh = domain.mesh
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     return mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], : mesh.geometry.dim]
 
 
 def middles(domain: Domain) -> np.ndarray:
-    """Those of the owned cells."""
+    """The middles of the owned cells."""
     return corners(domain).mean(axis=1)

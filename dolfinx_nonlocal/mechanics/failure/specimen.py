@@ -41,7 +41,7 @@ class Model(NamedTuple):
         return stress.x.array.reshape(-1, *stress.ufl_shape)[dofs]
 
     def principal_stresses(self) -> np.ndarray:
-        """Those of each owned cell, in rising order. Collective."""
+        """The principal stresses of each owned cell, in rising order. Collective."""
         return np.linalg.eigvalsh(self.stresses())
 
     def total_force(self, factor: float) -> np.ndarray:

@@ -293,7 +293,7 @@ class Preconditioner:
         self._matrix.setValuesLocalRCV(dofs, dofs, values, PETSc.InsertMode.ADD_VALUES)
 
     def _least_eigenvalue(self) -> float:
-        """That of the preconditioned matrix, up to 1, or 0 if it is too small to find."""
+        """The preconditioned matrix's least eigenvalue, up to 1, or 0 if that is too small."""
         probe = PETSc.KSP().create(self._solver.comm)
         probe.setType("cg")
         probe.setPC(self._solver.getPC())
