@@ -43,8 +43,8 @@ def on_mesh(kind: str, n: int, m: float, is_solid: bool = False, solves: bool = 
     return lambda: lambda: run(domain, m / n)
 
 
-def softening() -> Callable[[], object]:
-    problem, end = glass(strength=12e6)
+def stepping(strength: float | None = None) -> Callable[[], object]:
+    problem, end = glass(strength)
     return lambda: problem.advance(end)
 
 
@@ -53,10 +53,12 @@ JOBS: dict[str, tuple[int, Callable[[], Job]]] = {
     "triangles": (7, lambda: on_mesh("unstructured", 200, 2)),
     "wide": (3, lambda: on_mesh("unstructured", 64, 8)),
     "tetrahedra": (5, lambda: on_mesh("unstructured 3D", 14, 2)),
+    "more tetrahedra": (3, lambda: on_mesh("unstructured 3D", 28, 2)),
     "solid": (3, lambda: on_mesh("unstructured 3D", 12, 2, is_solid=True)),
     "million": (1, lambda: on_mesh("triangle", 996, 2, solves=True)),
     "solid solve": (1, lambda: on_mesh("tetrahedron", 28, 2, is_solid=True, solves=True)),
-    "softening": (3, lambda: softening),
+    "softening": (5, lambda: lambda: stepping(strength=12e6)),
+    "brittle": (5, lambda: stepping),
 }
 
 

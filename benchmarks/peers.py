@@ -31,9 +31,8 @@ from scipy.sparse.linalg import cg
 import dolfinx_nonlocal as nl
 
 CASES = {
-    "triangle": [32, 64, 256],
     "unstructured": [32, 64, 256],
-    "tetrahedron": [6, 16],
+    "unstructured 3D": [6, 12],
 }
 
 

@@ -13,7 +13,6 @@ from mpi4py import MPI
 
 from common import (
     MPIEXEC,
-    RULES,
     cell_count,
     make_domain,
     print_header,
@@ -23,16 +22,18 @@ from common import (
 )
 from dolfinx import fem
 
+import dolfinx_nonlocal as nl
 from dolfinx_nonlocal.search.cells import survey
 from dolfinx_nonlocal.search.halo import build_patch
 
 
 def size() -> None:
     print_header("Mesh", "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix")
-    for kind, n in [("ring", 1500), ("unstructured", 300), ("triangle", 316), ("triangle", 2000)]:
+    sizes = {"unstructured": (200, 640), "unstructured 3D": (14, 34), "triangle": (316, 1000)}
+    for kind, n in ((kind, n) for kind in sizes for n in sizes[kind]):
         domain = make_domain(kind, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-        timing = time_assembly(V, 2 / n, RULES["lattice"], 3)
+        timing = time_assembly(V, 2 / n, repeats=2)
         print_row(
             kind,
             V.dofmap.index_map.size_global,
@@ -43,8 +44,8 @@ def size() -> None:
 
 
 def _time_on_all_ranks() -> None:
-    V = fem.functionspace(make_domain("triangle", 500, comm=MPI.COMM_WORLD).mesh, ("Lagrange", 1))
-    elapsed = time_assembly(V, 2 / 500, RULES["lattice"], 5).seconds
+    domain = nl.create_box(MPI.COMM_WORLD, [(0, 0), (1, 1)], 400, 2 / 400, perturbation=0.2)
+    elapsed = time_assembly(fem.functionspace(domain.mesh, ("Lagrange", 1)), 2 / 400).seconds
     if MPI.COMM_WORLD.rank == 0:
         print(elapsed)
 

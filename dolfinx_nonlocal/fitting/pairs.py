@@ -99,7 +99,7 @@ def _sums(probe: Probe, places: np.ndarray, lister: PairLister, corners: np.ndar
 
 
 def decay_of(probe: Probe) -> Decay:
-    """The decay of the bonds to a zero outside. Raises if their integral is infinite. Collective."""
+    """The decay of the bonds to a zero outside, whose integral must be finite. Collective."""
     kernels, dim = probe.kernels, probe.dim
     orders = probe.cell_orders()
     near = kernels.exponents(kernels.rows) + (0 if orders is None else orders)

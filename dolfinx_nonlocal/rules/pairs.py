@@ -84,7 +84,7 @@ class PairRule(Rule):
 
     @property
     def may_need_no_matrix(self) -> bool:
-        """True, since the rule checks the room for a matrix itself."""
+        """False, since the rule checks the room for a matrix itself."""
         return False
 
     def _create_ball(self) -> Ball:

@@ -16,7 +16,9 @@ from ..storage.runs import Records
 from .surface import Points, Surface
 from .touch import Touch, point_keys
 
-_TURNED = 0.5  # The product of a point's last normal and its next, below which it may have passed.
+# Bounds on the product of a point's last normal and its next.
+_TURNED = 0.95  # Below it the point may be at the middle of a sheet.
+_THROWN = 0.5  # Below it the point has passed a wire.
 
 
 class _Planes(NamedTuple):
@@ -55,11 +57,12 @@ class Sides:
         _, now, then = np.intersect1d(touch.points, old.points, True, return_indices=True)
         normals = old.normals[then]
         gaps = old.offsets[then] + (normals * touch.slides[now]).sum(axis=1)
-        has_turned = (normals * touch.normals[now]).sum(axis=1) < _TURNED
-        (passed,) = np.nonzero((gaps < 0) & has_turned & ((normals**2).sum(axis=1) > _TURNED))
+        turns = (normals * touch.normals[now]).sum(axis=1)
+        (passed,) = np.nonzero((gaps < 0) & (turns < _TURNED) & ((normals**2).sum(axis=1) > 0.5))
         is_lost = ~normals.any(axis=1) & (touch.gaps[now] < 0)
         if len(passed):
-            is_sheet, is_lost[passed] = shape(now[passed], normals[passed])
+            is_sheet, is_wire = shape(now[passed], normals[passed])
+            is_lost[passed] = is_wire & (turns[passed] < _THROWN)
             self._is_losing |= bool(is_lost[passed].any())
             # A tip may first appear on the far side, and a sheet is left to the fixed points.
             is_tip = touch.points[now[passed]] >= self._fixed

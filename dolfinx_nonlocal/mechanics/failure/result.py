@@ -27,7 +27,7 @@ class Failure:
         load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
             force along that motion.
         error: The load's last change as δ was halved. Two loads may agree by chance, so it is at
-            least 2% of the load with any dead load, or the tolerance if that is less. It is
+            least 2.5% of the load with any dead load, or the tolerance if that is less. It is
             infinite if there was room for one δ only.
         mode: How the part fails.
         origin: The place where that starts.

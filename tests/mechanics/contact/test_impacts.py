@@ -35,7 +35,7 @@ def test_a_sheet_that_is_thinner_than_the_penalty_gives_way_is_a_wall(tmp_path):
         assert mean(problem.velocity)[0] > 0.9 * 0.05
 
 
-@pytest.mark.parametrize(("radius", "y", "speed"), [(0.006, 0.5, 0.02), (0.0125, 0.54, 0.05)])
+@pytest.mark.parametrize(("radius", "y", "speed"), [(0.006, 0.5, 0.05), (0.0125, 0.54, 0.05)])
 def test_such_a_wire_slips_through_with_a_warning_and_adds_no_energy(radius, y, speed):
     problem, start = thrown_at(lambda x: np.hypot(x[0] + radius, x[1] - y) - radius, speed)
     with pytest.warns(UserWarning, match="slipped into the body"):
