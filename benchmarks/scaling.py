@@ -30,7 +30,7 @@ from dolfinx_nonlocal.search.halo import build_patch
 def size() -> None:
     print_header("Mesh", "Unknowns", "µs a cell", "Matrix, MB", "Extra ÷ matrix")
     sizes = {"unstructured": (200, 640), "unstructured 3D": (14, 34), "triangle": (316, 1000)}
-    for kind, n in ((kind, n) for kind in sizes for n in sizes[kind]):
+    for kind, n in [(name, n) for name in sizes for n in sizes[name]]:
         domain = make_domain(kind, n)
         V = fem.functionspace(domain.mesh, ("Lagrange", 1))
         timing = time_assembly(V, 2 / n, repeats=2)

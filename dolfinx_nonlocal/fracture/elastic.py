@@ -29,6 +29,7 @@ class ElasticBonds:
     def __init__(self, layout: Layout, tiles: list[BondTile]):
         self._layout = layout
         self.tiles = tiles
+        self._first = self.snapshot()  # Without the bonds that given cracks have cut.
         dim = layout.model.geometry.cell.dim
         slots = max((len(tile.rows) for tile in tiles), default=0)
         lanes = [BLOCK * len(tile.stencil.blocks) for tile in tiles]
@@ -157,7 +158,7 @@ class ElasticBonds:
     def lost(self) -> Iterator[Links]:
         """For each tile, the bonds that were elastic at first and are no longer."""
         for index, tile in enumerate(self.tiles):
-            bits = (tile.whole & ~tile.stencil.elastic).ravel()
+            bits = (self._first[index] & ~tile.stencil.elastic).ravel()
             (words,) = np.nonzero(bits)
             yield self._listed(index, np.column_stack([words, bits[words]]))
 

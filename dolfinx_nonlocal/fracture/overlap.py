@@ -17,8 +17,7 @@ def may_overlap(body: Body) -> bool:
     """Whether it has cracks that are bands of cells, and that bear no pressure. Collective."""
     if not body.law.is_brittle or body.keeps_broken or body.V.ufl_element().discontinuous:
         return False
-    is_void = body.parts.notches.is_void.any() and not body.has_joints
-    return anywhere(body.comm, body.dissipated > 0 or is_void)
+    return anywhere(body.comm, body.dissipated > 0 or body.has_idle_joints)
 
 
 class OpenCells:
@@ -27,7 +26,7 @@ class OpenCells:
     def __init__(self, body: Body):
         self.body = body
         is_open = fields.damage_of_all(body) > _OPEN
-        is_open &= ~(body.has_joints & body.parts.notches.is_void[body.cells])
+        is_open &= body.has_idle_joints | ~body.parts.notches.is_void[body.cells]
         self._cells = body.cells[is_open]
         self._nodes = body.V.dofmap.list[self._cells]
         self._gradients = body.onsets.middles.gradients[is_open]

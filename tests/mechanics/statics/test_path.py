@@ -236,7 +236,7 @@ def test_the_work_balances_when_a_crack_closes_within_one_solve():
         problem.solve()
         _, elastic, dissipated, work = problem.energies()
         assert work == pytest.approx(elastic + dissipated, rel=0.01)
-    assert work == pytest.approx(0.1 * 8, rel=0.05)
+    assert dissipated == pytest.approx(0.1 * 8, rel=0.05)
 
 
 @pytest.mark.validation
