@@ -127,12 +127,18 @@ class Body(BondSums):
             self.elastic.let_go_of(is_new)
             if freed := self.stubs.let_go_of(is_new):
                 self.elastic.freed.append(freed)
+        ambient = None
+        if self.is_linear and anywhere(self.comm, is_open.any()):
+            is_void = self.parts.notches.is_void
+            ambient = self.onsets.ambient(
+                state, (self.onsets.openings < 2 * self.onsets.limits) & ~is_void
+            )
         with collective(self.comm):
             if is_new.any():
                 self._track_freed()
             strains = self.tracked.measure(self.tracked.links, state, self.is_linear)[0]
             self.dissipated += self.modulus * locking.unlock(
-                self.tracked, self.law, self.onsets, strains
+                self.tracked, self.law, self.onsets, strains, ambient
             )
 
     def _move_onsets(self) -> None:

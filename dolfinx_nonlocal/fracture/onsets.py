@@ -140,6 +140,24 @@ class Onsets:
             owned = felt / np.sqrt(np.maximum(self.material.coefficient, 1e-100))
         self.assume(owned, self._on_owned(widths))
 
+    def ambient(self, state: Deformation, is_whole: np.ndarray) -> np.ndarray:
+        """The linear stress over 2μ, averaged over the whole cells within about δ. Collective.
+
+        Both it and the mask run over the halo of cells.
+        """
+        ball, cells, middles = self.material.ball, self._term.body.cells, self.middles
+        strain = middles.strain(middles.gradient(state.u), is_linear=True)
+        if state.expansion is not None:
+            strain[middles.is_diagonal] -= state.expansion[cells]
+        lame = 1 + (ball.dim + 2) * self.material.volumetric / self.material.modulus  # Over μ.
+        strain[middles.is_diagonal] += lame / 2 * strain[middles.is_diagonal].sum(axis=0)
+        times = max(1, round(1.5 * (self._term.kernel.horizon / ball.band) ** 2))
+        shares, *sums = (
+            self._shared(self._on_owned(self._blur(row * is_whole[cells], times)))
+            for row in (np.ones(len(cells)), *strain)
+        )
+        return middles.whole(np.array(sums) / np.maximum(shares, 1e-9)).T
+
     def _on_owned(self, of_body: np.ndarray) -> np.ndarray:
         """A value for each owned cell, from one for each of the body's."""
         if len(of_body) == self._halo.owned:

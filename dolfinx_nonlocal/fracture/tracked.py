@@ -134,6 +134,11 @@ class Tracked:
             band=self.history.band.take(which), dilatation=self.history.dilatation.take(which)
         )
 
+    def directions(self, which: np.ndarray) -> np.ndarray:
+        """The unit vectors along some of the bonds."""
+        z = self._offsets[self.links.offset[which]]
+        return z / np.linalg.norm(z, axis=1, keepdims=True)
+
     def measure(self, links: Links, state: Deformation, is_linear: bool) -> tuple[np.ndarray, ...]:
         """Some bonds' strains, and those strains' derivatives by η."""
         strains = np.empty(len(links.offset))

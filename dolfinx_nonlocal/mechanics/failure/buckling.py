@@ -28,7 +28,7 @@ from .supports import touching
 _FACTORISED = {2: 1_000_000, 3: 60_000}  # The most unknowns for a direct solver.
 _QUADRATIC = 1_000_000  # The most unknowns of degree 2. Degree 1 is too stiff in bending.
 _VECTORS = 200  # The most in the Krylov space.
-_SETTLED = 1e-3  # The most that the last `_LAST` of them may add to η.
+_SETTLED = 3e-3  # The most that the last `_LAST` of them may add to η.
 _LAST = 4
 _CROOKED = 0.1  # The least share of a real part's stress that goes with its buckling mode.
 _CURE = "Check that the part is held, or use more machines."
@@ -128,7 +128,7 @@ class Buckling:
             values, vectors = linalg.eigh(*small[:, :count, :count])
             found.append(values[-1])
             # Tension gives the largest negative η, beside which a tiny positive one is of no use.
-            scale = max(values[-1], -_SETTLED * values[0])
+            scale = max(values[-1], -0.1 * values[0])
             if count > 2 * _LAST and found[-1] - found[-1 - _LAST] <= _SETTLED * scale:
                 break
         else:
@@ -149,7 +149,7 @@ class Buckling:
             K.setNearNullSpace(near_null_space(K, x))
             solver.setType("cg")
             solver.getPC().setType("gamg")
-            solver.setTolerances(rtol=_SETTLED)  # Any vector will do for Rayleigh and Ritz.
+            solver.setTolerances(rtol=1e-3)  # Any vector will do for Rayleigh and Ritz.
         set_up_preconditioner(solver, _CURE)
         return solver
 
