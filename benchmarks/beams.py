@@ -28,7 +28,7 @@ def row(softening: str, notch: float, depth: int, horizon: float, **options: flo
     peak = max(problem.trace(force))
     seconds = time.perf_counter() - start
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    ratio = peak / COHESIVE[softening, notch][depth]
+    ratio = f"{peak / COHESIVE[softening, notch][depth]:.3f}"
     print_row(softening, notch, depth, horizon, len(problem.u.x.array), ratio, seconds, megabytes)
 
 
