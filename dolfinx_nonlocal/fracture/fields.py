@@ -9,6 +9,9 @@ from ..runtime.entities import cell_function, cell_means, set_cells
 from ..runtime.parallel import anywhere
 from .body import Body
 
+# By whether the space is DG, the damage from which a cell is open.
+_OPEN = {False: 0.55, True: 0.25}
+
 
 def kept_volumes(body: Body) -> tuple[np.ndarray, np.ndarray]:
     """For each owned cell, the volume of its bonds and of its stubs, times their secants.
@@ -45,6 +48,13 @@ def damage(body: Body) -> np.ndarray:
     cells = body.zone
     # A cell between the lattice's points takes the damage of those around it.
     return np.minimum(cell_means(body.V.mesh, cells, lost[cells], whole[cells]), 1)
+
+
+def open_cells(body: Body) -> np.ndarray:
+    """Whether each of the body's cells has lost so many bonds that it is in a crack. Collective."""
+    threshold = _OPEN[body.V.ufl_element().discontinuous]
+    is_open = sum(kept_volumes(body)) < (1 - threshold) * whole_volumes(body)
+    return (is_open | body.parts.notches.is_void[: len(is_open)])[body.cells]
 
 
 def damage_of_all(body: Body) -> np.ndarray:

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..runtime.entities import node_sums
 from ..runtime.parallel import anywhere
+from ..search.cells import basis_gradients
 from . import fields
 from .body import Body
-
-_OPEN = 0.55  # The damage from which a cell is a part of a crack.
 
 
 def may_overlap(body: Body) -> bool:
@@ -25,12 +24,15 @@ class OpenCells:
 
     def __init__(self, body: Body):
         self.body = body
-        is_open = fields.damage_of_all(body) > _OPEN
+        is_open = fields.open_cells(body)
         is_open &= body.has_idle_joints | ~body.parts.notches.is_void[body.cells]
         self._cells = body.cells[is_open]
         self._nodes = body.V.dofmap.list[self._cells]
-        self._gradients = body.onsets.middles.gradients[is_open]
-        self._volumes = body.term.body.volumes[is_open]
+        geometry = body.term.body
+        derivatives = geometry.cell.middle_derivatives[: body.dim, None]
+        corners = geometry.nodes[geometry.vertices[is_open]]
+        self._gradients = basis_gradients(derivatives, corners)[:, 0]
+        self._volumes = geometry.volumes[is_open]
         self._around = node_sums(body.V, self._cells, self._volumes)[self._nodes]
 
     def overlap(self, u: np.ndarray, share: float) -> bool:

@@ -27,7 +27,7 @@ POINTS = {1: 2**16, 2: 2**16, 3: 2**18}
 
 
 class Extras(NamedTuple):
-    """What a body with boundary="local" has. A run that was saved without it goes on so."""
+    """What newer bodies have, the first two with boundary="local". An older run goes on without."""
 
     cuts_interfaces: bool  # Stubs take the place of the bonds across a jump in the modulus.
     cuts_strengths: bool  # The same for a jump in the strength.

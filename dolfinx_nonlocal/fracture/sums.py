@@ -70,7 +70,7 @@ class BondSums:
         self.stubs = parts.stubs
         self.tracked = Tracked(law, self.ball.offsets, term.geometry.cell.size)
         self.onsets = Onsets(term, parts, law, unbreakable, band)
-        self.joints = Joints(term, parts, extras.has_joints and term.settings.boundary == "local")
+        self.joints = Joints(term, parts, extras.has_joints)
         self._dofs = parts.layout.dofs
         self._cells = parts.layout.cells
         self._dilatation = CellDilatation(parts.moments)

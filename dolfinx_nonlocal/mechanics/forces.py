@@ -21,8 +21,8 @@ from ..runtime.watch import Watch
 
 # Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
 Spectrum = Callable[[Callable[[np.ndarray], np.ndarray]], float]
-_LOOKS = 8  # The steps between two looks for a brittle crack that closes.
-_LISTINGS = 8  # The looks between two lists of its cells.
+_LOOKS = 16  # The steps between two looks for a brittle crack that closes.
+_LISTINGS = 6  # The looks between two lists of its cells.
 _OVERLAP = 1.0  # Of the critical stretch, the closing that counts. Ringing faces stay below it.
 _PERIOD = 4  # The steps between two updates of the onsets, in which a wave travels about δ.
 

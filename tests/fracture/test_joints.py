@@ -72,6 +72,24 @@ def test_a_joint_passes_on_the_thermal_stress_and_is_saved(tmp_path):
     assert second.energies().elastic == pytest.approx(1e-6 * 72 / 2, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*(facets|collar)")
+@pytest.mark.parametrize("boundary", [None, "cut"])
+def test_a_joint_bears_pressure_with_any_boundary(boundary):
+    def force(cracks, push):
+        V = bar("triangle", (24, 6))
+        a = solid(V, 2.5, 0.2, boundary=boundary)
+        bcs = [hold(V, push, lambda x: x[0] > 21.1, 0), hold(V, 0.0, lambda x: x[0] < 2.9, 0)]
+        bcs += [hold(V, 0.0, lambda x: x[1] < 0.1, 1)]
+        problem = nl.QuasiStaticProblem(nl.Fracture(a, 1.0, strength=0.01, cracks=cracks), bcs=bcs)
+        problem.solve()
+        return problem.reaction(bcs[0])[0]
+
+    crack = [[(12.3, -1), (12.3, 7)]]
+    # The cut faces are soft, as any surface is without a local limit.
+    assert 0.7 < force(crack, -0.01) / force([], -0.01) < 1
+    assert abs(force(crack, 0.01)) < 1e-9
+
+
 def test_a_joint_passes_a_push_on_in_dynamics():
     V, fracture = cut_bar("triangle")
     wall = hold(V, 0.0, lambda x: x[0] > 11.9, 0)

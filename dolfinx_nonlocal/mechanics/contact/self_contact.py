@@ -18,8 +18,6 @@ from .surface import Cracked, Surface
 
 _SKIN = 0.6  # In spacings, how much closer two nodes may come between two searches.
 _PERIOD = 16  # The steps between two looks at the damage. A new crack takes longer to close.
-# By whether the space is DG, the damage from which a cell is open.
-_OPEN = {False: 0.55, True: 0.25}
 
 
 class SelfContact(Force):
@@ -64,9 +62,7 @@ class SelfContact(Force):
         if (lost := self._comm.allreduce(body.dissipated)) == self._lost:
             return False
         self._lost = lost
-        threshold = _OPEN[self._surface.V.ufl_element().discontinuous]
-        is_open = sum(fields.kept_volumes(body)) < (1 - threshold) * fields.whole_volumes(body)
-        is_open = (is_open | body.parts.notches.is_void[: len(is_open)])[body.cells]
+        is_open = fields.open_cells(body)
         is_new = anywhere(self._comm, (is_open & ~self._is_open).any())
         self._is_open |= is_open
         return is_new
