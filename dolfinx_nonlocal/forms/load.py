@@ -44,11 +44,16 @@ class Load:
         self._values = np.empty(0)
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
 
-    def current(self, fixed: np.ndarray) -> np.ndarray:
-        """The owned entries, assembled again only if an input has changed. Read only."""
+    def current(self, fixed: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """The owned entries, assembled again only if an input has changed. Read only.
+
+        Args:
+            known: An input that is known not to have changed, and so is not compared.
+        """
         inputs = [values for integral in self._bonds for values in integral.inputs()]
         inputs += [own.vector() for own in self._applied]
         inputs += [] if self._local is None else self._local.inputs()
+        inputs = [own for own in inputs if known is None or not np.may_share_memory(own, known)]
         if self._made_from.differs(inputs):
             self._values = self.assemble(fixed)
             self._made_from.note(inputs)

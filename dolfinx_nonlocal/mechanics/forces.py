@@ -195,7 +195,10 @@ class LoadForce(Force):
         for index, function in self._own.items():
             function.x.array[: len(self.fixed)] = motion[index][: len(self.fixed)]
             function.x.scatter_forward()
-        return self._solid.body.joints.carried(self._load.current(self.fixed))
+        loads = self._load.current(
+            self.fixed, self._solid.V.mesh.geometry.x
+        )  # The solid checks it.
+        return self._solid.body.joints.carried(loads)
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
         """The stiffness and the damping of a load that reads the motion, over the mass."""

@@ -88,6 +88,8 @@ class CorrectedRule(GaussRule):
         trials = [_Points(degree, False) for degree in (self.degree, *more)]
         if model.balls or model.function or model.quadrature.extension < 1:
             return trials  # A bond may differ from its opposite.
+        if geometry.cell.dim == 1:
+            return trials  # The points' errors have too few cells in which to cancel.
         least = comm.allreduce(geometry.volumes.min(initial=np.inf), MPI.MIN)
         most = comm.allreduce(geometry.volumes.max(initial=0), MPI.MAX)
         # With both directions a uniform mesh needs no term, and tiny cells get their own points.
