@@ -26,12 +26,11 @@ class GaussBonds:
     Args:
         model: What to integrate.
         degree: The degree of the Basix rule.
-        is_half: Takes the first half of the ball's offsets alone, with twice their weights.
     """
 
     is_mirrored = False
 
-    def __init__(self, model: Model, degree: int, is_half: bool = False):
+    def __init__(self, model: Model, degree: int):
         cell = model.geometry.cell
         ball = model.ball
         extension = model.quadrature.extension
@@ -41,15 +40,16 @@ class GaussBonds:
         self._refit = Refit(cell, ball, extension) if extension < 1 else None
         self._prober = Prober(model, degree)
         self._local_limits: list[tuple[np.ndarray, np.ndarray]] = []
-        self.per_point = inner = len(ball.offsets) // (1 + is_half)
-        self.offsets = ball.offsets[:inner]
-        self._offsets = padded(self.offsets).T.copy()
+        self.offsets = ball.offsets
+        self.per_point = len(ball.offsets)
+        self._tiny = (ball.spacing / 2) ** cell.dim  # |det J| of a cell half as wide as the grid.
+        self._offsets = padded(ball.offsets).T.copy()
         # The cross term of a difference is negative, and that of a product is not.
         self._sign = -1 if ball.product else 1
-        weights = (1 + is_half) * (ball.weights * ball.gamma)[None, :inner]
-        self._inner_weights = self._sign * weights
+        self._inner_weights = self._sign * (ball.weights * ball.gamma)[None]
 
         outer = len(self._outer.points)
+        inner = len(ball.offsets)
         # Finer pixels take longer to draw and leave fewer points for a second pass.
         finest = 6 if cell.dim < 3 else 4
         self.resolution: float | None = float(
@@ -62,7 +62,7 @@ class GaussBonds:
         phi[:, : cell.size] = self._outer.basis
         numbers = np.arange(size, dtype=np.uint32)
         offset = numbers % inner + numbers // (outer * inner) * (inner if balls else 0)
-        self.tensors = np.tile(ball.tensors[:inner], (self._batch if balls else 1, 1))
+        self.tensors = np.tile(ball.tensors, (self._batch if balls else 1, 1))
         self._work = pending_points(offset, inner)
         self._bonds = Bonds(
             first=0,
@@ -76,11 +76,11 @@ class GaussBonds:
             psi=aligned_zeros(size, cell.lanes),
         )
 
-    def densities(self, near: Neighbourhood) -> np.ndarray | None:
+    def densities(self, near: Neighbourhood) -> np.ndarray:
         """How much denser each cell's points are than those of a cell that the grid resolves."""
         if self._model.balls and not self._model.balls.kernels.is_uniform:
-            return None  # A bond and its opposite have different kernels.
-        return np.append(np.maximum(least_jacobian(self._model) / near.jacobians, 1), 1)
+            return np.ones(near.outside + 1)  # A bond and its opposite have different kernels.
+        return np.append(np.maximum(self._tiny / near.jacobians, 1), 1)
 
     def local_limits(self, near: Neighbourhood) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The local limits that `bonds` has found with the rays that it cast anyway."""
@@ -88,27 +88,22 @@ class GaussBonds:
 
     def bonds(self, near: Neighbourhood, power: float = 1.0) -> Iterator[Bonds]:
         """The bonds, in batches, with a two-point coefficient raised to this power."""
+        model = self._model
         self._local_limits = []
-        return self.of_cells(near, range(near.sources), *self._outer_points(near), power)
-
-    def _outer_points(self, near: Neighbourhood) -> tuple[np.ndarray, np.ndarray]:
-        """The sources' points x_q and weights w_q."""
-        corners = near.corners[: near.sources]
-        points = np.tensordot(corners, self._outer.basis, (1, 1)).swapaxes(1, 2).copy()
-        if near.geometry.is_affine:
-            return points, np.outer(near.jacobians[: near.sources], self._outer.weights)
-        return points, self._outer.volumes(corners)
-
-    def of_cells(
-        self, near: Neighbourhood, run: range, points: np.ndarray, volumes: np.ndarray, power: float
-    ) -> Iterator[Bonds]:
-        """The bonds of a run of the sources, given the outer points and weights of all."""
-        model, cell, bonds = self._model, self._cell, self._bonds
         exposed = near.exposed
         if model.boundary is None or (model.boundary == "cut" and not len(near.shaded)):
             exposed = exposed[:0]
-        for first in run[:: self._batch]:
-            last = min(first + self._batch, run.stop)
+        cell = self._cell
+        bonds = self._bonds
+        corners = near.corners[: near.sources]
+        points = np.tensordot(corners, self._outer.basis, (1, 1)).swapaxes(1, 2).copy()
+        if near.geometry.is_affine:
+            volumes = np.outer(near.jacobians[: near.sources], self._outer.weights)
+        else:
+            volumes = self._outer.volumes(corners)
+
+        for first in range(0, near.sources, self._batch):
+            last = min(first + self._batch, near.sources)
             centres = points[first:last].reshape(-1, 3)
             count = bonds.starts[last - first]
             if model.balls and near.balls is not None:
@@ -159,11 +154,6 @@ class GaussBonds:
                 y = x + z * (1 if is_closed is None else ~is_closed[q, p, None])
                 weights[q, p] *= model.function.values(near.geometry, x, y, middles) ** power
             yield batch
-
-
-def least_jacobian(model: Model) -> float:
-    """|det J| of the smallest cell that the ball's grid resolves: one half as wide as its step."""
-    return (model.ball.spacing / 2) ** model.geometry.cell.dim
 
 
 @compiled

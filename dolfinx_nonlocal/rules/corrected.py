@@ -1,9 +1,6 @@
 """The paper's rule with few Gauss points, and a local term that makes it pass the patch test."""
 
 import dataclasses
-from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,9 +8,8 @@ from petsc4py import PETSc
 from ..assembly.assembler import Sums, double_sum
 from ..assembly.correction import Correction, correction_for, scaled_blocks
 from ..assembly.smoothing import assemble_smoothed_divergence
-from ..bonds.gauss import GaussBonds, least_jacobian
+from ..bonds.gauss import GaussBonds
 from ..bonds.model import Model
-from ..bonds.one_way import OneWayBonds, exposed_cells
 from ..quadrature import Quadrature
 from ..runtime.parallel import collective
 from ..runtime.progress import Phases
@@ -42,13 +38,6 @@ VARYING_DEGREES = {
 _SHORTFALL = 1e-4  # What the term's bound may leave of the patch test's error in the gradient.
 
 
-class _Points(NamedTuple):
-    """Which bonds are summed."""
-
-    degree: int
-    is_one_way: bool
-
-
 class CorrectedRule(GaussRule):
     """Takes more points than its degree has where the term would weaken the shortest waves."""
 
@@ -59,7 +48,7 @@ class CorrectedRule(GaussRule):
                 "corrected=True is for diffusion and peridynamics on the continuous space of "
                 "degree 1. Leave it out, and the default is a rule that needs no correction."
             )
-        self._kept: tuple[_Points, Correction | None] | None = None  # For another coefficient.
+        self._kept: tuple[int, Correction | None] | None = None  # For another coefficient.
 
     def model(self, coefficient: Coefficient) -> Model:
         """The model, with the boundary at which the term ends."""
@@ -67,57 +56,37 @@ class CorrectedRule(GaussRule):
 
     def _sums(self, model: Model, patch: Patch, phases: Phases) -> Sums:
         if model.cell_values is model.function is None:
-            sums, _, correction = self._corrected(model, patch, phases, self._trials(model))
+            sums, _, correction = self._corrected(model, patch, phases)
             blocks = None if correction is None else correction.blocks
         else:
             if self._kept is None:
                 unit = dataclasses.replace(model, cell_values=None, function=None)
-                plain = dataclasses.replace(patch, values=None)
-                self._kept = self._corrected(unit, plain, phases, self._trials(model))[1:]
-            points, correction = self._kept
-            sums = self._summed(model, patch, phases, points)
+                self._kept = self._corrected(unit, dataclasses.replace(patch, values=None), phases)[
+                    1:
+                ]
+            degree, correction = self._kept
+            sums = self._summed(model, patch, phases, degree)
             blocks = None if correction is None else scaled_blocks(model, patch, sums, correction)
         if blocks is not None and sums.blocks is not None:
             sums.blocks[: len(blocks)] += blocks
         return sums
 
-    def _trials(self, model: Model) -> list[_Points]:
-        """The sets of bonds to try, from the fewest to the most. Collective."""
-        comm, geometry = self.request.comm, model.geometry
-        more = [own for own in DEGREES[geometry.cell.type.name] if own > self.degree]
-        trials = [_Points(degree, False) for degree in (self.degree, *more)]
-        if model.balls or model.function or model.quadrature.extension < 1:
-            return trials  # A bond may differ from its opposite.
-        if geometry.cell.dim == 1:
-            return trials  # The points' errors have too few cells in which to cancel.
-        least = comm.allreduce(geometry.volumes.min(initial=np.inf), MPI.MIN)
-        most = comm.allreduce(geometry.volumes.max(initial=0), MPI.MAX)
-        # With both directions a uniform mesh needs no term, and tiny cells get their own points.
-        is_uniform = most < (1 + 1e-6) * least
-        if is_uniform or least < least_jacobian(model) * geometry.cell.volume:
-            return trials
-        return [_Points(self.degree, True), *trials]
-
     def _corrected(
-        self, model: Model, patch: Patch, phases: Phases, trials: list[_Points]
-    ) -> tuple[Sums, _Points, Correction | None]:
-        """The sums, the points and the term of the first trial whose term is small enough."""
-        for points in trials:
-            sums = self._summed(model, patch, phases, points)
+        self, model: Model, patch: Patch, phases: Phases
+    ) -> tuple[Sums, int, Correction | None]:
+        """The sums, the degree and the term for the fewest points whose term is small enough."""
+        more = [own for own in DEGREES[model.geometry.cell.type.name] if own > self.degree]
+        for degree in self.degree, *more:
+            sums = self._summed(model, patch, phases, degree)
             phases.switch("correction")
             correction = correction_for(model, patch, sums)
             if correction is None or correction.shortfall < _SHORTFALL:
                 break
-        return sums, points, correction
+        return sums, degree, correction
 
-    def _summed(self, model: Model, patch: Patch, phases: Phases, points: _Points) -> Sums:
-        is_exposed = exposed_cells(model, patch) if points.is_one_way else None
+    def _summed(self, model: Model, patch: Patch, phases: Phases, degree: int) -> Sums:
         with collective(self.request.comm):
-            if is_exposed is None:
-                lister = GaussBonds(model, points.degree)
-            else:
-                lister = OneWayBonds(model, points.degree, is_exposed)
-            sums = double_sum(model, patch, lister, phases)
+            sums = double_sum(model, patch, GaussBonds(model, degree), phases)
         return sums
 
     def dilatation(self, model: Model) -> PETSc.Mat:

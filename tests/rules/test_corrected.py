@@ -119,7 +119,7 @@ def test_the_matrix_depends_on_neither_ranks_nor_units_nor_place(vector):
 
 
 @pytest.mark.parametrize("vector", [False, True], ids=["diffusion", "peridynamics"])
-def test_half_of_the_offsets_give_a_wave_its_energy(vector):
+def test_few_points_give_a_wave_its_energy(vector):
     V, kernel = (
         space(jiggle(unit_mesh("triangle", 20), 0.01), vector=vector),
         nl.ConstantKernel(0.1),
