@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from scipy import sparse
 
@@ -57,17 +56,22 @@ def correction_for(model: Model, patch: Patch, sums: Sums) -> Correction | None:
     shifts = np.zeros(len(forces))
     if model.has_local_limit:
         forces = forces - _classical_forces(model, nodes, cells)
+    round_off = 100 * model.geometry.round_off * diagonal + 1e-12 * diagonal * model.ball.spacing
+    is_pushed = (np.abs(forces) > round_off[:, None]).any(axis=1)
+    if model.has_local_limit:
         volumes = nodes.from_cells(cells, cells.volumes.sum(axis=0) / cells.cell.size)[:, 0]
         is_free, shifts = volumes > 0, volumes / model.geometry.extents.max() ** 2
     else:
-        is_free = _whole_nodes(model, patch, sums, nodes, cells)
+        is_leaking = sums.excess[: len(patch.codes)] > 0
+        if not anywhere(comm, is_pushed[nodes.count(cells.dofs[:, is_leaking]) == 0].any()):
+            return None  # As on a uniform mesh, whose gradients are then never needed.
+        is_free = _whole_nodes(model, patch, is_leaking, nodes, cells)
         if len(model.geometry.periods) and not anywhere(comm, (~is_free & (diagonal > 0)).any()):
             # Only λ's gradient counts, so any one node may be held.
             first = comm.allreduce(patch.global_dofs[is_free].min(initial=2**62), MPI.MIN)
             is_free &= patch.global_dofs != first
-    round_off = 100 * model.geometry.round_off * diagonal + 1e-12 * diagonal * model.ball.spacing
-    if not anywhere(comm, (np.abs(forces) > round_off[:, None])[is_free].any()):
-        return None  # As on a uniform mesh.
+    if not anywhere(comm, is_pushed[is_free].any()):
+        return None
     stiffness = cells.stiffness(len(forces))
     laplacian = Laplacian(nodes.halo(1), patch.global_dofs, is_free, stiffness, shifts)
     if model.ball.tensors.shape[1] == 1 and not model.has_local_limit:
@@ -183,20 +187,19 @@ class _Cells:
 
 
 def _whole_nodes(
-    model: Model, patch: Patch, sums: Sums, nodes: _Nodes, cells: _Cells
+    model: Model, patch: Patch, is_leaking: np.ndarray, nodes: _Nodes, cells: _Cells
 ) -> np.ndarray:
     """Whether each node has cells, of which none touches the boundary or loses a bond."""
-    assert patch.sides is not None
-    cell, sides = cells.cell, patch.sides[: len(patch.codes)]
-    is_outer = np.zeros(cells.dofs.shape, bool)
-    for side, vertices in enumerate(basix.topology(cell.type)[cell.dim - 1]):
-        is_outer[vertices] |= (sides >> side & 1).astype(bool)
-    is_on_boundary = nodes.count(cells.dofs[is_outer]) > 0
-    is_cut = is_on_boundary.take(cells.dofs).any(axis=0) | (sums.excess[: len(patch.codes)] > 0)
+    # ∫ ∇φ is the integral of φ n over the boundary, and so 0 for a node within the body.
+    integrals = cells.gradient_integrals()
+    totals = nodes.from_cells(cells, *integrals, np.abs(integrals).sum(axis=0))
+    noise = max(1e-9, 100 * model.geometry.tolerance)
+    is_on_boundary = np.abs(totals[:, :-1]).sum(axis=1) > noise * totals[:, -1]
+    is_cut = is_on_boundary.take(cells.dofs).any(axis=0) | is_leaking
     if model.balls and not model.balls.kernels.is_uniform:
         # Where the kernel changes, the model itself puts forces on a linear u.
         is_cut |= near_changes(model.V, model.geometry, model.balls.rows, model.reach)[patch.order]
-    return (nodes.count(cells.dofs[:, is_cut]) == 0) & (nodes.count(cells.dofs) > 0)
+    return (nodes.count(cells.dofs[:, is_cut]) == 0) & (totals[:, -1] > 0)
 
 
 def _conductivity(laplacian: Laplacian, cells: _Cells, forces: np.ndarray) -> np.ndarray:

@@ -91,7 +91,7 @@ class GaussBonds:
         model = self._model
         self._local_limits = []
         exposed = near.exposed
-        if model.boundary is None or (model.boundary == "cut" and not len(near.shaded)):
+        if model.boundary == "cut" and not len(near.shaded):
             exposed = exposed[:0]
         cell = self._cell
         bonds = self._bonds

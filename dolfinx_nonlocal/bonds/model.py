@@ -58,7 +58,6 @@ class Model:
     is_zero: bool = False
     has_raster: bool = False  # Whether its bonds are found by a raster, which shows overlaps too.
     balls: CellBalls | None = None  # Unless `ball` is that of every cell.
-    knows_walls: bool = False  # Whether its patch has the outer facets, also with no `boundary`.
 
     @property
     def reach(self) -> float:
@@ -78,8 +77,7 @@ class Model:
 
     def patch(self) -> Patch:
         """The rank's cells and their halo. Collective."""
-        has_sides = self.boundary or self.knows_walls
-        sides = outer_sides(self.V.mesh, self.geometry.cells) if has_sides else None
+        sides = outer_sides(self.V.mesh, self.geometry.cells) if self.boundary else None
         build = build_patch if self.has_raster else checked_patch
         rows = None if self.balls is None else self.balls.rows
         return build(self.V, self.geometry, self.reach, self.cell_values, sides, rows)

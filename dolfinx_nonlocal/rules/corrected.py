@@ -17,7 +17,6 @@ from ..search.boundary import near_boundary
 from ..search.halo import Patch
 from .gauss import GaussRule
 from .request import Request
-from .rule import Coefficient
 
 # Gauss degrees with positive weights and no point on a facet, from few points to many.
 DEGREES = {
@@ -49,10 +48,6 @@ class CorrectedRule(GaussRule):
                 "degree 1. Leave it out, and the default is a rule that needs no correction."
             )
         self._kept: tuple[int, Correction | None] | None = None  # For another coefficient.
-
-    def model(self, coefficient: Coefficient) -> Model:
-        """The model, with the boundary at which the term ends."""
-        return dataclasses.replace(super().model(coefficient), knows_walls=True)
 
     def _sums(self, model: Model, patch: Patch, phases: Phases) -> Sums:
         if model.cell_values is model.function is None:
