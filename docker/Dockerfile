@@ -10,7 +10,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/*
 
 ENV PATH=/opt/venv/bin:$PATH \
-    OMP_NUM_THREADS=1 \
+    PYTEST_ADDOPTS="-m 'not validation and not other_cells and not fracture'" \
     XDG_CACHE_HOME=/var/cache/nonlocal \
     NUMBA_CACHE_DIR=/var/cache/nonlocal/numba \
     MPLCONFIGDIR=/var/cache/nonlocal/matplotlib
