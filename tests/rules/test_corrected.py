@@ -126,7 +126,7 @@ def test_few_points_give_a_wave_its_energy(vector):
     )
     u = interpolated(V, lambda x: np.sin(9 * x[: V.dofmap.bs] + 4 * x[1]))
     forms = operator(V, kernel), operator(V, kernel, quadrature=EXACT)
-    ours, exact = (a.action(u).x.petsc_vec.dot(u.x.petsc_vec) for a in forms)
+    ours, exact = (a(u, u) for a in forms)
     assert ours == pytest.approx(exact, rel=2e-3)
 
 

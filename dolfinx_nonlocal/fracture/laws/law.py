@@ -65,7 +65,7 @@ class Law:
     Attributes:
         parameters (dict): Numbers or ("DG", 0) functions, by name. A bond gets those of its weakest
             cell: the one in which the first is least, and then the second.
-        is_brittle: Whether the force ends at the onset. Such a bond is dropped until a crack closes.
+        is_brittle: Whether the force ends at the onset. The bond is gone until a crack closes.
         reads_dilatation: Whether the onset depends on θ.
     """
 
