@@ -1,6 +1,5 @@
 """`failure_load` on models that differ from the plain one, and on parts that fail in other ways."""
 
-import signal
 
 import basix.ufl
 import numpy as np
@@ -68,7 +67,7 @@ def test_a_crack_in_the_compressed_side_is_shut(tmp_path):
 def test_each_level_is_logged_and_ctrl_c_names_those_so_far(capfd):
     def supports(domain, V):
         if "Horizon" in COMM.bcast(capfd.readouterr().err):
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return [domain.dirichletbc(0, "pin", V), domain.dirichletbc(0, "roller", V.sub(1))]
 
     with pytest.raises(
