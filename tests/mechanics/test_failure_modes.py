@@ -1,6 +1,5 @@
 """`failure_load` on models that differ from the plain one, and on parts that fail in other ways."""
 
-
 import basix.ufl
 import numpy as np
 import pytest

@@ -20,6 +20,7 @@ _FINER = 8  # Each further rule has so many times the points.
 _MISS = 0.0025  # Of the load, what a rule may miss. The finer rule that tells may miss as much.
 _RINGS = 4  # The most rings of cells around a loaded mouth that are kept elastic.
 _RINGS_ALONG = 2  # For each of them, the crack has to run through so many.
+_REACH = 4  # And through so many more, since no bond that reaches an elastic cell breaks.
 _UNEVEN = classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs, classes.MathFunction
 
 
@@ -78,12 +79,12 @@ def at_loaded_mouths(fracture: Fracture, keywords: Mapping, factor: fem.Constant
     marks.array[:] *= node_sums(V, body.cells, 1.0 * body.parts.notches.is_void[body.cells])
     nodes = V.dofmap.list[body.cells]
     regions = [marks.array[nodes].any(axis=1)]
-    for rings in range(1, _RINGS_ALONG * _RINGS + 1):
+    for rings in range(1, _RINGS_ALONG * _RINGS + _REACH + 1):
         regions.append(node_sums(V, body.cells, 1.0 * regions[-1])[nodes].any(axis=1))
         counts = [(splits & cells).sum(axis=1) for cells in (regions[0], ~regions[-1])]
         at_mouth, beyond = body.comm.allreduce(np.array(counts))
         if (at_mouth * (beyond == 0)).any():
-            return regions[(rings - 1) // _RINGS_ALONG]
+            return regions[max(rings - 1 - _REACH, 0) // _RINGS_ALONG]
     return regions[_RINGS]
 
 
