@@ -15,8 +15,8 @@ from .tracked import SPENT, Tracked
 OPEN = 4.0  # A cell is open once its dilatation is so many times the onset.
 # By dimension: a bond in an open cell counts as having this share of a typical bond's stretch.
 _SHARE = {1: 0.85, 2: 0.65, 3: 0.64}
-_BORNE = 4.0  # A shortened bond keeps so many times the force of the compression around it.
 _SPENT = 0.2  # It is weakened once that stretch would leave it this share of its plateau.
+_BORNE = 4.0  # A shortened bond keeps so many times the force of the compression around it.
 
 
 def unlock(

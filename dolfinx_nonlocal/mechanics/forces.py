@@ -195,9 +195,8 @@ class LoadForce(Force):
         for index, function in self._own.items():
             function.x.array[: len(self.fixed)] = motion[index][: len(self.fixed)]
             function.x.scatter_forward()
-        loads = self._load.current(
-            self.fixed, self._solid.V.mesh.geometry.x
-        )  # The solid checks it.
+        # The solid itself refuses a mesh that has moved.
+        loads = self._load.current(self.fixed, known=self._solid.V.mesh.geometry.x)
         return self._solid.body.joints.carried(loads)
 
     def bounds(self, motion: Motion, spectrum: Spectrum) -> tuple[float, float]:
