@@ -27,6 +27,7 @@ class Notches:
         normals: For each of those cells that is split, a crack's.
         crossed: How many bonds from this rank's points cross each crack.
         splits: Whether each opens each of the body's cells.
+        is_at_front: Whether a crack ends in each of the body's cells.
         checksum: A number that tells where they are, once it is summed over the ranks.
     """
 
@@ -35,6 +36,7 @@ class Notches:
         self._layout = layout
         self.crossed = np.zeros(len(walls), np.int64)
         self.splits = np.zeros((len(walls), len(body.cells)), bool)
+        self.is_at_front = np.zeros(len(body.cells), bool)
         self.checksum = 0
         self._cut: list[tuple[BondTile, np.ndarray, np.ndarray]] = []
         geometry = layout.model.geometry
@@ -45,16 +47,16 @@ class Notches:
         is_void = np.zeros(layout.cells.owned)
         self.sides, self.normals = np.empty((0, body.cell.size), int), np.empty((0, 3))
         if walls and not self._is_dg:
-            self.splits, self.sides, self.normals = self._split_cells(body)
+            self.splits, self.sides, self.normals, self.is_at_front = self._split_cells(body)
             is_void[body.cells] = self.splits.any(axis=0)
             if geometry is not body:
                 is_void[geometry.cells] = self._split_cells(geometry)[0].any(axis=0)
         self.is_void = layout.cells.share(is_void)[:, 0] > 0
 
-    def _split_cells(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _split_cells(self, geometry: Geometry) -> tuple[np.ndarray, ...]:
         """Whether each crack parts each cell's vertices, over most of its section. Collective.
 
-        It also gives the cells' `sides` and `normals`.
+        It also gives the cells' `sides`, `normals` and `is_at_front`.
         """
         V = self._layout.model.V
         cell = geometry.cell
@@ -68,9 +70,10 @@ class Notches:
         is_outer = node_sums(V, geometry.cells, sides @ on_side)[V.dofmap.list[geometry.cells]] > 0
         splits = np.zeros((len(self._walls), len(corners)), bool)
         labels, normals = np.zeros(corners.shape[:2], int), np.zeros((len(corners), 3))
+        is_at_front = np.zeros(len(corners), bool)
         for walls, shift, is_split in zip(self._walls, self._shifts, splits, strict=True):
             margin = 100 * np.linalg.norm(shift)
-            parted = np.zeros((len(corners), len(cell.edges)), bool)
+            parted, in_plane = np.zeros((2, len(corners), len(cell.edges)), bool)
             for wall in range(len(walls.corners)):
                 near = boxes.near(walls.boxes[wall, None], margin)
                 ends = corners[near][:, cell.edges] - shift
@@ -78,6 +81,7 @@ class Notches:
                 slack = margin * is_outer[near].any(axis=1)
                 is_cut = meets & (_depths(walls, wall, points) >= -slack[:, None])
                 parted[near] |= is_cut
+                in_plane[near] |= meets
                 counts = meets.sum(axis=1, keepdims=True)
                 middles = (meets[..., None] * points).sum(axis=1) / np.maximum(counts, 1)
                 is_within = meets.any(axis=1) & (_depths(walls, wall, middles) >= -slack)
@@ -87,7 +91,8 @@ class Notches:
                 labels[met] = 2 * labels[met] + (heights > 0)
                 normals[met] = walls.normals[wall]
             is_split |= parted.sum(axis=1) >= cell.dim  # Where it bends.
-        return splits, labels, normals
+            is_at_front |= parted.any(axis=1) & (in_plane & ~parted).any(axis=1)
+        return splits, labels, normals, is_at_front
 
     def cut(self, tile: Tile, bonds: BondTile) -> Cuts:
         """Takes the bonds out of a tile. Returns them, with those of its margin and its shadows."""

@@ -146,7 +146,7 @@ def test_constraints_on_single_components(family):
 @pytest.mark.parametrize("vector", [False, True])
 def test_iterations_hardly_grow(vector):
     iterations = []
-    for n in (64, 256):
+    for n in (128, 384):  # Smaller problems have another preconditioner.
         domain = box("triangle", n, 2 / n)
         V = space(domain.mesh, vector=vector)
         L = (

@@ -37,8 +37,8 @@ def edge_factor(depth):
     return np.polyval([30.382, -21.71, 10.55, -0.231, 1.122], depth)
 
 
-def slanted(length):
-    return (150, 0) + length / np.sqrt(8) * np.array([[-1, -1], [1, 1]])
+def slanted(length, middle=150):
+    return (middle, 0) + length / np.sqrt(8) * np.array([[-1, -1], [1, 1]])
 
 
 @pytest.mark.lengthy
@@ -70,8 +70,10 @@ def test_compact_tension():
 
 @pytest.mark.lengthy
 def test_a_slanted_crack():
-    # At 45° the largest hoop stress is at -53.1°, where K is √0.8 σ √(πa) (Erdogan and Sih).
-    assert_near(plate(300, 300, slanted(20), **PMMA), TOUGHNESS / np.sqrt(0.8 * 10 * np.pi))
+    # At 45° the most energy is released by a kink with K = 0.913 σ √(πa) (Amestoy and Leblond).
+    # The process zone lowers the load by about 2 E G/σ² over the crack's length, here by 1%.
+    failure = plate(1200, 1200, slanted(80, 600), **PMMA)
+    assert_near(failure, TOUGHNESS / np.sqrt(40 * np.pi) / 0.913)
 
 
 @pytest.mark.lengthy
@@ -94,7 +96,7 @@ def test_a_crack_along_the_pull_leaves_the_strength_even_at_a_loaded_face():
 
 
 @pytest.mark.lengthy
-@pytest.mark.filterwarnings("ignore:.*(not settled|well over)")
+@pytest.mark.filterwarnings("ignore:.*well over")
 def test_a_reinforced_tie_bears_what_its_bar_does():
     nodes = {"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 24, "pin": at(0, -7)}
     cells = {"bar": lambda x: abs(x[1]) < 1, "mortar": lambda x: abs(x[1]) > 1}
@@ -112,3 +114,4 @@ def test_a_reinforced_tie_bears_what_its_bar_does():
     )
     # The bar softens a little before its whole section has reached the strength.
     assert failure.load == pytest.approx(200, rel=0.07)
+    assert abs(failure.load - 200) < 2 * failure.error < 25

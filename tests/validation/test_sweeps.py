@@ -134,7 +134,7 @@ def test_a_bar_with_a_weak_layer_bears_its_strength_and_takes_its_energy(cell, s
 def test_a_strip_has_one_load_however_it_is_modelled(way, dim, seed):
     rng = np.random.default_rng([seed, dim, len(way)])
     material = Material(rng, dim)
-    rows, width = int(rng.integers(6, 9)), 1.0
+    rows, width = int(rng.integers(6, 9)), 0.25
     notch = round(rng.uniform(0.25, 0.4) * rows) / rows
     bending = 1.0 if way == "shut crack" else rng.uniform(0, 1)
     length = 10 ** rng.uniform(*(-1, -0.7) if way == "brittle" else (-0.2, 0.5))
@@ -142,7 +142,7 @@ def test_a_strip_has_one_load_however_it_is_modelled(way, dim, seed):
     nodes = {"pin": at(left, 1), "roller": at(1, 1), "sides": lambda x: x[-1] % width == 0}
     nodes["ligament"] = lambda x: (abs(x[0]) < 1e-9) & (x[1] > notch - 1e-9)
     cell = str(rng.choice(["triangle", "quadrilateral"])) if dim == 2 else "tetrahedron"
-    corners, counts = [(left, 0, 0)[:dim], (1, 1, width)[:dim]], ((1 - left) * rows, rows, 4)[:dim]
+    corners, counts = [(left, 0, 0)[:dim], (1, 1, width)[:dim]], ((1 - left) * rows, rows, 2)[:dim]
     domain = block(cell, corners, counts, nodes, move=lambda x: material.size * x)
     expected = material.strength * strip_peak(notch, bending, length)
 

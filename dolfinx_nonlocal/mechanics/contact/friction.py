@@ -3,7 +3,8 @@
 A point that sticks hangs on a spring, which slips at μ times the pressure. That pressure is a
 running mean, since with the momentary one a sliding body starts to squeal, and shakes the friction
 off (Prakash and Clifton's remedy). The means are scaled to add up to the momentary force. A dashpot
-beside the penalty keeps the points from chattering.
+beside the penalty keeps the points from chattering. It grows as the contact lasts, so that it takes
+little from an impact.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from .obstacle_force import ObstacleForce
 from .touch import Touch, point_keys
 
 _SMOOTH = 0.05  # The share of the dashpot without friction, where chatter does no harm.
+_GRADUAL = 4  # With friction it has this power of the mean pressure over the momentary one.
 _MEMORY = 30  # The steps that the mean is over.
 
 
@@ -49,11 +51,10 @@ class Friction(Force):
         nothing = _Springs(np.empty(0, int), rows, rows, np.empty(0))
         self._final = self._trial = [nothing] * len(self._obstacles)
 
-    def _springs(
-        self, touch: Touch, old: _Springs, depths: np.ndarray, friction: float
-    ) -> _Springs:
+    def _followed(self, touch: Touch, old: _Springs) -> _Springs:
+        """The springs of this moment, as if none had slipped."""
         stretches = np.zeros(touch.slides.shape)
-        means = np.zeros(len(depths))
+        depths, means = np.maximum(-touch.gaps, 0), np.zeros(len(touch.gaps))
         _, now, then = np.intersect1d(touch.points, old.points, True, return_indices=True)
         slips = touch.slides[now] - old.slides[then]
         stretches[now] = old.stretches[then] + slips
@@ -62,13 +63,18 @@ class Friction(Force):
         means[now] = (
             old.depths[then] + slips.any(axis=1) * (depths[now] - old.depths[then]) / _MEMORY
         )
-        lengths = np.linalg.norm(stretches, axis=1)
-        # The mean only shares out the whole pressure of this moment.
-        own = touch.stiffnesses @ np.column_stack([depths, means])
+        return _Springs(touch.points, touch.slides, stretches, means)
+
+    def _slipped(
+        self, touch: Touch, springs: _Springs, depths: np.ndarray, friction: float
+    ) -> _Springs:
+        """The springs within Coulomb's limit. The means only share out this moment's pressure."""
+        lengths = np.linalg.norm(springs.stretches, axis=1)
+        own = touch.stiffnesses @ np.column_stack([depths, springs.depths])
         now_in_all, mean_in_all = self._normal.surface.comm.allreduce(own) if friction else (0, 0)
-        longest = friction * means * (now_in_all / mean_in_all if mean_in_all > 0 else 0)
+        longest = friction * springs.depths * (now_in_all / mean_in_all if mean_in_all > 0 else 0)
         shares = np.divide(longest, lengths, out=np.ones(len(lengths)), where=lengths > longest)
-        return _Springs(touch.points, touch.slides, shares[:, None] * stretches, means)
+        return springs._replace(stretches=shares[:, None] * springs.stretches)
 
     def nodal(self, motion: Motion, may_yield: bool = False) -> np.ndarray:
         """The forces on the owned dofs and on the obstacles."""
@@ -79,13 +85,14 @@ class Friction(Force):
         for touch, velocity, old, obstacle in zip(
             touches, velocities, self._final, self._obstacles, strict=True
         ):
-            depths = np.maximum(-touch.gaps, 0)
+            depths, springs = np.maximum(-touch.gaps, 0), self._followed(touch, old)
+            is_rough = obstacle.friction > 0
+            steadiness = np.minimum(springs.depths, depths) / np.maximum(depths, 1e-300)
+            delays = self.delay * np.maximum(is_rough * steadiness**_GRADUAL, _SMOOTH)
             # It may neither pull, nor start with a jolt.
-            delay = self.delay * (1 if obstacle.friction else _SMOOTH)
-            lags = np.clip(-delay * (velocity * touch.normals).sum(axis=1), -depths, depths)
-            self._trial.append(
-                springs := self._springs(touch, old, depths + lags, obstacle.friction)
-            )
+            lags = np.clip(-delays * (velocity * touch.normals).sum(axis=1), -depths, depths)
+            springs = self._slipped(touch, springs, depths + lags, obstacle.friction)
+            self._trial.append(springs)
             forces.append(
                 touch.stiffnesses[:, None] * (lags[:, None] * touch.normals - springs.stretches)
             )

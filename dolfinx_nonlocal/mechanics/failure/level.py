@@ -38,6 +38,7 @@ class Level(NamedTuple):
     notes: list[str]  # What the run has warned of.
     origin: np.ndarray  # Where the first damage was.
     crush: Crush | None  # What has ended the trace before its peak.
+    rise: float = 0.0  # The share of the last force that came as the cracks' energy last doubled.
 
     @property
     def zone(self) -> np.ndarray:
@@ -96,8 +97,9 @@ class Search(NamedTuple):
         length = comm.allreduce(self.specimen.lengths(domain).max(initial=0), MPI.MAX)
         energy = comm.allreduce(self.specimen.values(domain, "energy").max(initial=0), MPI.MAX)
         run = level.model.fracture.dissipated / energy
-        is_rising = abs(level.curve[-1]) >= abs(level.load)
-        if domain.mesh.topology.dim == 2 and is_rising and run > tuning.STABLE * length:
+        is_rising = abs(level.curve[-1]) >= abs(level.load) and level.rise > tuning.RISING
+        is_long = run > tuning.STABLE * length * max(len(self.specimen.cracks), 1)
+        if domain.mesh.topology.dim == 2 and is_rising and is_long:
             raise RuntimeError(
                 f"The cracks grow stably: they have run {run:.3g} in all, and the load still rises "
                 f"at {level.load:.4g}. So the part bears about that at least, and its peak lies "
@@ -184,8 +186,9 @@ class Search(NamedTuple):
         crush = crush if highest == len(curve) - 1 else None
         origin = crush.place if crush else np.vstack([origin, zone.centres])[0]
         loads, displacements = curve.T[:2]
+        rise = 1 - _halfway(forces, energies) / (forces[-1] or np.inf)
         level = Level(
-            model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
+            model, horizon, loads, displacements, load, factor, cracked, [], origin, crush, rise
         )
         return level, beyond
 
@@ -207,5 +210,9 @@ def _is_past_peak(forces: list[float], energies: list[float], share: float) -> b
     In a very brittle part, a crack runs for many horizons before the force falls notably.
     """
     least = (1 - share) * max(forces)
-    halfway = float(np.interp(energies[-1] / 2, np.maximum.accumulate(energies), forces, left=0))
-    return forces[-1] < least or (energies[-1] > 0 and halfway > least)
+    return forces[-1] < least or (energies[-1] > 0 and _halfway(forces, energies) > least)
+
+
+def _halfway(forces: list[float], energies: list[float]) -> float:
+    """The force at which the cracks had taken half of their last energy."""
+    return float(np.interp(energies[-1] / 2, np.maximum.accumulate(energies), forces, left=0))

@@ -66,7 +66,7 @@ def failure_load(
         until: The share of the peak to which the curve is followed. From 0.9 up, it may end
             sooner after the peak, where the crack leaves the zone.
         max_cells: The limit on the work. By default it takes a few GB, and a crack that grows
-            stably in 2D is followed for 10 E G/σ².
+            stably in 2D is followed for about 4 E G/σ².
     """
     if isinstance(domain, Mesh):
         domain = _whole(domain)
@@ -120,7 +120,8 @@ def failure_load(
     loads = list(levels.values())
     change = 0.0 if crush else abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
     with_dead_load = abs(last.load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
-    least = min(tuning.SCATTER, tolerance)
+    is_reinforced = _may_recover(specimen) and last.has_earlier_peak
+    least = tuning.THIN_LAYER if is_reinforced else min(tuning.SCATTER, tolerance)
     return Failure(
         load=last.load,
         error=max(change, least * with_dead_load),
@@ -142,10 +143,15 @@ def failure_load(
 
 def _first(search: Search, until: float) -> Level:
     """The coarsest level. It tells whether a part of several strengths bears more once cracked."""
-    given, onset = search.specimen.strength, search.onset
-    strengths = list(given.values()) if isinstance(given, Mapping) else [given]
-    may_recover = max(strengths) >= tuning.REINFORCED * min(strengths)
+    onset, may_recover = search.onset, _may_recover(search.specimen)
     return search.level(onset.horizon, onset.places, max(until, 0.95), may_recover)
+
+
+def _may_recover(specimen: Specimen) -> bool:
+    """Whether one of its materials is so much stronger that it may take over from another."""
+    given = specimen.strength
+    strengths = list(given.values()) if isinstance(given, Mapping) else [given]
+    return max(strengths) >= tuning.REINFORCED * min(strengths)
 
 
 def _crushed(model: Model, crush: Crush) -> Level:

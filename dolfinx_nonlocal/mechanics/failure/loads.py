@@ -19,8 +19,7 @@ _POINTS = {"cell": 32, "exterior_facet": 256, "interior_facet": 256}  # In the c
 _FINER = 8  # Each further rule has so many times the points.
 _MISS = 0.0025  # Of the load, what a rule may miss. The finer rule that tells may miss as much.
 _RINGS = 4  # The most rings of cells around a loaded mouth that are kept elastic.
-_RINGS_ALONG = 2  # For each of them, the crack has to run through so many.
-_REACH = 4  # And through so many more, since no bond that reaches an elastic cell breaks.
+_REACH = 4  # So many more lie between them and the crack's front, since no bond to them breaks.
 _UNEVEN = classes.Conditional, classes.MinValue, classes.MaxValue, classes.Abs, classes.MathFunction
 
 
@@ -65,27 +64,32 @@ def at_loaded_mouths(fracture: Fracture, keywords: Mapping, factor: fem.Constant
     """Whether each owned cell is near a loaded facet that a given crack splits. Collective.
 
     The facet's nodes share its load evenly wherever the crack is, so one side gets too much. That
-    excess spreads out within some rings of cells, which have to end well before the crack does.
+    excess spreads out within some rings of cells, which keep away from the crack's front.
     """
     V, body, L = fracture.function_space, fracture._solid.body, keywords.get("L")
     tractions = L.integrals_by_type("exterior_facet") if isinstance(L, ufl.Form) else ()
-    if not (tractions and len(splits := body.parts.notches.splits)):
+    if not (tractions and len(body.parts.notches.splits)):
         return np.zeros(len(body.cells), bool)
     rows = nodal_loads(V, ufl.Form(tractions), factor, keywords.get("entity_maps"))
-    is_loaded = rows.reshape(2, -1, V.dofmap.bs).any(axis=(0, 2))
+    sizes = np.abs(rows).reshape(2, -1, V.dofmap.bs).max(axis=2)
+    largest = np.max(body.comm.allgather(sizes.max(axis=1, initial=0)), axis=0)
+    is_loaded = (sizes > 1e-9 * largest[:, None]).any(axis=0)  # A normal has round-off.
     marks = la.vector(V.dofmap.index_map)
     marks.array[: len(is_loaded)] = is_loaded
     marks.scatter_forward()
     marks.array[:] *= node_sums(V, body.cells, 1.0 * body.parts.notches.is_void[body.cells])
     nodes = V.dofmap.list[body.cells]
-    regions = [marks.array[nodes].any(axis=1)]
-    for rings in range(1, _RINGS_ALONG * _RINGS + _REACH + 1):
-        regions.append(node_sums(V, body.cells, 1.0 * regions[-1])[nodes].any(axis=1))
-        counts = [(splits & cells).sum(axis=1) for cells in (regions[0], ~regions[-1])]
-        at_mouth, beyond = body.comm.allreduce(np.array(counts))
-        if (at_mouth * (beyond == 0)).any():
-            return regions[max(rings - 1 - _REACH, 0) // _RINGS_ALONG]
-    return regions[_RINGS]
+
+    def rings_from(is_in: np.ndarray, most: int) -> np.ndarray:
+        rings = np.where(is_in, 0, np.inf)
+        for ring in range(1, most + 1):
+            is_in = node_sums(V, body.cells, 1.0 * is_in)[nodes].any(axis=1)
+            rings[is_in] = np.minimum(rings[is_in], ring)
+        return rings
+
+    from_mouth = rings_from(marks.array[nodes].any(axis=1), _RINGS)
+    from_front = rings_from(body.parts.notches.is_at_front, _RINGS + _REACH)
+    return from_mouth + _REACH <= np.minimum(from_front, _RINGS + _REACH)
 
 
 def _may_jump(integral: ufl.Integral) -> bool:

@@ -69,7 +69,9 @@ def find_onset(
     places = highest_apart(comm, x, ratios, tuning.RIVAL * best, apart, tuning.RIVALS)
     if dim == 3:  # A notch's front is a line, along all of which it will crack.
         is_near = Balls(places, np.full(len(places), 2 * thickness)).gaps(x) < 0
-        is_sharp = (ratios > tuning.FRONT * best) & (excess > tuning.SHARP * ratios)
+        is_sharp = (np.maximum(ratios, bounds) > tuning.FRONT * best) & (
+            excess > tuning.SHARP * ratios
+        )
         places = np.vstack([places, x[is_near & is_sharp]])
     dead = _dead_factor(model, ratios, strengths)
     return Onset(specimen, model, float(model.factor), places, float(horizon), supports, dead)

@@ -28,7 +28,8 @@ class Failure:
             force along that motion.
         error: The load's last change as δ was halved. Two loads may agree by chance, so it is at
             least 2.5% of the load with any dead load, or the tolerance if that is less. It is
-            infinite if there was room for one δ only.
+            at least 5% if reinforcement bears the peak, and infinite if there was room for one δ
+            only.
         mode: How the part fails.
         origin: The place where that starts.
         force: The total of the loads in L at the peak, with any dead load.

@@ -44,12 +44,17 @@ def test_such_a_wire_slips_through_with_a_warning_and_adds_no_energy(radius, y, 
 
 
 @pytest.mark.parametrize(
-    "distance", [lambda x: x[0], lambda x: np.hypot(x[0] + 0.0125, x[1] - 0.5) - 0.0125]
+    ("distance", "friction"),
+    [
+        (lambda x: x[0], 0),
+        (lambda x: x[0], 0.3),
+        (lambda x: np.hypot(x[0] + 0.0125, x[1] - 0.5) - 0.0125, 0),
+    ],
 )
-def test_a_smooth_hammer_or_wire_keeps_the_energy(distance):
-    V = space(block((2, 1), (16, 8)), vector=True)
-    hammer = nl.Obstacle(distance, mass=1.0, velocity=(0.01, 0))
-    problem = nl.DynamicProblem(solid(V, 3 / 8, boundary="local"), density=1, obstacles=[hammer])
+def test_a_hammer_or_a_wire_keeps_the_energy(distance, friction):
+    V = space(block((2, 1), (24, 12)), vector=True)
+    hammer = nl.Obstacle(distance, mass=1.0, velocity=(0.01, 0), friction=friction)
+    problem = nl.DynamicProblem(solid(V, 3 / 12, boundary="local"), density=1, obstacles=[hammer])
     start = problem.energies().kinetic
     problem.advance(5)
     assert 0.97 < sum(problem.energies()[:2]) / start < 1.01 and hammer.velocity[0] < 0.009
