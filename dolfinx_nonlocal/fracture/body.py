@@ -85,10 +85,16 @@ class Body(BondSums):
         is_plain = is_dropping and self.onsets.is_uniform and self.volumetric == 0
         self.elastic.dropped = 0.0 if is_plain else None
 
+    @property
+    def closes_by_bonds(self) -> bool:
+        """Whether it has given cracks whose cut bonds bear their pressure, as DG has no joints."""
+        is_cut = len(self.parts.notches.crossed) > 0 and self.extras.has_joints
+        return is_cut and self.V.ufl_element().discontinuous
+
     def keep_broken(self) -> None:
         """From now on, brittle bonds that have broken resist being shortened. Collective."""
         listed = self.tracked.links
-        for links in (*self.elastic.lost(), self.stubs.lost()):
+        for links in (*self.elastic.lost(self.closes_by_bonds), self.stubs.lost()):
             self.tracked.append_spent(links, listed)
         self.keeps_broken = True
         self._choose_lists()

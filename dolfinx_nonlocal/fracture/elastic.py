@@ -155,10 +155,12 @@ class ElasticBonds:
                 is_listed = offsets < len(tile.stencil.jumps) // 2
                 self.freed.append(self.links(index, lanes[is_listed], offsets[is_listed]))
 
-    def lost(self) -> Iterator[Links]:
-        """For each tile, the bonds that were elastic at first and are no longer."""
+    def lost(self, with_cut: bool) -> Iterator[Links]:
+        """For each tile, the bonds that are no longer elastic, with any that given cracks cut."""
         for index, tile in enumerate(self.tiles):
-            bits = (self._first[index] & ~tile.stencil.elastic).ravel()
+            bits = (
+                (tile.whole if with_cut else self._first[index]) & ~tile.stencil.elastic
+            ).ravel()
             (words,) = np.nonzero(bits)
             yield self._listed(index, np.column_stack([words, bits[words]]))
 

@@ -3,24 +3,64 @@
 Broken bonds are dropped, since that is fast. They are needed again only once a crack closes.
 """
 
+from typing import Protocol
+
 import numpy as np
 
-from ..runtime.entities import node_sums
+from ..runtime.entities import Blur, node_sums
 from ..runtime.parallel import anywhere
 from ..search.cells import basis_gradients
 from . import fields
 from .body import Body
 
 
+class Faces(Protocol):
+    """The faces of a body's cracks, as they were when this was made."""
+
+    body: Body
+
+    def overlap(self, u: np.ndarray, share: float) -> bool:
+        """Whether they have closed somewhere by this share of the critical stretch. Collective."""
+
+
 def may_overlap(body: Body) -> bool:
-    """Whether it has cracks that are bands of cells, and that bear no pressure. Collective."""
-    if not body.law.is_brittle or body.keeps_broken or body.V.ufl_element().discontinuous:
+    """Whether it has cracks that bear no pressure. Collective."""
+    if not body.law.is_brittle or body.keeps_broken:
         return False
-    return anywhere(body.comm, body.dissipated > 0 or body.has_idle_joints)
+    return anywhere(body.comm, body.dissipated > 0 or body.has_idle_joints or body.closes_by_bonds)
 
 
-class OpenCells:
-    """The cells of such cracks, as they are now. All methods are collective."""
+def faces_of(body: Body) -> Faces:
+    """The faces of the cracks that it has now. Collective."""
+    return _LostBonds(body) if body.V.ufl_element().discontinuous else _OpenCells(body)
+
+
+class _LostBonds:
+    """On DG a crack opens facets, and so stretches the bonds that it has taken out."""
+
+    def __init__(self, body: Body):
+        self.body = body
+        self._links = list(body.elastic.lost(body.closes_by_bonds))
+        self._blur = Blur(body.V.mesh, body.cells, body.term.body.volumes)
+        self._weights = self._around([np.ones(len(own.offset)) for own in self._links])
+
+    def _around(self, values: list[np.ndarray]) -> np.ndarray:
+        """The weighted sum over the bonds near each cell, in which a slide's strains cancel."""
+        halo = self.body.layout.cells
+        halo.values[:] = 0
+        for links, own in zip(self._links, values, strict=True):
+            self.body.tracked.add_at_ends(links, own, halo.values)
+        return self._blur(halo.collect()[self.body.cells], 2)
+
+    def overlap(self, u: np.ndarray, share: float) -> bool:
+        body, state = self.body, self.body.deformation(u)
+        strains = [body.tracked.measure(own, state, body.is_linear)[0] for own in self._links]
+        means = self._around(strains) / np.maximum(self._weights, 1e-300)
+        return anywhere(body.comm, (means < -share * body.onsets.limits[body.cells]).any())
+
+
+class _OpenCells:
+    """On the continuous space a crack is a band of cells, which shrink as it closes."""
 
     def __init__(self, body: Body):
         self.body = body
@@ -36,7 +76,6 @@ class OpenCells:
         self._around = node_sums(body.V, self._cells, self._volumes)[self._nodes]
 
     def overlap(self, u: np.ndarray, share: float) -> bool:
-        """Whether some of them together have shrunk by this share of their critical stretch."""
         body, state = self.body, self.body.deformation(u)
         H = state.u[body.parts.nodes[self._nodes]].mT @ self._gradients
         if body.is_linear:

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..forms.load import Load
 from ..fracture.body import Body
-from ..fracture.overlap import OpenCells, may_overlap
+from ..fracture.overlap import Faces, faces_of, may_overlap
 from ..fracture.solid import Solid
 from ..fracture.sums import Trial
 from ..runtime.aliases import EntityMaps
@@ -22,7 +22,7 @@ from ..runtime.watch import Watch
 # Gives the largest eigenvalue of a linear map of the owned dofs, over the mass.
 Spectrum = Callable[[Callable[[np.ndarray], np.ndarray]], float]
 _LOOKS = 16  # The steps between two looks for a brittle crack that closes.
-_LISTINGS = 6  # The looks between two lists of its cells.
+_LISTINGS = 6  # The looks between two lists of its faces.
 _OVERLAP = 1.0  # Of the critical stretch, the closing that counts. Ringing faces stay below it.
 _PERIOD = 4  # The steps between two updates of the onsets, in which a wave travels about δ.
 
@@ -87,7 +87,7 @@ class BondForce(Force):
 
     def __init__(self, solid: Solid, is_linear: bool, is_heated: bool, closes_cracks: bool = False):
         self._closes_cracks = closes_cracks
-        self._open: OpenCells | None = None
+        self._faces: Faces | None = None
         self._looks = 0
         self._solid = solid
         self._is_heated = is_heated
@@ -126,10 +126,10 @@ class BondForce(Force):
     def _look_for_overlap(self, body: Body, u: np.ndarray) -> None:
         if not may_overlap(body):
             return
-        if self._open is None or self._open.body is not body or self._looks % _LISTINGS == 0:
-            self._open = OpenCells(body)
+        if self._faces is None or self._faces.body is not body or self._looks % _LISTINGS == 0:
+            self._faces = faces_of(body)
         self._looks += 1
-        if self._open.overlap(u, _OVERLAP):
+        if self._faces.overlap(u, _OVERLAP):
             body.keep_broken()
 
     def commit(self) -> None:

@@ -198,3 +198,56 @@ def test_a_bent_sheet_and_a_new_brittle_crack_warn_in_dynamics():
         with pytest.warns(UserWarning, match=message):
             for time in range(1, 10):
                 problem.advance(time)
+
+
+def discontinuous_bar(cell, cracks):
+    V = space(bar(cell, (18, 6, 3)).mesh, "DG", vector=True)
+    pull = fem.Constant(V.mesh, 0.0)
+    bcs = [hold(V, pull, lambda x: x[0] > 15.5, 0), hold(V, 0.0, lambda x: x[0] < 2.5, 0)]
+    bcs += [hold(V, 0.0, lambda x: abs(x[0] - 9) > 6.5, axis) for axis in range(1, V.dofmap.bs)]
+    a = solid(V, 2, 0.2, boundary="cut")
+    return nl.Fracture(a, critical_stretch=2e-3, cracks=cracks), pull, bcs
+
+
+@pytest.mark.filterwarnings("ignore:.*(facets|collar|where there was none)")
+@pytest.mark.parametrize(
+    ("cell", "place", "length"),
+    [
+        ("triangle", 9, 2),
+        ("quadrilateral", 8.7, 7),
+        pytest.param("hexahedron", 9, 7, marks=pytest.mark.lengthy),
+    ],
+)
+def test_a_crack_on_dg_bears_pressure_before_and_after_it_has_grown(cell, place, length, tmp_path):
+    def problem_of(cracks):
+        fracture, pull, bcs = discontinuous_bar(cell, cracks)
+        problem = nl.QuasiStaticProblem(fracture, bcs=bcs)
+
+        def force(value):
+            pull.value = value
+            problem.solve()
+            return problem.reaction(bcs[0])[0] / value
+
+        return problem, force
+
+    crack = [(place, y, z) for y, z in ((-1, -1), (length, -1), (length, 4), (-1, 4))]
+    cracks = [crack if cell == "hexahedron" else [point[:2] for point in crack[:2]]]
+    whole, (problem, force) = problem_of([])[1](-2e-3), problem_of(cracks)
+    shares = [force(value) / whole for value in (-2e-3, 0.2, -2e-3)]
+    assert shares == pytest.approx([1, 0, 1], abs=0.05)
+    problem.save(path := COMM.bcast(tmp_path) / "run.npz")
+    problem, force = problem_of(cracks)
+    problem.load(path)
+    assert force(-2e-3) / whole == pytest.approx(shares[-1], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*(facets|collar)")
+def test_a_crack_on_dg_bears_pressure_in_dynamics():
+    forces = []
+    for cracks in [], [[(9, -1), (9, 7)]]:
+        fracture, pull, bcs = discontinuous_bar("triangle", cracks)
+        problem = nl.DynamicProblem(fracture, density=1, bcs=bcs, damping=0.3)
+        for time, pull.value in enumerate(np.interp(range(50), [0, 20], [0, -0.01])):
+            problem.advance(3.0 * time)
+        forces.append(problem.reaction(bcs[0])[0])
+    assert forces[1] == pytest.approx(forces[0], rel=0.05)

@@ -23,7 +23,7 @@ from .buckling import buckling_load
 from .crushing import Crush, Gauge, crushed_while_elastic, too_compressed
 from .level import Level, OutOfWork, Search
 from .onset import find_onset
-from .result import Failure
+from .result import Failure, Sketch
 from .specimen import ByGroup, Loading, Model, Specimen
 
 
@@ -138,6 +138,7 @@ def failure_load(
         problem=last.model.problem,
         factor=last.model.factor,
         fracture=last.model.fracture,
+        _sketch=Sketch.of(last.model.domain, last.model.fracture),
     )
 
 

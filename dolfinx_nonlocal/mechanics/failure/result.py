@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dolfinx import fem, io
@@ -17,6 +17,37 @@ from ..statics.problem import QuasiStaticProblem
 from .places import corners
 
 _SHOWN = 0.05  # The least damage that is drawn.
+
+
+class Sketch(NamedTuple):
+    """All ranks' polygons of a part's outline and its crack. In 3D they lack the thinnest axis."""
+
+    outline: np.ndarray
+    cracked: np.ndarray
+    damage: np.ndarray
+
+    @classmethod
+    def of(cls, domain: Domain, fracture: Fracture) -> "Sketch":
+        """The part as it is now. Collective."""
+        mesh, x = domain.mesh, corners(domain)
+        body = survey(mesh)
+        x = x[..., body.axes[np.sort(np.argsort(-body.extents)[:2])]]
+        damage = cell_values(fracture.damage, body.cells)
+        cells, vertices = outer_facets(mesh, body)
+        own = x[cells[:, None], vertices], x[damage > _SHOWN], damage[damage > _SHOWN]
+        return cls(*(np.concatenate(mesh.comm.allgather(part)) for part in own))
+
+    def draw(self, axes: Any) -> None:
+        """Draws it on Matplotlib's axes."""
+        from matplotlib.collections import PolyCollection
+
+        order = self.damage.argsort()
+        colours = {"array": self.damage[order], "cmap": "Reds", "clim": (0, 1)}
+        axes.add_collection(PolyCollection(list(self.outline), color="0.7", linewidths=0.7))
+        axes.add_collection(PolyCollection(list(self.cracked[order]), **colours))
+        axes.autoscale()
+        axes.set_aspect("equal")
+        axes.set_axis_off()
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +92,7 @@ class Failure:
     problem: QuasiStaticProblem
     factor: fem.Constant
     fracture: Fracture
+    _sketch: Sketch  # It is gathered at once, so that one rank can plot alone.
 
     def __repr__(self) -> str:
         horizon = f", with a horizon of {self.horizon:.3g}" if self.levels else ""
@@ -89,7 +121,7 @@ class Failure:
                 file.write_function(field)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draws the load curve on Matplotlib's axes, or on new ones, and returns those. Collective.
+        """Draws the load curve on Matplotlib's axes, or on new ones, and returns those.
 
         An inset shows the part's outline and its crack. In 3D it looks along the thinnest extent.
         """
@@ -99,24 +131,5 @@ class Failure:
         axes.plot([0, *self.displacements], [0, *self.curve], ".-")
         axes.axhline(self.load, color="grey", linestyle=":")
         axes.set(xlabel="Displacement", ylabel="Load", title=str(self).splitlines()[0])
-        self._draw_crack(axes.inset_axes([0.45, 0.04, 0.52, 0.45]))
+        self._sketch.draw(axes.inset_axes([0.45, 0.04, 0.52, 0.45]))
         return axes
-
-    def _draw_crack(self, axes: Any) -> None:
-        from matplotlib.collections import PolyCollection
-
-        mesh, x = self.domain.mesh, corners(self.domain)
-        body = survey(mesh)
-        x = x[..., body.axes[np.sort(np.argsort(-body.extents)[:2])]]
-        damage = cell_values(self.fracture.damage, body.cells)
-        cells, vertices = outer_facets(mesh, body)
-        own = x[cells[:, None], vertices], x[damage > _SHOWN], damage[damage > _SHOWN]
-        outline, cracked, damage = (np.concatenate(mesh.comm.allgather(part)) for part in own)
-        order = damage.argsort()
-        axes.add_collection(PolyCollection(list(outline), color="0.7", linewidths=0.7))
-        axes.add_collection(
-            PolyCollection(list(cracked[order]), array=damage[order], cmap="Reds", clim=(0, 1))
-        )
-        axes.autoscale()
-        axes.set_aspect("equal")
-        axes.set_axis_off()

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ...forms.constraints import constraint_list
 from ...forms.system import function_on, require_seen
 from ...fracture.fracture import Fracture
-from ...fracture.overlap import OpenCells, may_overlap
+from ...fracture.overlap import faces_of, may_overlap
 from ...runtime.aliases import EntityMaps, Field, PetscOptions
 from ...runtime.parallel import anywhere, interruptions, require_finite
 from ...runtime.progress import progress_bar
@@ -167,7 +167,7 @@ class Equilibria:
     def _record(self, state: Result, loading: Loading, dissipated: float) -> None:
         """Takes in the next equilibrium, given what this rank had dissipated in the last."""
         body = self._solid.body
-        if may_overlap(body) and OpenCells(body).overlap(state.u, tuning.OVERLAP):
+        if may_overlap(body) and faces_of(body).overlap(state.u, tuning.OVERLAP):
             raise CrackCloses
         old = self._state
         applied = -state.forces
