@@ -57,6 +57,8 @@ def test_a_crack_in_the_compressed_side_is_shut(tmp_path):
     failure.write(path)
     COMM.barrier()
     assert all(f'Name="{name}"' in path.read_text() for name in ("damage", "stress"))
+    if COMM.rank > 0:
+        return
     axes = failure.plot()
     assert max(axes.lines[0].get_ydata()) == failure.load
     drawn = np.vstack([path.vertices for path in axes.child_axes[0].collections[1].get_paths()])

@@ -91,6 +91,14 @@ def test_compression_along_a_crack_hardly_changes_its_load():
     assert pressed == pytest.approx(free, rel=0.04)
 
 
+@pytest.mark.lengthy
+@pytest.mark.parametrize("times", [3, 5])
+def test_a_strong_compression_along_a_crack_is_in_the_error(times):
+    crack, material = [(120, 0), (180, 0)], CONCRETE | {"compressive_strength": 90}
+    free, pressed = (plate(300, 200, crack, dead=(-3 * q, 0), **material) for q in (0, times))
+    assert abs(pressed.load - free.load) < 1.5 * pressed.error < 0.3 * free.load
+
+
 def test_a_crack_along_the_pull_leaves_the_strength_even_at_a_loaded_face():
     assert plate(300, 200, [(0, 7), (40, 7)], (1, 0), **CONCRETE).load == pytest.approx(3, rel=0.04)
 

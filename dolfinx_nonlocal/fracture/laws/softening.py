@@ -1,6 +1,6 @@
 """Bonds that soften, so that a crack has a tensile strength σ and an energy G at any horizon.
 
-    T = c g((s - s₀)/s_f) + (T₀ - c) exp(-3 (s - s₀)/c)
+    T = c g((s - s₀)/s_f) + (T₀ - c) exp(-(s - s₀)/s₁)
 
 At the onset s₀ the classical stress along the bond is σ. Its tension then falls quickly from T₀ to
 the cap c, at which the bonds across a plane carry σ, and from there along the curve g, with ∫g = 1.
@@ -87,20 +87,18 @@ class Softening(Law):
         return self._force(_Shape.of(material, onset), strain)
 
     def _force(self, shape: "_Shape", strain: Values) -> Values:
-        onset, cap, tail, pressure = shape
+        onset, cap, tail, pressure, fall = shape
         beyond = strain - onset
-        tension = cap * self._curve.value(beyond / tail) + shape.excess * np.exp(
-            -_FALL * beyond / cap
-        )
+        tension = cap * self._curve.value(beyond / tail) + shape.excess * np.exp(-beyond / fall)
         if not np.any(pressure):
             return tension
         return tension / (0.5 + np.sqrt(np.maximum(0.25 + pressure * tension / strain, 0)))
 
     def energy(self, material: Material, onset: Values, strain: Values) -> Values:
         """∫ f from the onset to that strain, which is ∫ T - b ∫ f² d(ln s)."""
-        _, cap, tail, pressure = shape = _Shape.of(material, onset)
+        _, cap, tail, pressure, fall = shape = _Shape.of(material, onset)
         beyond = strain - onset
-        drop = -shape.excess * cap / _FALL * np.expm1(-_FALL * beyond / cap)
+        drop = -shape.excess * fall * np.expm1(-beyond / fall)
         of_tension = cap * tail * self._curve.area(beyond / tail) + drop
         if not np.any(pressure):
             return of_tension
@@ -153,6 +151,7 @@ class _Shape(NamedTuple):
     cap: Values  # c.
     tail: Values  # s_f, the strain over which the force dies away.
     pressure: Values  # b.
+    fall: Values  # s₁, the strain over which the tension falls to the cap.
 
     @property
     def excess(self) -> Values:
@@ -181,6 +180,12 @@ class _Shape(NamedTuple):
         cap, tension = sigma / moduli.bonds, onset * (1 + pressure)
         # Its share of G, over the cap. What it takes up to the end of its first fall is part of it.
         whole = material.parameters["energy"] * cosine / sigma / length
-        tail = whole - _first_work(onset, tension, cap) / cap
+        # A compression along the crack adds to T₀ - c, and the other bonds take as much longer to
+        # reach the cap. So the first fall is that of uniaxial tension, stretched by this factor.
+        longer = np.maximum((tension / cap - 1) * 2 / max(dim - 1, 1), 1)
+        uniaxial = np.minimum(tension, (dim + 1) / 2 * cap)
+        tail = whole - longer * _first_work(onset * uniaxial / tension, uniaxial, cap) / cap
         # The check of the horizon is for a typical bond, and a longer one may have nothing left.
-        return cls(onset, cap, np.maximum(tail, _LEAST_LEFT * whole), pressure)
+        return cls(
+            onset, cap, np.maximum(tail, _LEAST_LEFT * whole), pressure, longer * cap / _FALL
+        )

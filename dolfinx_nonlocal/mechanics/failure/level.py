@@ -38,6 +38,7 @@ class Level(NamedTuple):
     notes: list[str]  # What the run has warned of.
     origin: np.ndarray  # Where the first damage was.
     crush: Crush | None  # What has ended the trace before its peak.
+    bias: float = 0.0  # The share of the load that a compression along the cracks may take.
     rise: float = 0.0  # The share of the last force that came as the cracks' energy last doubled.
 
     @property
@@ -140,6 +141,7 @@ class Search(NamedTuple):
         points: list[CurvePoint] = []
         energies, factors, crushes = [], [], [Crush(0.0, x[:0])]
         beyond, damage, origin = x[:0], 0 * given, x[:0]
+        compression = 0.0
         lowest = min(until, tuning.SPENT) if may_recover else until
         for factor in problem.trace(model.factor, until=lowest):
             self.check(0)
@@ -157,7 +159,9 @@ class Search(NamedTuple):
             if not is_past:
                 stresses = model.stresses()
                 crushes.append(gauge.read(stresses))
-                ratios = np.linalg.eigvalsh(stresses)[:, -1] * can_start / strengths
+                least, *_, ratios = np.linalg.eigvalsh(stresses).T * can_start / strengths
+                if forces[-1] >= max(forces):
+                    compression = -_mean(comm, least[ratios > tuning.RIVAL])
                 has_reached |= (ratios > 1) & (gaps < 0)
                 excesses = ratios * (gaps >= 0) / bearable
                 others = highest_apart(comm, x, excesses, 1.0, beside, tuning.RIVALS)
@@ -188,9 +192,9 @@ class Search(NamedTuple):
         loads, displacements = curve.T[:2]
         rise = 1 - _halfway(forces, energies) / (forces[-1] or np.inf)
         level = Level(
-            model, horizon, loads, displacements, load, factor, cracked, [], origin, crush, rise
+            model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
         )
-        return level, beyond
+        return level._replace(bias=tuning.COMPRESSED * compression, rise=rise), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
         """The places that need more zone, after a trace that has ended by itself."""
@@ -202,6 +206,11 @@ class Search(NamedTuple):
                 "unbreakable groups, and the compressive strength."
             )
         return at_edge
+
+
+def _mean(comm: MPI.Comm, values: np.ndarray) -> float:
+    total, count = comm.allreduce(np.array([values.sum(), len(values)]))
+    return float(total / max(count, 1))
 
 
 def _is_past_peak(forces: list[float], energies: list[float], share: float) -> bool:

@@ -124,7 +124,7 @@ def failure_load(
     least = tuning.THIN_LAYER if is_reinforced else min(tuning.SCATTER, tolerance)
     return Failure(
         load=last.load,
-        error=max(change, least * with_dead_load),
+        error=max(change, max(least, last.bias) * with_dead_load),
         mode="crushing" if last.crush else "cracking",
         origin=last.origin,
         force=last.model.total_force(last.factor),
@@ -190,7 +190,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
             loads[level.horizon] = level.load
             lines.append(f"Horizon {level.horizon:.3g}: the peak load is {level.load:.5g}")
             report(comm.rank, lines[-1], is_result=True)
-            if change <= search.tolerance * abs(level.load):
+            if change <= max(search.tolerance, level.bias) * abs(level.load):
                 break
             if len(loads) == tuning.LEVELS:
                 raise OutOfWork(f"it has been halved {tuning.LEVELS - 1} times")

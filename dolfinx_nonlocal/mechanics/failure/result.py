@@ -57,10 +57,10 @@ class Failure:
     Attributes:
         load: The peak factor. If the factor only moves constraints or obstacles, it is their peak
             force along that motion.
-        error: The load's last change as δ was halved. Two loads may agree by chance, so it is at
-            least 2.5% of the load with any dead load, or the tolerance if that is less. It is
-            at least 5% if reinforcement bears the peak, and infinite if there was room for one δ
-            only.
+        error: The load's last change as δ was halved, or what no δ removes if that is more. The
+            latter is 2.5% of the load with any dead load, or the tolerance if that is less. It is
+            larger with reinforcement, or with compression along the crack. The error is infinite
+            if there was room for one δ only.
         mode: How the part fails.
         origin: The place where that starts.
         force: The total of the loads in L at the peak, with any dead load.

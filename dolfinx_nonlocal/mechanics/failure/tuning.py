@@ -36,6 +36,7 @@ CRACKED = 0.1  # The damage that counts.
 FAR_BEYOND = 1.5  # Of the strength, the tension that widens the zone even beside a crack.
 SCATTER = 0.025  # Of the load, about how much it depends on the cells' shapes at any δ.
 THIN_LAYER = 0.05  # Likewise, how much a strong layer loses since it starts to soften unevenly.
+COMPRESSED = 0.035  # And how much goes for each multiple of σ that presses along a crack's front.
 STABLE = 4.0  # Over E G/σ², how far a given crack is followed while the load rises,
 RISING = 0.05  # if that is by this share or more as the cracks' energy doubles.
 LEVELS = 7  # The most horizons.

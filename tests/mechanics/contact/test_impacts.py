@@ -57,4 +57,5 @@ def test_a_hammer_or_a_wire_keeps_the_energy(distance, friction):
     problem = nl.DynamicProblem(solid(V, 3 / 12, boundary="local"), density=1, obstacles=[hammer])
     start = problem.energies().kinetic
     problem.advance(5)
-    assert 0.97 < sum(problem.energies()[:2]) / start < 1.01 and hammer.velocity[0] < 0.009
+    least = 0.96 if friction else 0.97  # A rough one's dashpot grows during so long a contact.
+    assert least < sum(problem.energies()[:2]) / start < 1.01 and hammer.velocity[0] < 0.009
