@@ -46,7 +46,8 @@ def diffusion(
         coefficient: k, as a number, a `Constant`, a ("DG", 0) `Function` (a bond takes the
             harmonic mean of its ends), or a symmetric function k(x, y) that Numba can compile.
         quadrature: How to integrate; see `Quadrature`.
-        free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
+        free_boundary: Says that balls are meant to leave the mesh. It silences `CollarWarning`,
+            and in 3D makes the default rule finer.
         boundary: With None, a bond counts if both its ends are in the body. With "cut", only if it
             crosses no outer facet. "local" also puts the local limit in the place of the bonds
             that are lost, so that constraints and loads on facets work as in a local problem.
@@ -120,7 +121,8 @@ def peridynamics(
             stress and 1/4 otherwise.
         coefficient: A factor on each bond's stiffness; see `diffusion`.
         quadrature: How to integrate; see `Quadrature`.
-        free_boundary: Says that balls are meant to leave the mesh, which silences `CollarWarning`.
+        free_boundary: Says that balls are meant to leave the mesh. It silences `CollarWarning`,
+            and in 3D makes the default rule finer.
         boundary: None, "cut" or "local"; see `diffusion`. A part with loads and supports on its
             facets needs "local".
         cells: The body, as local cell indices. By default it is the whole mesh.

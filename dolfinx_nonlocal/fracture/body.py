@@ -109,6 +109,7 @@ class Body(BondSums):
         if self.law.reads_dilatation:
             self.age = 0
             self._predict(u)
+            self.drop_corrections(u)
             self._unlock(self.deformation(u))
 
     def _predict(self, u: np.ndarray) -> None:
@@ -122,11 +123,15 @@ class Body(BondSums):
         self.onsets.predict(self.deformation(u), felt)
         self._move_onsets()
 
-    def _unlock(self, state: Deformation) -> None:
-        """Takes out what would hold the cracks of this state shut."""
+    def drop_corrections(self, u: np.ndarray) -> None:
+        """Ends the corrections of the stubs that yield in a state, lest they drive a crack."""
+        state = self.deformation(u)  # Collective.
         if self.stubs.count:
             self.stubs.deform(state, self.is_linear)
             self.stubs.drop_corrections(self.onsets.limits)
+
+    def _unlock(self, state: Deformation) -> None:
+        """Takes out what would hold the cracks of this state shut."""
         is_open = self.onsets.openings > locking.OPEN * self.onsets.limits
         if (is_new := is_open & ~self._is_open).any():
             self._is_open = self._is_open | is_new

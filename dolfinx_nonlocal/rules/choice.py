@@ -169,7 +169,14 @@ def _by_settings(request: Request) -> Rule:
         return _beside_local_limit(request)
     if settings.is_zero and request.is_below_cells() and _is_exact_cheap(request):
         return _exact(request, "Gauss points would miss the few bonds that reach the outside.")
+    if _is_free_solid(request) and _is_exact_cheap(request):
+        return _exact(request, "In 3D, Gauss points misjudge the bonds that a free surface cuts.")
     return _corrected(request)
+
+
+def _is_free_solid(request: Request) -> bool:
+    settings = request.settings
+    return settings.free_boundary and not settings.is_zero and request.geometry.cell.dim == 3
 
 
 def _at_history(request: Request) -> Rule:
@@ -208,7 +215,8 @@ def _corrected(request: Request) -> Rule:
         )
     few, more, _ = DEGREES[request.geometry.cell.type.name]
     reason = "Few Gauss points are enough, with a local term for the patch test."
-    if request.has_local_limit or settings.is_zero or settings.has_function or request.is_product:
+    is_cut = request.has_local_limit or settings.is_zero or _is_free_solid(request)
+    if is_cut or settings.has_function or request.is_product:
         reason = "Bonds that are cut or weighed need more points."
         few = more
     elif not (request.given.is_radial or request.kernels.is_uniform):

@@ -106,6 +106,16 @@ def test_beside_a_boundary_it_is_near_the_exact_rule(boundary):
     assert largest(ours - exact) < 0.01 * largest(exact)
 
 
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_a_free_boundary_in_3d_is_near_the_exact_rule(cell):
+    V, kernel = space(unit_mesh(cell, 6)), nl.ConstantKernel(0.28)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    L = ufl.sin(3 * x[0] - 1.5) * v * ufl.dx
+    forms = (nl.diffusion(V, kernel, free_boundary=True, quadrature=q) for q in (None, EXACT))
+    ours, exact = (nl.LinearProblem(a + u * v * ufl.dx, L).solve().x.array for a in forms)
+    assert largest(ours - exact) < 0.02 * largest(exact)
+
+
 @pytest.mark.parametrize("vector", [False, True], ids=["diffusion", "peridynamics"])
 def test_the_matrix_depends_on_neither_ranks_nor_units_nor_place(vector):
     def matrix(comm, unit=1.0, shift=0.0):

@@ -77,8 +77,9 @@ def test_a_slanted_crack():
 
 
 @pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore:.*well over")
 def test_wing_cracks_end_with_a_load_or_with_an_error():
-    failure = plate(300, 300, slanted(60), (0, -1), **CONCRETE)
+    failure = plate(300, 300, slanted(60), (0, -1), compressive_strength=100, **CONCRETE)
     # They start where a brittle crack's would, which is at √3 K/√(πa) without friction.
     assert np.sqrt(3 * 3000 / 30 / np.pi) < failure.load < 30
     with pytest.raises(RuntimeError, match=r"grow stably.*pass max_cells"):

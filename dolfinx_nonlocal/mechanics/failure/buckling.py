@@ -13,6 +13,7 @@ from scipy import linalg
 
 from ...assembly.insertion import multiply
 from ...assembly.rigid import near_null_space, node_coordinates
+from ...assembly.sizing import require_room
 from ...forms.classical import gradient
 from ...forms.constraints import constrained_dofs, constraint_list
 from ...forms.system import constrain
@@ -26,7 +27,7 @@ from .specimen import Model, Specimen
 from .supports import touching
 
 _FACTORISED = {2: 1_000_000, 3: 60_000}  # The most unknowns for a direct solver.
-_QUADRATIC = 1_000_000  # The most unknowns of degree 2. Degree 1 is too stiff in bending.
+_BYTES = {2: 2_000, 3: 5_000}  # For each unknown: four matrices, multigrid, and some vectors.
 _VECTORS = 200  # The most in the Krylov space.
 _SETTLED = 3e-3  # The most that the last `_LAST` of them may add to η.
 _LAST = 4
@@ -53,8 +54,9 @@ class Buckling:
         P1 = model.fracture.function_space
         mesh, dim = P1.mesh, P1.dofmap.bs
         self._comm = mesh.comm
-        is_small = 2**dim * dim * P1.dofmap.index_map.size_global <= _QUADRATIC
-        self._V = V = fem.functionspace(mesh, ("Lagrange", 1 + is_small, (dim,)))
+        self._V = V = fem.functionspace(mesh, ("Lagrange", 2, (dim,)))  # 1 is too stiff in bending.
+        size = _BYTES[dim] * dim * V.dofmap.index_map.size_local
+        require_room(mesh.comm, size, "The check for buckling", "Start from a coarser mesh.")
         self._is_held = self._interpolated(_held(model)) > 1 - 1e-9
         cells = survey(mesh)
         moduli = specimen.values(model.domain, "youngs_modulus")

@@ -38,7 +38,7 @@ class Level(NamedTuple):
     notes: list[str]  # What the run has warned of.
     origin: np.ndarray  # Where the first damage was.
     crush: Crush | None  # What has ended the trace before its peak.
-    bias: float = 0.0  # The share of the load that a compression along the cracks may take.
+    bias: float = 0.0  # The share of the load that a compression or a thin layer takes at any δ.
     rise: float = 0.0  # The share of the last force that came as the cracks' energy last doubled.
 
     @property
@@ -194,7 +194,9 @@ class Search(NamedTuple):
         level = Level(
             model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
         )
-        return level._replace(bias=tuning.COMPRESSED * compression, rise=rise), beyond
+        of_layer = tuning.THIN_LAYER * (may_recover and level.has_earlier_peak)
+        bias = max(tuning.COMPRESSED * compression, of_layer)
+        return level._replace(bias=bias, rise=rise), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
         """The places that need more zone, after a trace that has ended by itself."""

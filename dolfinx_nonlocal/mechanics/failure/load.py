@@ -120,11 +120,10 @@ def failure_load(
     loads = list(levels.values())
     change = 0.0 if crush else abs(loads[-1] - loads[-2]) if len(loads) > 1 else np.inf
     with_dead_load = abs(last.load) * (1 + onset.dead_factor / (abs(last.factor) or np.inf))
-    is_reinforced = _may_recover(specimen) and last.has_earlier_peak
-    least = tuning.THIN_LAYER if is_reinforced else min(tuning.SCATTER, tolerance)
+    least = max(min(tuning.SCATTER, tolerance), last.bias)
     return Failure(
         load=last.load,
-        error=max(change, max(least, last.bias) * with_dead_load),
+        error=max(change, least * with_dead_load),
         mode="crushing" if last.crush else "cracking",
         origin=last.origin,
         force=last.model.total_force(last.factor),
@@ -184,7 +183,7 @@ def _settled(search: Search, level: Level, until: float) -> tuple[Level, dict[fl
     comm = level.model.domain.mesh.comm
     loads: dict[float, float] = {}
     lines: list[str] = []
-    change, may_recover = np.inf, level.has_earlier_peak
+    change, may_recover = np.inf, _may_recover(search.specimen) and level.has_earlier_peak
     try:
         while True:
             loads[level.horizon] = level.load

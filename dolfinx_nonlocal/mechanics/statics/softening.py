@@ -228,10 +228,14 @@ class _Walk:
             found = balance.minimise(point, self._path, goal)
             if found.reason not in (Stop.ITERATIONS, Stop.STRAYED):
                 break
-            point = found.point
-            loads = self._path.at(point.factor).loads
-            if balance.dot(loads, point.u - start.u) > goal.radius * balance.largest_energy:
+            loads = self._path.at(found.factor).loads
+            if balance.dot(loads, found.u - start.u) > tuning.RUNAWAY_MOVE * balance.largest_energy:
                 return found._replace(reason=Stop.LOOSE)
+            if found.reason is Stop.STRAYED and goal.radius == tuning.RUNAWAY_MOVE:
+                goal = goal._replace(radius=tuning.STAGE)
+                continue
+            point = found.point
+            self._body.drop_corrections(point.u)
             self._preconditioner.expire()
             self._preconditioner.update(point.u, loads)
         return found

@@ -60,6 +60,7 @@ PACE = 0.6  # The factor is prescribed while it grows by this share of the displ
 NOISE = 0.01  # In a step that moves less, the tolerance blurs how the factor has changed.
 JUMP = 0.01  # Of the displacement, where the curve cannot be followed.
 RUNAWAY_MOVE = 50.0  # Loads that do so many times their work so far in a jump meet nothing.
+STAGE = 0.25  # Of the displacement: the stages in which a jump is taken again if it has strayed.
 STRAY_BONDS = 0.1  # The share of the tracked bonds that may be idle, before they are dropped.
 COLLAPSE = 0.05  # solve() finds no equilibrium once the load has fallen to this share of its peak.
 
