@@ -42,7 +42,7 @@ class Sketch(NamedTuple):
         from matplotlib.collections import PolyCollection
 
         order = self.damage.argsort()
-        colours = {"array": self.damage[order], "cmap": "Reds", "clim": (0, 1)}
+        colours: dict[str, Any] = {"array": self.damage[order], "cmap": "Reds", "clim": (0, 1)}
         axes.add_collection(PolyCollection(list(self.outline), color="0.7", linewidths=0.7))
         axes.add_collection(PolyCollection(list(self.cracked[order]), **colours))
         axes.autoscale()
