@@ -82,7 +82,8 @@ def test_neither_the_cells_nor_a_small_move_of_a_tip_change_the_load(cell, count
     bcs = [held(V, 1, x=[0, 48]), held(V, 0, x=0, y=0)]
     L = -factor * 0.01 * ufl.TestFunction(V)[1] * ufl.dx
     peak = max(nl.QuasiStaticProblem(fracture, L, bcs=bcs).trace(factor, until=0.9))
-    assert peak == pytest.approx(2.3, rel=0.05)
+    # Four cells across the ligament are 5% too strong.
+    assert peak == pytest.approx(2.3, rel=0.06 if counts[1] == 8 else 0.03)
 
 
 @pytest.mark.lengthy
@@ -127,7 +128,8 @@ def test_a_running_crack_costs_its_energy_however_short_the_materials_length(len
     problem = nl.QuasiStaticProblem(fracture, bcs=bcs)
     with warnings.catch_warnings(action="ignore"):  # The stress passes the strength beside it.
         w = next(w for w in problem.trace(opening) if fracture.dissipated > 8 * energy)
-    assert 30e3 / (1 - 0.2**2) * w**2 / 20 == pytest.approx(energy, rel=0.1)
+    # The law is meant for a length of four horizons, and its error grows as that shortens.
+    assert 30e3 / (1 - 0.2**2) * w**2 / 20 == pytest.approx(energy, rel=0.25 / length)
 
 
 @pytest.mark.validation

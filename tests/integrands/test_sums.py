@@ -59,7 +59,10 @@ def test_the_built_in_operators_written_out(kind, outer, cell):
     if outer == "exact" and cell in ("quadrilateral", "hexahedron"):
         msh = unit_mesh(cell, 3)
     V = space(msh, vector=kind == "peridynamics")
-    u, v, z = ufl.TrialFunction(V), ufl.TestFunction(V), jump(ufl.SpatialCoordinate(msh))
+    # With the coordinates themselves, the integrand would get a ball of its own.
+    places = fem.Function(space(msh, vector=True))
+    places.interpolate(lambda x: x[: msh.topology.dim])
+    u, v, z = ufl.TrialFunction(V), ufl.TestFunction(V), jump(places)
     kernel = nl.ConstantKernel(0.43)
     if kind == "convolution":
         a = nl.convolution(V, kernel, quadrature=nl.Quadrature(outer if outer != "exact" else 3))

@@ -41,6 +41,7 @@ def collar(V):
     "options", [{}, {"cracks": []}, {"energy": 1}, {"energy": 3e-6, "strength": 1e-3}]
 )
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.filterwarnings("ignore:Brittle bonds have started")
 def test_output_times_never_change_a_run(options, seed):
     whole, expected = notched(**options)
     whole.advance(1.5)
