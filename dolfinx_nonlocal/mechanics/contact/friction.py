@@ -18,8 +18,8 @@ from ..storage.runs import Records
 from .obstacle_force import ObstacleForce
 from .touch import Touch, point_keys
 
-_SMOOTH = 0.05  # The share of the dashpot without friction, where chatter does no harm.
-_GRADUAL = 4  # With friction it has this power of the mean pressure over the momentary one.
+_LEAST = 0.05  # The share of the dashpot that a new contact has.
+_GRADUAL = 4  # Later it has this power of the ratio of the mean and the momentary pressure.
 _MEMORY = 30  # The steps that the mean is over.
 
 
@@ -86,9 +86,9 @@ class Friction(Force):
             touches, velocities, self._final, self._obstacles, strict=True
         ):
             depths, springs = np.maximum(-touch.gaps, 0), self._followed(touch, old)
-            is_rough = obstacle.friction > 0
-            steadiness = np.minimum(springs.depths, depths) / np.maximum(depths, 1e-300)
-            delays = self.delay * np.maximum(is_rough * steadiness**_GRADUAL, _SMOOTH)
+            less, more = np.sort([springs.depths, depths], axis=0)
+            steadiness = less / np.maximum(more, 1e-300)
+            delays = self.delay * np.maximum(steadiness**_GRADUAL, _LEAST)
             # It may neither pull, nor start with a jolt.
             lags = np.clip(-delays * (velocity * touch.normals).sum(axis=1), -depths, depths)
             springs = self._slipped(touch, springs, depths + lags, obstacle.friction)

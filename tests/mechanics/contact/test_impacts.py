@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from helpers import COMM, block, mean, solid, space, uniform
 
 import dolfinx_nonlocal as nl
@@ -32,7 +34,7 @@ def test_a_sheet_that_is_thinner_than_the_penalty_gives_way_is_a_wall(tmp_path):
     for problem in first, second:
         problem.advance(6)
         assert 0.97 < sum(problem.energies()[:2]) / start < 1.002
-        assert mean(problem.velocity)[0] > 0.9 * 0.05
+        assert mean(problem.velocity)[0] > 0.85 * 0.05  # The rest of its energy is vibration.
 
 
 @pytest.mark.parametrize(("radius", "y", "speed"), [(0.006, 0.5, 0.05), (0.0125, 0.54, 0.05)])
@@ -57,5 +59,15 @@ def test_a_hammer_or_a_wire_keeps_the_energy(distance, friction):
     problem = nl.DynamicProblem(solid(V, 3 / 12, boundary="local"), density=1, obstacles=[hammer])
     start = problem.energies().kinetic
     problem.advance(5)
-    least = 0.96 if friction else 0.97  # A rough one's dashpot grows during so long a contact.
-    assert least < sum(problem.energies()[:2]) / start < 1.01 and hammer.velocity[0] < 0.009
+    assert 0.97 < sum(problem.energies()[:2]) / start < 1.01 and hammer.velocity[0] < 0.009
+
+
+def test_a_lasting_contact_does_not_rattle():
+    V = space(block((1, 0.5), (10, 5)), vector=True)
+    time = fem.Constant(V.mesh, 0.0)
+    weight = -1e-4 * ufl.min_value(time / 10, 1) * ufl.TestFunction(V)[1] * ufl.dx
+    floor = nl.Obstacle(lambda x: x[1] + 1e-5)
+    options = {"obstacles": [floor], "time": time, "damping": 0.25}
+    problem = nl.DynamicProblem(solid(V, 0.3, boundary="local"), weight, density=1, **options)
+    forces = [(problem.advance(t), problem.reaction(floor)[1])[1] for t in np.linspace(30, 33, 20)]
+    assert forces == pytest.approx([0.5e-4] * 20, rel=0.03)
