@@ -100,6 +100,15 @@ def test_a_strong_compression_along_a_crack_is_in_the_error(times):
     assert abs(pressed.load - free.load) < 1.5 * pressed.error < 0.3 * free.load
 
 
+@pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore:.*well over")
+def test_a_material_that_keeps_its_volume_is_within_its_error():
+    material = PMMA | {"poissons_ratio": 0.49, "plane": "strain"}
+    failure = plate(150, 450, [(0, 3), (40, 3)], **material)
+    expected = TOUGHNESS / np.sqrt(40 * np.pi * (1 - 0.49**2)) / edge_factor(40 / 150)
+    assert abs(failure.load - expected) < 1.5 * failure.error < 0.3 * expected
+
+
 def test_a_crack_along_the_pull_leaves_the_strength_even_at_a_loaded_face():
     assert plate(300, 200, [(0, 7), (40, 7)], (1, 0), **CONCRETE).load == pytest.approx(3, rel=0.04)
 

@@ -38,7 +38,7 @@ class Level(NamedTuple):
     notes: list[str]  # What the run has warned of.
     origin: np.ndarray  # Where the first damage was.
     crush: Crush | None  # What has ended the trace before its peak.
-    bias: float = 0.0  # The share of the load that a compression or a thin layer takes at any δ.
+    bias: float = 0.0  # The share of the load by which the model may be off here at any δ.
     rise: float = 0.0  # The share of the last force that came as the cracks' energy last doubled.
 
     @property
@@ -195,7 +195,8 @@ class Search(NamedTuple):
             model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
         )
         of_layer = tuning.THIN_LAYER * (may_recover and level.has_earlier_peak)
-        bias = max(tuning.COMPRESSED * compression, of_layer)
+        is_locked = self.specimen.poissons_ratio > tuning.LOCKED and self.specimen.plane != "stress"
+        bias = max(tuning.COMPRESSED * compression, of_layer, tuning.LOCKING * is_locked)
         return level._replace(bias=bias, rise=rise), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:

@@ -59,8 +59,8 @@ class Failure:
             force along that motion.
         error: The load's last change as δ was halved, or what no δ removes if that is more. The
             latter is 2.5% of the load with any dead load, or the tolerance if that is less. It is
-            larger with reinforcement, or with compression along the crack. The error is infinite
-            if there was room for one δ only.
+            larger with reinforcement, compression along the crack or ν near 1/2. The error is
+            infinite if there was room for one δ only.
         mode: How the part fails.
         origin: The place where that starts.
         force: The total of the loads in L at the peak, with any dead load.
