@@ -84,12 +84,17 @@ class Search(NamedTuple):
             if not anywhere(comm, len(beyond) > 0):
                 notes = [str(own.message) for own in caught if own.category is UserWarning]
                 return level._replace(notes=[note for note in notes if "zone" not in note])
-            if is_first and not self.is_patient:
+            # Locked cells make any crack seem stable, at a load that is too high.
+            if is_first and not (self.is_patient or self._is_locked):
                 self._require_unstable(level)
             # A front that has reached the edge in one place is about to in others.
             zone = zone.joined(balls_around(comm, np.vstack([beyond, level.cracked]), reach))
             reach *= tuning.WIDENING
         raise OutOfWork(f"the crack has outgrown {tuning.RUNS} zones")
+
+    @property
+    def _is_locked(self) -> bool:
+        return self.specimen.poissons_ratio > tuning.LOCKED and self.specimen.plane != "stress"
 
     def _require_unstable(self, level: Level) -> None:
         """Raises if a crack in a brittle part has grown far, and the load still rises."""
@@ -195,8 +200,7 @@ class Search(NamedTuple):
             model, horizon, loads, displacements, load, factor, cracked, [], origin, crush
         )
         of_layer = tuning.THIN_LAYER * (may_recover and level.has_earlier_peak)
-        is_locked = self.specimen.poissons_ratio > tuning.LOCKED and self.specimen.plane != "stress"
-        bias = max(tuning.COMPRESSED * compression, of_layer, tuning.LOCKING * is_locked)
+        bias = max(tuning.COMPRESSED * compression, of_layer, tuning.LOCKING * self._is_locked)
         return level._replace(bias=bias, rise=rise), beyond
 
     def _beyond_at_end(self, model: Model, at_edge: np.ndarray) -> np.ndarray:
