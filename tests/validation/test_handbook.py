@@ -106,7 +106,7 @@ def test_a_material_that_keeps_its_volume_is_within_its_error():
     material = PMMA | {"poissons_ratio": 0.49, "plane": "strain"}
     failure = plate(150, 450, [(0, 3), (40, 3)], **material)
     expected = TOUGHNESS / np.sqrt(40 * np.pi * (1 - 0.49**2)) / edge_factor(40 / 150)
-    assert abs(failure.load - expected) < 1.5 * failure.error < 0.3 * expected
+    assert abs(failure.load - expected) < failure.error < 0.25 * expected
 
 
 def test_a_crack_along_the_pull_leaves_the_strength_even_at_a_loaded_face():
